@@ -1,0 +1,40 @@
+"""The errors that users are meant to read. Each message names the place, the cause and the cure."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class SlopelineError(Exception):
+    """A failure while running: exit status 1 on the command line."""
+
+
+class ConfigError(SlopelineError, ValueError):
+    """A wrong config, setting or call: exit status 2 on the command line."""
+
+
+class SettingError(ConfigError):
+    """A wrong setting. It knows its key, so that a config can point at the line."""
+
+    def __init__(self, key: str, problem: str) -> None:
+        super().__init__(key, problem)
+        self.key = key
+        self.problem = problem
+
+    def __str__(self) -> str:
+        return f"{self.key}: {self.problem}"
+
+
+def suggest(word: object, choices: Iterable[str]) -> str:
+    """A sentence that offers the nearest of `choices`, or lists them when none is near."""
+    known = list(choices)
+    if near := difflib.get_close_matches(str(word), known, n=1):
+        return f"Did you mean {near[0]!r}?"
+    if not known:
+        return "There is nothing to choose from."
+    more = ", ..." if len(known) > 30 else ""
+    return f"Choose from: {', '.join(known[:30])}{more}."
+
+
+def printable(text: str) -> str:
+    """`text` with its control characters spelled out, so that it cannot steer a terminal."""
+    return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)

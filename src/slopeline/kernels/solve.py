@@ -1,0 +1,74 @@
+"""The linear system behind every kernel, solved in exact arithmetic.
+
+With taps h[k], newest sample first:
+
+1. sum(h[k] * (lag - k)**p) is order! for p == order, and 0 for the other p up to `degree`.
+2. sum(h[k] * (-1)**k * k**p) is 0 for p below `zeros`.
+3. Any freedom that is left minimises sum(h[k]**2).
+"""
+
+from fractions import Fraction
+from math import comb, factorial, lcm
+from operator import mul
+
+
+def solve(order: int, length: int, lag: int, degree: int, zeros: int) -> tuple[list[int], int]:
+    """The integer taps and their common denominator, not yet in lowest terms."""
+    if degree + 1 + zeros == length:
+        return _determined(order, lag, degree, zeros)
+    return _least_noise(order, length, lag, degree, zeros)
+
+
+def _determined(order: int, lag: int, degree: int, zeros: int) -> tuple[list[int], int]:
+    """Rules 1 and 2 leave no freedom, and have a closed form.
+
+    Write the taps as a polynomial in the one-sample delay w. Rule 2 makes (1 + w)**zeros a factor.
+    Rule 1 says that near w = 1 the whole agrees with the ideal w**lag * (-log w)**order. So the
+    other factor is the Taylor series of ideal / (1 + w)**zeros in u = 1 - w, cut off at `degree`.
+    """
+    terms = degree + 1
+    unit = lcm(*range(1, terms + 1))
+    minus_log = [0] + [unit // n for n in range(1, terms)]  # -log(1 - u), times unit
+    series = [(-1) ** n * comb(lag, n) for n in range(terms)]  # (1 - u)**lag
+    for _ in range(order):
+        series = [sum(map(mul, series[: n + 1], minus_log[n::-1])) for n in range(terms)]
+
+    series = [term << degree for term in series]  # makes room for the halving below
+    for _ in range(zeros):  # divide by 1 - u/2, which is (1 + w) / 2
+        for n in range(1, terms):
+            series[n] += series[n - 1] // 2
+
+    taps = [series[-1]]
+    for term in series[-2::-1]:  # Horner's rule, with u = 1 - w
+        taps = [a - b for a, b in zip([*taps, 0], [0, *taps], strict=True)]
+        taps[0] += term
+    for _ in range(zeros):
+        taps = [a + b for a, b in zip([*taps, 0], [0, *taps], strict=True)]
+    return taps, unit**order << (degree + zeros)
+
+
+def _least_noise(
+    order: int, length: int, lag: int, degree: int, zeros: int
+) -> tuple[list[int], int]:
+    """The smallest taps that obey the rules are a combination of the rules' own rows."""
+    rows = [[(lag - k) ** p for k in range(length)] for p in range(degree + 1)]
+    rows += [[(-1) ** k * k**p for k in range(length)] for p in range(zeros)]
+    wanted = [factorial(order) if p == order else 0 for p in range(len(rows))]
+    gram = [[sum(map(mul, a, b)) for b in rows] for a in rows]
+    weights = _eliminate(gram, wanted)
+    denominator = lcm(*(weight.denominator for weight in weights))
+    whole = [int(weight * denominator) for weight in weights]
+    return [sum(map(mul, whole, column)) for column in zip(*rows, strict=True)], denominator
+
+
+def _eliminate(matrix: list[list[int]], wanted: list[int]) -> list[Fraction]:
+    """Gaussian elimination. The matrix is positive definite, so no pivot is zero."""
+    rows = [[*map(Fraction, row), Fraction(b)] for row, b in zip(matrix, wanted, strict=True)]
+    for i, pivot in enumerate(rows):
+        for row in rows[i + 1 :]:
+            factor = row[i] / pivot[i]
+            row[i:] = [a - factor * b for a, b in zip(row[i:], pivot[i:], strict=True)]
+    solution: list[Fraction] = []
+    for i, row in reversed(list(enumerate(rows))):
+        solution.insert(0, (row[-1] - sum(map(mul, row[i + 1 : -1], solution))) / row[i])
+    return solution
