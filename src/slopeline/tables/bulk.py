@@ -1,0 +1,87 @@
+"""The fast way through clean lines. It declines whatever needs a look at each cell."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from slopeline.tables.cells import EXACT_FLOATS, Marks
+from slopeline.tables.delimited import Delimited
+from slopeline.tables.layout import COMMENT
+from slopeline.tables.stamps import Clock
+
+_STAMP_BYTES = 48
+_COMMENT_LINE = re.compile("\n" + COMMENT.pattern)
+
+
+class BulkReader:
+    def __init__(self, layout: Delimited, clock: Clock | None, channels: Sequence[int]) -> None:
+        self._delimiter = layout.delimiter
+        self._clock = clock
+        self._channels = [f"f{column}" for column in channels]
+        # Every column has a field, so that NumPy counts the cells of each row.
+        formats = ["U1"] * layout.width
+        used = {*channels, *([clock.column] if clock else [])}
+        self._usable = max(used) < layout.width and not (clock and clock.column in channels)
+        if self._usable:
+            for column in used:
+                formats[column] = f"S{_STAMP_BYTES}" if clock and column == clock.column else "f8"
+        self._dtype = np.dtype([(f"f{column}", kind) for column, kind in enumerate(formats)])
+        self._surplus = [f"f{column}" for column in range(len(layout.names), layout.width)]
+        marks = {layout.marks[column] for column in used if not self._is_dates(column)}
+        self._points_group = Marks.COMMA in marks
+        self._decimal_commas = self._delimiter != "," and marks <= {Marks.COMMA, Marks.EITHER}
+
+    def _is_dates(self, column: int) -> bool:
+        return bool(self._clock and self._clock.column == column and not self._clock.tick_ns)
+
+    def read(self, lines: list[str]) -> tuple[NDArray[np.int64] | None, NDArray[Any]] | None:
+        """The stamps and values of `lines`, if each of them is a sound row."""
+        text = "\n".join(lines)
+        if not self._usable or self._needs_care(text):
+            return None
+        if self._decimal_commas and "," in text:
+            if self._clock and not self._clock.tick_ns and ", " in text:
+                return None
+            text = text.replace(",", ".")
+            lines = text.split("\n")
+        rows = self._load(lines)
+        if rows is None and self._clock and self._delimiter != " " and '"' not in text:
+            rows = self._load(self._with_empty_cells_spelled(text))
+        if rows is None or len(rows) != len(lines):
+            return None
+        if any(np.strings.str_len(rows[field]).any() for field in self._surplus):
+            return None
+        values = np.stack([rows[field] for field in self._channels], axis=1)
+        if (np.abs(values) >= EXACT_FLOATS).any():
+            return None
+        if self._clock is None:
+            return None, values
+        stamps = rows[f"f{self._clock.column}"]
+        if np.strings.str_len(stamps).max() == _STAMP_BYTES:
+            return None
+        t = self._clock.read_all(stamps)
+        return None if t is None else (t, values)
+
+    def _needs_care(self, text: str) -> bool:
+        if "\0" in text or not text.strip() or (self._points_group and "." in text):
+            return True
+        if '"' in text and (self._delimiter == " " or ' "' in text):
+            return True
+        return any(sign in text for sign in "#%/`") and bool(_COMMENT_LINE.search("\n" + text))
+
+    def _load(self, lines: list[str]) -> NDArray[np.void] | None:
+        delimiter = None if self._delimiter == " " else self._delimiter
+        try:
+            return np.loadtxt(
+                lines, self._dtype, comments=None, delimiter=delimiter, quotechar='"', ndmin=1
+            )
+        except ValueError:
+            return None
+
+    def _with_empty_cells_spelled(self, text: str) -> list[str]:
+        d = self._delimiter
+        text = f"\n{text}\n".replace(d + d, f"{d}nan{d}").replace(d + d, f"{d}nan{d}")
+        return text.replace(f"\n{d}", f"\nnan{d}").replace(f"{d}\n", f"{d}nan\n")[1:-1].split("\n")

@@ -1,0 +1,213 @@
+"""Finds the time column and its unit, or says which setting would tell."""
+
+import math
+from fractions import Fraction
+from itertools import pairwise
+from statistics import median_low
+
+from slopeline.errors import SettingError
+from slopeline.tables.cells import Kind, plain_number, quoted
+from slopeline.tables.dates import read_date
+from slopeline.tables.layout import Layout
+from slopeline.tables.names import DOUBTFUL, find_column, states_a_unit, time_rank, time_unit_in
+from slopeline.tables.stamps import TIME_UNITS, Clock, exact
+
+_SECOND = 10**9
+_UNIT_NAMES = {
+    1: "nanoseconds",
+    10**3: "microseconds",
+    10**6: "milliseconds",
+    _SECOND: "seconds",
+    60 * _SECOND: "minutes",
+    3600 * _SECOND: "hours",
+}
+# A counter of a finer unit passes through the same values as a date, but in far larger steps.
+_EPOCH_STEPS = {_SECOND: 100, 10**6: 10**5, 10**3: 10**6, 1: math.inf}
+_EPOCH_NS = range(10**9 * _SECOND, 2_500_000_000 * _SECOND)  # the years 2001 to 2049
+
+
+def tick_of(time_unit: str | float) -> Fraction:
+    """Nanoseconds in a `time_unit`, which is a name or a number of seconds."""
+    text = str(time_unit).strip().replace("μ", "µ")
+    if text in TIME_UNITS:
+        return Fraction(TIME_UNITS[text])
+    seconds = exact(text)
+    if seconds is None or seconds <= 0:
+        raise SettingError(
+            "time_unit",
+            f"{quoted(text)} is not a unit. Give s, ms, us, ns or the seconds in one tick.",
+        )
+    return seconds * _SECOND
+
+
+class _Column:
+    """A column's first values, seen as stamps."""
+
+    def __init__(self, layout: Layout, index: int) -> None:
+        self.index = index
+        self.name = layout.names[index]
+        self.unit = layout.units[index]
+        self.marks = layout.marks[index]
+        self.dates = layout.kinds[index] is Kind.DATE
+        self.cells = [cell for cell in layout.column(index) if cell]
+        self.numbers = [n for cell in self.cells if (n := plain_number(cell, self.marks))]
+        values = self.read_dates(True) or self.read_dates(False) if self.dates else None
+        self.values = values or [v for n in self.numbers[:200] if (v := exact(n)) is not None]
+        self.steps = [b - a for a, b in pairwise(self.values)]
+        self.forward = [step for step in self.steps if step > 0]
+
+    def read_dates(self, day_first: bool) -> list[Fraction]:
+        stamps = (read_date(cell, day_first) for cell in self.cells)
+        return [Fraction(t) for t in stamps if t is not None]
+
+    @property
+    def advances(self) -> bool:
+        return len(self.forward) > 2 * sum(step < 0 for step in self.steps)
+
+    @property
+    def climbs(self) -> bool:
+        return len(self.forward) > 0.95 * len(self.steps)
+
+    @property
+    def counts_rows(self) -> bool:
+        return bool(self.steps) and median_low(self.steps) == 1 and self.values[0].denominator == 1
+
+
+class ClockFinder:
+    """After construction, `clock` is the time column's, or None if `rate` stands in for it."""
+
+    def __init__(
+        self, layout: Layout, file: str, time: str | None, tick: Fraction | None, rate: float | None
+    ) -> None:
+        self._layout, self._file, self._tick, self._rate = layout, file, tick, rate
+        self.clock: Clock | None = None
+        self.not_channels: set[int] = set()
+        self.choice = f"There is no time column, so rows are taken at {rate or 0:g} Hz."
+        if time is not None:
+            self._adopt(self._named(time), sure=True)
+        elif found := self._likeliest():
+            self._adopt(*found)
+        if self.clock is None and rate is None:
+            raise SettingError(
+                "time",
+                f"{file} has no column that looks like a time; it has "
+                f"{', '.join(map(quoted, layout.names[:12]))}. Name one with `time` (--time), or "
+                "give the samples a second with `rate` (--rate).",
+            )
+
+    def _named(self, time: str) -> _Column:
+        column = _Column(self._layout, find_column("time", time, self._layout.names, self._file))
+        if not column.values and not column.dates:
+            raise SettingError(
+                "time",
+                f"column {quoted(column.name)} of {self._file} holds "
+                f"{quoted(column.cells[0]) if column.cells else 'nothing'}, not numbers or "
+                "ISO 8601 dates. Name another, or leave it out and give `rate` (--rate).",
+            )
+        return column
+
+    def _likeliest(self) -> tuple[_Column, bool] | None:
+        """The best column, and whether its name or its dates vouch for it."""
+        layout = self._layout
+        ranked = []
+        for index, (name, kind) in enumerate(zip(layout.header, layout.kinds, strict=True)):
+            rank = time_rank(name)
+            if kind is Kind.DATE:
+                rank = min(4 if rank is None else rank, 4)
+            elif rank is None and time_rank(layout.units[index]) is not None and index == 0:
+                rank = DOUBTFUL  # its unit is one of time
+            elif index == 0 and not any(layout.header) and len(layout.names) > 1:
+                rank = DOUBTFUL
+            if rank is not None and kind in (Kind.NUMBER, Kind.DATE):
+                ranked.append((rank, index))
+        columns = [(rank, _Column(layout, index)) for rank, index in sorted(ranked)[:16]]
+        for rank, column in columns:
+            if column.climbs if rank == DOUBTFUL else column.advances:
+                return column, rank != DOUBTFUL
+        return next(((c, True) for rank, c in columns if rank <= 2 and c.numbers + c.values), None)
+
+    def _adopt(self, column: _Column, sure: bool) -> None:
+        name = quoted(column.name)
+        if column.dates:
+            self.clock = Clock(column.index, None, day_first=self._day_first(column))
+            self.choice = f"Time is column {name}, as dates or times of day."
+        elif found := self._unit(column, sure):
+            tick, reason = found
+            unit = _UNIT_NAMES.get(tick) or f"ticks of {float(tick / _SECOND):g} s"  # type: ignore[call-overload]
+            self.clock = Clock(column.index, Fraction(tick), column.marks)
+            self.choice = f"Time is column {name}, in {unit}{reason}."
+        elif self._rate and not sure:
+            return
+        elif self._rate and column.counts_rows:
+            self.choice = f"Column {name} only counts rows, so they are taken at {self._rate:g} Hz."
+        else:
+            raise self._ambiguous(column)
+        self.not_channels.add(column.index)
+        if column.name == "t_ns" and "t" in self._layout.names:
+            self.not_channels.add(self._layout.names.index("t"))
+
+    def _unit(self, column: _Column, sure: bool) -> tuple[Fraction | int, str] | None:
+        """Nanoseconds in a tick, and the reason to think so."""
+        if self._tick:
+            return self._tick, ""
+        if stated := time_unit_in(column.name) or time_unit_in(column.unit):
+            return stated, ""
+        if self._rate and column.forward:
+            period = _SECOND / Fraction(self._rate)
+            step = median_low(column.forward)
+            slack = 3 if sure else Fraction(11, 10)
+            for tick in _EPOCH_STEPS:
+                if 1 / slack < step * tick / period < slack and (sure or not column.counts_rows):
+                    return tick, ", which agrees with the rate"
+            if not sure or (column.counts_rows and not _epoch_unit(column)):
+                return None
+        if epoch := _epoch_unit(column):
+            return epoch, " since 1970"
+        if states_a_unit(column.name) or column.unit.strip("-[]() "):
+            return None
+        if _has_fractions(column):
+            return _SECOND, ""
+        # Seconds by the convention of the name, but only for a count from the start. Any other
+        # whole numbers are as likely to be a microcontroller's milliseconds.
+        by_ones = 1 in column.forward and abs(column.values[0]) <= 100
+        if by_ones and column.name.lower() in ("t", "time"):
+            return _SECOND, "; if its whole numbers are not seconds, set `time_unit` (--time-unit)"
+        return None
+
+    def _ambiguous(self, column: _Column) -> SettingError:
+        first = ", ".join(number[:30] for number in column.numbers[:3])
+        other = "" if self._rate else ", or give the samples a second with `rate` (--rate)"
+        return SettingError(
+            "time_unit",
+            f"the unit of column {quoted(column.name)} in {self._file} is ambiguous: it starts "
+            f"{first}. Set `time_unit` (--time-unit) to s, ms, us, ns or the seconds in one "
+            f"tick{other}.",
+        )
+
+    def _day_first(self, column: _Column) -> bool:
+        day_first, month_first = column.read_dates(True), column.read_dates(False)
+        if not column.values or (len(day_first) == len(month_first) and day_first != month_first):
+            raise SettingError(
+                "time",
+                f"{quoted(column.cells[0])} in column {quoted(column.name)} of {self._file} is "
+                "ambiguous or not a real time. Save the stamps as ISO 8601, such as "
+                "2024-01-31T12:00:00.5, or name another column with `time` (--time).",
+            )
+        return len(day_first) > len(month_first)
+
+
+def _has_fractions(column: _Column) -> bool:
+    """1.0 counts, but 1.0e+01 does not: that is how NumPy saves whole numbers too."""
+    written = any("." in number and "e" not in number.lower() for number in column.numbers)
+    return written or any(value.denominator > 1 for value in column.values)
+
+
+def _epoch_unit(column: _Column) -> int | None:
+    """The unit in which the stamps are recent dates, a likely step apart."""
+    if not column.values:
+        return None
+    step = median_low(column.forward or [Fraction(0)])
+    for tick, longest in _EPOCH_STEPS.items():
+        if int(median_low(column.values) * tick) in _EPOCH_NS and step < longest:
+            return tick
+    return None

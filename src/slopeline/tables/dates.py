@@ -1,0 +1,59 @@
+"""Dates and times of day as exact nanoseconds. One with no zone counts as UTC."""
+
+import re
+from datetime import date
+from functools import lru_cache
+
+_STAMP = re.compile(
+    r"(?:(?P<date>\d{1,4}[-/.]\d\d?[-/.]\d{1,4}|\d{8}(?=T))(?:[Tt_]|,? +|$))?"
+    r"(?:(?P<hour>\d\d?)(?P<colon>:|(?<=T\d\d))(?P<minute>[0-5]\d)"
+    r"(?:(?P=colon)(?P<second>[0-5]\d)(?:[.,](?P<fraction>\d{1,30}))?)?"
+    r"(?: ?(?P<half>[AaPp])[Mm])?"
+    r" ?(?:[Zz]|UTC|GMT|(?P<zone>[+-][01]\d)(?::?(?P<zone_minute>[0-5]\d))?)?)?",
+    re.A,
+)
+_EPOCH = date(1970, 1, 1).toordinal()
+
+
+def looks_like_date(cell: str) -> bool:
+    return bool(cell and _STAMP.fullmatch(cell))
+
+
+def read_date(cell: str, day_first: bool) -> int | None:
+    """Nanoseconds since 1970, or since midnight for a time alone. None if `cell` is neither.
+
+    `day_first` matters only to dates such as 01/02/2024.
+    """
+    if not cell or not (match := _STAMP.fullmatch(cell)):
+        return None
+    day, hour, _, minute, second, fraction, half, zone, zone_minute = match.groups("")
+    days = _days(day, day_first) if day else 0
+    if days is None or not (day or second):  # 12:34 alone may be hours or minutes
+        return None
+    hours = int(hour or 0)
+    if day and hours > 24:
+        return None
+    if half:
+        hours = hours % 12 + 12 * (half in "Pp")
+    minutes = (days * 24 + hours) * 60 + int(minute or 0)
+    if zone:
+        minutes -= int(zone) * 60 + int(zone[0] + (zone_minute or "0"))
+    nanoseconds = (int(fraction[:10].ljust(10, "0")) + 5) // 10
+    return (minutes * 60 + int(second or 0)) * 10**9 + nanoseconds
+
+
+@lru_cache(maxsize=16)
+def _days(text: str, day_first: bool) -> int | None:
+    parts = [text[:4], text[4:6], text[6:]] if text.isdigit() else re.split(r"[-/.]", text)
+    if len(parts[0]) == 4:
+        year, month, day = parts
+    elif len(parts[2]) != 4:
+        return None
+    elif day_first or "." in text:
+        day, month, year = parts
+    else:
+        month, day, year = parts
+    try:
+        return date(int(year), int(month), int(day)).toordinal() - _EPOCH
+    except ValueError:
+        return None

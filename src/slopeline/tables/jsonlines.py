@@ -1,0 +1,108 @@
+"""JSON Lines: one object on each line, its fields matched by name."""
+
+import json
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+from slopeline.errors import SettingError
+from slopeline.tables.cells import Kind, kind_of, quoted
+from slopeline.tables.layout import COMMENT, MAX_COLUMNS, BadRowError, Layout, too_many_columns
+
+# Numbers stay text, so that a stamp keeps all its digits.
+_decode = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str).decode
+_ROS_STAMPS = (("sec", "nanosec"), ("secs", "nsecs"))
+
+
+def is_json(lines: list[str]) -> bool:
+    """Whether most of `lines` are JSON. A table may have some above its header."""
+    content = [line.lstrip() for line in lines if line.strip() and not COMMENT.match(line)]
+    objects = sum(line.startswith(("{", "[{")) for line in content)
+    spread_out = content[:1] in (["{"], ["["])
+    return spread_out or 2 * objects >= len(content) > 0
+
+
+class JsonLines(Layout):
+    not_channels = ("seq",)
+
+    def __init__(self, lines: list[str], file: str) -> None:
+        records = []
+        for line in lines:
+            with suppress(BadRowError):
+                records.append(_record(line) or {})
+        self.names = self.header = list({name: None for record in records for name in record})
+        if len(self.names) > MAX_COLUMNS:
+            raise too_many_columns(file)
+        if not self.names:
+            raise SettingError(
+                "path",
+                f"{file} has no line that is a whole JSON object. Save it as JSON Lines, with one "
+                "sample on each line; `jq -c '.[]'` converts an array.",
+            )
+        self.units = [""] * len(self.names)
+        self.start = 0
+        self.sample = [[record.get(n, "") for n in self.names] for record in records if record]
+        self.choices = []
+        self.on_new_field: Callable[[str], None] = lambda problem: None
+        self._known = set(self.names)
+
+    def cells(self, line: str) -> list[str] | None:
+        record = _record(line)
+        if not record:
+            return None
+        if not self._known.issuperset(record):
+            self._notice_new_fields(record)
+        return [record.get(name, "") for name in self.names]
+
+    def _notice_new_fields(self, record: dict[str, str]) -> None:
+        for name, cell in record.items():
+            if name not in self._known and len(self._known) < 2 * MAX_COLUMNS:
+                self._known.add(name)
+                if kind_of(cell) is not Kind.TEXT:
+                    self.on_new_field(
+                        f"the field {quoted(name)} is left out, as the first lines don't have it. "
+                        "Put it in the first line, if only as null."
+                    )
+
+
+def _record(line: str) -> dict[str, str] | None:
+    # The brackets and commas of an array that has one object on each line do no harm.
+    text = line.strip().removeprefix("[").removesuffix("]").removesuffix(",")
+    if not text or COMMENT.match(text):
+        return None
+    record: dict[str, str] = {}
+    try:
+        value = _decode(text[:-2] + "}" if text.endswith(",}") else text)
+        if not isinstance(value, dict):
+            raise BadRowError("it is not a JSON object")
+        _flatten(value, "", record)
+    except json.JSONDecodeError as error:
+        raise BadRowError(f"it is not valid JSON at character {error.colno}") from None
+    except RecursionError:
+        raise BadRowError("it is nested too deeply") from None
+    return record
+
+
+def _flatten(value: dict[str, Any] | list[Any], prefix: str, record: dict[str, str]) -> None:
+    for key, item in value.items() if isinstance(value, dict) else enumerate(value):
+        name = f"{prefix}{key}".strip()
+        if len(name) > 1024:
+            raise BadRowError("it has a field whose name is longer than 1,024 characters")
+        if isinstance(item, str):
+            record[name] = item.strip()
+        elif item is None or isinstance(item, bool):
+            record[name] = "" if item is None else str(item).lower()
+        elif stamp := _ros_stamp(item):
+            record[name] = stamp
+        else:
+            _flatten(item, f"{name}.", record)
+
+
+def _ros_stamp(item: Any) -> str | None:
+    """Seconds, from a map of whole seconds and nanoseconds."""
+    if isinstance(item, dict) and len(item) == 2:
+        for seconds, nanoseconds in _ROS_STAMPS:
+            whole, part = str(item.get(seconds)), str(item.get(nanoseconds))
+            if whole.isdigit() and part.isdigit() and len(part) <= 9:
+                return f"{whole}.{part:0>9}"
+    return None

@@ -1,0 +1,162 @@
+"""Bytes in, lines out: gzip, encodings and line ends, without waiting for more than has arrived."""
+
+import codecs
+import io
+import re
+import zlib
+from collections.abc import Iterator
+from itertools import chain
+from typing import BinaryIO
+
+from slopeline.errors import SettingError, SlopelineError
+
+MAX_LINE = 1 << 20
+_BLOCK = 1 << 18
+
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_OTHER_FORMATS = {
+    b"PK\x03\x04": "a zip archive or a spreadsheet",
+    b"\xd0\xcf\x11\xe0": "a spreadsheet",
+    b"\x89HDF": "an HDF5 file",
+    b"\x93NUM": "a NumPy file",
+    b"\xfd7zX": "an xz archive",
+}
+_CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1f]")
+# A byte that is not UTF-8 is decoded to a lone surrogate, and from there as Windows-1252.
+_STRAY_BYTE = re.compile("[\udc80-\udcff]")
+_WINDOWS_1252 = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
+
+
+class Lines:
+    """The lines of a stream, in batches of whatever has arrived.
+
+    A last line with no line end is not in any batch. It is left in `tail`, since it may be cut off.
+    """
+
+    def __init__(self, stream: BinaryIO, name: str) -> None:
+        self.name = name
+        self.count = 0
+        self.tail = ""
+        self.truncated = False  # a gzip stream ended early
+        self.legacy_encoding = False
+        self.size = _bytes_left(stream)  # None for a pipe
+        self.position = 0
+        self._read = getattr(stream, "read1", stream.read)
+
+    def __iter__(self) -> Iterator[list[str]]:
+        after_return = False
+        for text in self._texts():
+            fresh = text.removeprefix("\n") if after_return else text
+            after_return = text.endswith("\r")
+            if "\r" in fresh:
+                fresh = fresh.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+            *lines, self.tail = (self.tail + fresh).split("\n")
+            # A block is shorter than the limit, so only a line from an earlier one can pass it.
+            if len(lines[0] if lines else self.tail) > MAX_LINE:
+                raise SettingError(
+                    "path",
+                    f"{self.name}, line {self.count + 1} is longer than the limit of 1 MiB. "
+                    "Save the data with one sample on each line.",
+                )
+            self.count += len(lines)
+            if lines:
+                yield lines
+
+    def _texts(self) -> Iterator[str]:
+        start, blocks = _peek(self._blocks())
+        if start.startswith(b"\x1f\x8b"):
+            start, blocks = _peek(self._unzipped(blocks))
+        encoding = _encoding(start)
+        self._refuse_binary(start, encoding)
+        errors = "surrogateescape" if encoding == "utf-8" else "replace"
+        decoder = codecs.getincrementaldecoder(encoding)(errors)
+        for block in chain(blocks, [b""]):
+            text = decoder.decode(block, final=not block)
+            if not text.isascii():
+                text = text.replace("\ufeff", "")
+                if _STRAY_BYTE.search(text):
+                    self.legacy_encoding = True
+                    text = text.translate(_WINDOWS_1252)
+            if text := text.replace("\x1a", ""):  # the end-of-file mark of DOS
+                yield text
+
+    def _blocks(self) -> Iterator[bytes]:
+        try:
+            while block := self._read(_BLOCK):
+                self.position += len(block)
+                yield block
+        except OSError as error:
+            raise SlopelineError(f"{self.name} can't be read: {error.strerror or error}.") from None
+
+    def _unzipped(self, blocks: Iterator[bytes]) -> Iterator[bytes]:
+        """Unlike `gzip.open`, this hands over all that it has before it waits or fails."""
+        member = zlib.decompressobj(wbits=31)
+        for block in blocks:
+            while True:
+                if member.eof:
+                    if not (block := block.lstrip(b"\0")):
+                        break
+                    member = zlib.decompressobj(wbits=31)
+                try:
+                    data = member.decompress(block, _BLOCK)
+                except zlib.error:
+                    raise SettingError(
+                        "path", f"{self.name} is a damaged gzip file. Copy or compress it again."
+                    ) from None
+                block = member.unused_data if member.eof else member.unconsumed_tail
+                if data:
+                    yield data
+                elif not block:
+                    break
+        self.truncated = not member.eof
+
+    def _refuse_binary(self, start: bytes, encoding: str) -> None:
+        kind = _OTHER_FORMATS.get(start[:4])
+        # A logger that loses power leaves zeros after its text.
+        text = start[:4096].decode(encoding, "replace")
+        text = text.rstrip("\0") or text
+        if kind or len(_CONTROL.findall(text)) > 8 + len(text) // 25:
+            raise SettingError(
+                "path",
+                f"{self.name} is {kind or 'a binary file'}, not text. "
+                "Save the data as CSV or JSON Lines.",
+            )
+
+
+def _bytes_left(stream: BinaryIO) -> int | None:
+    try:
+        if not stream.seekable():
+            return None
+        here = stream.tell()
+        end = stream.seek(0, io.SEEK_END)
+        stream.seek(here)
+    except OSError:
+        return None
+    return end - here
+
+
+def _peek(blocks: Iterator[bytes]) -> tuple[bytes, Iterator[bytes]]:
+    """Enough of the start to tell the format, and all the blocks again."""
+    taken = []
+    for block in blocks:
+        taken.append(block)
+        if sum(map(len, taken)) >= 4:
+            break
+    return b"".join(taken), chain(taken, blocks)
+
+
+def _encoding(start: bytes) -> str:
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
+        if start.startswith(mark):
+            return encoding
+    # With no mark, UTF-16 shows in the zero half of each Latin character.
+    even, odd = start[0:256:2], start[1:256:2]
+    for zeros, letters, encoding in (odd, even, "utf-16-le"), (even, odd, "utf-16-be"):
+        if zeros.count(0) > 0.7 * len(zeros) and letters.count(0) < 0.1 * len(letters):
+            return encoding
+    return "utf-8"
