@@ -1,0 +1,62 @@
+"""Keep taps exact on polynomials up to the order: while fitting, and when rounding to integers."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from math import factorial
+
+import numpy as np
+
+from slopeline.kernels import Kernel
+from slopeline.tuning.arrays import Floats
+
+
+@dataclass(frozen=True)
+class ExactSpace:
+    """All the exact taps that a basis can make: their coefficients are `start + free @ any`."""
+
+    start: Floats
+    free: Floats
+
+    @classmethod
+    def of(cls, basis: Floats, order: int, lag: int) -> "ExactSpace":
+        length = len(basis)
+        powers = np.vander((lag - np.arange(length)) / length, order + 1, increasing=True)
+        wanted = np.zeros(order + 1)
+        wanted[order] = factorial(order) / length**order
+        left, sizes, right = np.linalg.svd(powers.T @ basis)
+        return cls(right[: order + 1].T @ (left.T @ wanted / sizes), right[order + 1 :].T)
+
+    def reduce(self, rows: Floats) -> Floats:
+        """Rewrite the equations `rows[:, :-1] @ coefficients = rows[:, -1]` for the free part.
+
+        Columns beyond this space's own are those of taps that it leaves at zero.
+        """
+        used = rows[:, : len(self.start)]
+        return np.column_stack([used @ self.free, rows[:, -1] - used @ self.start])
+
+    def solve(self, rows: Floats) -> Floats:
+        """The coefficients with the least squared error. QR, as noise may be 1e-9 of motion."""
+        count = self.free.shape[1]
+        triangle = compress(self.reduce(rows))[:count]
+        return self.start + self.free @ np.linalg.solve(triangle[:, :-1], triangle[:, -1])
+
+
+def compress(*rows: Floats) -> Floats:
+    """A square's worth of equations with the same squared error, for any solution, as `rows`."""
+    return np.asarray(np.linalg.qr(np.vstack(rows), mode="r"))
+
+
+def roundings(weights: Floats, order: int, lag: int) -> Iterator[Kernel]:
+    """Ever finer integer versions of `weights`, each of them exact.
+
+    Taps are exact just when their running sum, taken `order + 1` times, settles at 1. So round
+    that sum and take its differences; this also pushes the rounding away from low frequencies.
+    """
+    summed = weights
+    for _ in range(order + 1):
+        summed = np.cumsum(summed)
+    summed = summed / summed[-1]
+    for shift in range(53):
+        whole = [round(value * 2**shift) for value in summed[: len(weights) - order - 1]]
+        taps = np.array([0] * (order + 1) + whole + [1 << shift] * (order + 1), dtype=object)
+        yield Kernel(tuple(np.diff(taps, order + 1)), 1 << shift, order, lag, degree=order)

@@ -1,0 +1,96 @@
+"""The least-squares problem for one lag, boiled down so that hundreds of fits cost little.
+
+Taps are single near the sample that the estimate refers to, and polynomial pieces further away,
+where good taps are smooth. That leaves about a hundred unknowns at any length, and a shorter
+kernel just leaves out the last pieces, so one pass over the recording serves every length.
+"""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from slopeline.errors import ConfigError
+from slopeline.tuning.arrays import Floats, Indices, delayed, history
+from slopeline.tuning.exact import ExactSpace, compress
+
+STRETCHES = 5
+
+_MIN_ROWS = 60
+_MAX_ROWS = 30_000
+_PIECE_TERMS = 6
+_EDGES = (1, 2, 3, 4, 5, 6, 8, 11, 16, 22, 28, 34, 45, 64, 90, 128, 181, 256, 362, 512, 724)
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Equations `row[:-1] @ coefficients = row[-1]`, where the taps are `basis @ coefficients`.
+
+    `stretches` holds them for consecutive parts of the recording, scaled so that the squared
+    errors of all parts add up to the mean squared error.
+    """
+
+    order: int
+    lag: int
+    basis: Floats
+    spaces: dict[int, ExactSpace]  # by length
+    stretches: list[Floats]
+
+    def taps(self, coefficients: Floats, length: int) -> Floats:
+        return self.basis[:length, : len(coefficients)] @ coefficients
+
+    def error(self, coefficients: list[Floats]) -> float:
+        """The RMS error when each stretch is run through its own coefficients."""
+        pairs = zip(self.stretches, coefficients, strict=True)
+        misses = [rows[:, : len(used)] @ used - rows[:, -1] for rows, used in pairs]
+        return float(np.linalg.norm(np.concatenate(misses)))
+
+    def response(self, frequency: Floats) -> np.typing.NDArray[np.complex128]:
+        """The complex gain of each basis vector, against the sample `lag` ago."""
+        age = np.arange(len(self.basis)) - self.lag
+        return np.asarray(np.exp(-2j * np.pi * np.outer(frequency, age)) @ self.basis)
+
+
+def pose(values: Floats, target: Floats, order: int, lag: int, longest: int) -> Problem:
+    """Set up the fit of up to `longest` taps on `values` to the `target` of `lag` samples ago."""
+    edges = {lag + edge for edge in _EDGES} | {lag - edge for edge in _EDGES} | {lag}
+    pieces = list(pairwise([0, *sorted(edge for edge in edges if 0 < edge < longest), longest]))
+    columns = [_piece(start, end, longest) for start, end in pieces]
+    basis = np.hstack(columns)
+    counts = np.cumsum([piece.shape[1] for piece in columns])
+    spaces = {
+        end: ExactSpace.of(basis[:end, :count], order, lag)
+        for (_, end), count in zip(pieces, counts, strict=True)
+        if end > max(order, lag)
+    }
+
+    target = delayed(target, lag)
+    rows = np.flatnonzero((history(np.isfinite(values)) >= longest) & np.isfinite(target))
+    if len(rows) < _MIN_ROWS:
+        raise ConfigError(
+            f"is too short to tune on: {len(rows)} samples lie far enough from its ends and gaps, "
+            f"and it takes {_MIN_ROWS}. Record for longer."
+        )
+    if len(rows) > _MAX_ROWS:  # at random, as a fixed stride could lock on to a tone
+        rows = np.sort(np.random.default_rng(0).choice(rows, _MAX_ROWS, replace=False))
+    stretches = [
+        _equations(values, target, part, basis, order) / np.sqrt(len(rows))
+        for part in np.array_split(rows, STRETCHES)
+    ]
+    return Problem(order, lag, basis, spaces, stretches)
+
+
+def _piece(start: int, end: int, length: int) -> Floats:
+    """Orthonormal polynomials on the taps from `start` to `end`, and zero elsewhere."""
+    terms = min(end - start, _PIECE_TERMS)
+    powers = np.vander(np.linspace(-1, 1, end - start), terms, increasing=True)
+    return np.pad(np.linalg.qr(powers)[0], ((start, length - end), (0, 0)))
+
+
+def _equations(values: Floats, target: Floats, rows: Indices, basis: Floats, order: int) -> Floats:
+    # Exact taps ignore an offset, or pass it on if they smooth. Taking it out keeps precision.
+    windows = sliding_window_view(values, len(basis))[rows - (len(basis) - 1)]
+    windows -= values[rows, None]
+    wanted = target[rows] - (values[rows] if order == 0 else 0)
+    return compress(np.column_stack([windows @ basis[::-1].copy(), wanted]))

@@ -1,0 +1,185 @@
+"""From one recorded channel to its kernel, and what to expect of it."""
+
+from dataclasses import dataclass
+from math import hypot
+
+import numpy as np
+
+from slopeline.errors import ConfigError, SettingError
+from slopeline.kernels import MAX_LENGTH, Family, Kernel
+from slopeline.tuning.arrays import Floats, convolve, delayed, longest_window, rms
+from slopeline.tuning.centered import Centered, centered_estimate
+from slopeline.tuning.exact import roundings
+from slopeline.tuning.problem import pose
+from slopeline.tuning.search import Choice, choose
+from slopeline.tuning.spectrum import Spectrum, split_spectrum
+from slopeline.tuning.timing import Clock, Timing
+
+MAX_LAG = MAX_LENGTH // 2
+
+_MEMORY = 6.0  # cycles of the crossover frequency; older samples say nothing more
+_CURVE = (0.02, 0.05, 0.12, 0.3)  # other lags to try, in the same cycles
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """A channel's kernel. Figures are in the channel's own unit, seconds and hertz.
+
+    `family` names the design that beat the fit, if one did. `errors` is the expected RMS error by
+    lag, each with a kernel of its own, and `size` the RMS of the derivative. `bandwidth` is where
+    motion sinks below `noise`. `notes` are doubts that the user should hear of.
+    """
+
+    kernel: Kernel
+    rate: float
+    family: Family | None
+    errors: dict[int, float]
+    size: float
+    noise: float
+    bandwidth: float
+    clock: Clock
+    notes: tuple[str, ...]
+
+    @property
+    def error(self) -> float:
+        return self.errors[self.kernel.lag]
+
+
+def tune(
+    values: Floats,
+    timing: Timing,
+    order: int,
+    *,
+    lag: int = 0,
+    rate: float | None = None,
+    max_gain: float | None = None,
+    reference: Floats | None = None,
+    other_lags: bool = True,
+) -> Tuning:
+    """Find the kernel with the least error for motion and noise like those in `values`.
+
+    A `rate` declares the samples uniform, whatever their stamps say. `max_gain` caps the gain at
+    every frequency, per second to the power `order`. `reference` is the derivative as another
+    sensor measured it, row for row. Faults are worded to follow the channel's name.
+    """
+    _check_motion(values[timing.rows])
+    unit = float(np.ptp(values[np.isfinite(values)]))
+    clock = timing.judge(values / unit)
+    by_stamps = clock == "stamps" and rate is None
+    rate = rate or timing.rate
+    scale = unit * rate**order  # the work is done on a range of 1 and a step of 1
+    samples = timing.on_grid(values / unit, by_stamps=by_stamps)
+
+    room = longest_window(timing.unbroken(values), 0.75)
+    if room < 12:
+        raise ConfigError("has too many gaps or missing values: few stretches reach 12 samples.")
+    spectrum = split_spectrum(samples)
+    target = centered_estimate(samples, spectrum, order)
+    size = rms(target.values)
+    notes = _doubts(samples, spectrum)
+    if reference is not None:
+        measured = timing.on_grid(reference / scale, by_stamps=by_stamps)
+        notes += _check_reference(measured, target.values)
+        target = Centered(measured, 0.0)
+    cap = None if max_gain is None else max_gain / rate**order
+
+    def best(lag: int) -> Choice | None:
+        longest = min(max(round(_MEMORY / spectrum.crossover), 34) + lag, room, MAX_LENGTH)
+        if longest <= lag:
+            return None
+        return choose(pose(samples, target.values, order, lag, longest), spectrum, cap)
+
+    choice = best(lag)
+    if choice is None:
+        raise _impossible(lag, room)
+    choices = {other: best(other) for other in _other_lags(spectrum, lag) if other_lags}
+    choices[lag] = choice
+    kernel = _to_integers(choice, samples, order, lag, cap)
+    if kernel.length == MAX_LENGTH:
+        notes.append(
+            f"The kernel has the most taps allowed, {MAX_LENGTH}. "
+            "At a lower rate it could look further back, and may do better."
+        )
+    return Tuning(
+        kernel=kernel,
+        rate=rate,
+        family=choice.family,
+        errors={n: scale * hypot(c.error, target.error) for n, c in sorted(choices.items()) if c},
+        size=scale * size,
+        noise=unit * spectrum.noise_rms,
+        bandwidth=rate * spectrum.crossover,
+        clock=clock,
+        notes=tuple(notes),
+    )
+
+
+def _check_motion(values: Floats) -> None:
+    levels = len(np.unique(values[np.isfinite(values)]))
+    if levels < 5:
+        raise ConfigError(
+            f"shows no motion: it takes on only {levels} different value{'s' * (levels != 1)}. "
+            "Record it while it moves as it will in use."
+        )
+
+
+def _impossible(lag: int, room: int) -> SettingError:
+    if lag >= room:
+        return SettingError(
+            "lag",
+            f"{lag} is too long for this recording's unbroken stretches. Use less than {room}.",
+        )
+    return SettingError(
+        "max_gain", "no kernel of a useful length keeps its gain so low. Raise it, or allow a lag."
+    )
+
+
+def _other_lags(spectrum: Spectrum, lag: int) -> set[int]:
+    lags = {min(max(round(cycles / spectrum.crossover), 1), MAX_LAG) for cycles in _CURVE}
+    return (lags | {0}) - {lag}
+
+
+def _doubts(samples: Floats, spectrum: Spectrum) -> list[str]:
+    notes = []
+    if np.nanmax(np.abs(np.diff(samples))) > 0.8:
+        notes.append(
+            "The signal jumps by nearly its whole range in one step. If it is an angle that wraps, "
+            "unwrap it and tune again: the jumps spoil the fit."
+        )
+    if np.isfinite(samples).sum() * spectrum.crossover < 30:
+        notes.append("The recording is short for motion this slow, so the figures are rough.")
+    return notes
+
+
+def _check_reference(measured: Floats, estimate: Floats) -> list[str]:
+    """Refuse a reference in other units or of another quantity, and tell of one out of step."""
+    slope = (delayed(estimate, -1) - delayed(estimate, 1)) / 2
+    rows = np.column_stack([estimate, slope, measured])
+    rows = rows[np.isfinite(rows).all(axis=1)]
+    (factor, lead), *_ = np.linalg.lstsq(rows[:, :2], rows[:, 2])
+    if not 0.8 < factor < 1.25:
+        raise SettingError(
+            "reference",
+            f"is {factor:.3g} times this derivative, where it should match. "
+            "Check its unit, its sign and the order.",
+        )
+    if abs(lead) < 0.25:
+        return []
+    return [
+        f"The reference is {abs(lead):.1f} samples {'early' if lead > 0 else 'late'}, "
+        "and the kernel copies that."
+    ]
+
+
+def _to_integers(
+    choice: Choice, samples: Floats, order: int, lag: int, cap: float | None
+) -> Kernel:
+    """The smallest integer taps that do what the chosen ones do, to 1% of their error."""
+    for kernel in roundings(choice.weights, order, lag):
+        change = kernel.weights - choice.weights
+        if (
+            np.linalg.norm(change) <= 1e-3 * np.linalg.norm(choice.weights)
+            and rms(convolve(samples, change)) <= 0.01 * choice.error
+            and (cap is None or kernel.peak_gain <= cap)
+        ):
+            break
+    return kernel
