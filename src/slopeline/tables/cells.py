@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from enum import Enum
 
 from slopeline.errors import printable
@@ -32,6 +32,9 @@ class Kind(Enum):
     NUMBER = "number"
     DATE = "date"
     TEXT = "text"
+
+
+DATA = (Kind.NUMBER, Kind.DATE)
 
 
 class Marks(Enum):
@@ -95,6 +98,17 @@ def marks_shown(cells: Iterable[str]) -> Marks | None:
     if points and commas:
         return Marks.POINT if points > 10 * commas else Marks.EITHER
     return Marks.POINT if points else Marks.COMMA if commas else None
+
+
+def grouping_mark(cells: Sequence[str]) -> str | None:
+    """The mark in 1,200, if the column also has a plain 5: what pads one would pad the other."""
+    if any(len(cell) <= 3 and cell.isdigit() and cell != "0" for cell in cells):
+        return next((c[-4] for c in cells if c.endswith("0") and _AMBIGUOUS.fullmatch(c)), None)
+    return None
+
+
+def is_ambiguous(cell: str) -> bool:
+    return bool(_AMBIGUOUS.fullmatch(cell))
 
 
 def quoted(cell: str) -> str:

@@ -6,14 +6,21 @@ from itertools import pairwise
 from statistics import median_low
 
 from slopeline.errors import SettingError
-from slopeline.tables.cells import Kind, plain_number, quoted
+from slopeline.tables.cells import DATA, Kind, Marks, plain_number, quoted
 from slopeline.tables.dates import read_date
 from slopeline.tables.layout import Layout
-from slopeline.tables.names import DOUBTFUL, find_column, states_a_unit, time_rank, time_unit_in
+from slopeline.tables.names import (
+    DOUBTFUL,
+    find_column,
+    is_bare_unit,
+    states_a_unit,
+    time_rank,
+    time_unit_in,
+)
 from slopeline.tables.stamps import TIME_UNITS, Clock, exact
 
 _SECOND = 10**9
-_UNIT_NAMES = {
+_UNIT_NAMES: dict[Fraction | int, str] = {
     1: "nanoseconds",
     10**3: "microseconds",
     10**6: "milliseconds",
@@ -32,7 +39,7 @@ def tick_of(time_unit: str | float) -> Fraction:
     if text in TIME_UNITS:
         return Fraction(TIME_UNITS[text])
     seconds = exact(text)
-    if seconds is None or seconds <= 0:
+    if seconds is None or not 1e-18 <= seconds <= 1e9:
         raise SettingError(
             "time_unit",
             f"{quoted(text)} is not a unit. Give s, ms, us, ns or the seconds in one tick.",
@@ -50,9 +57,10 @@ class _Column:
         self.marks = layout.marks[index]
         self.dates = layout.kinds[index] is Kind.DATE
         self.cells = [cell for cell in layout.column(index) if cell]
-        self.numbers = [n for cell in self.cells if (n := plain_number(cell, self.marks))]
+        marks = Marks.EITHER if self.marks is Marks.UNKNOWN else self.marks
+        self.numbers = [n for cell in self.cells if (n := plain_number(cell, marks))]
         values = self.read_dates(True) or self.read_dates(False) if self.dates else None
-        self.values = values or [v for n in self.numbers[:200] if (v := exact(n)) is not None]
+        self.values = values or [v for n in self.numbers if (v := exact(n)) is not None]
         self.steps = [b - a for a, b in pairwise(self.values)]
         self.forward = [step for step in self.steps if step > 0]
 
@@ -88,12 +96,21 @@ class ClockFinder:
         elif found := self._likeliest():
             self._adopt(*found)
         if self.clock is None and rate is None:
-            raise SettingError(
-                "time",
-                f"{file} has no column that looks like a time; it has "
-                f"{', '.join(map(quoted, layout.names[:12]))}. Name one with `time` (--time), or "
-                "give the samples a second with `rate` (--rate).",
-            )
+            raise self._no_time()
+
+    def _no_time(self) -> SettingError:
+        layout = self._layout
+        cause = f"it has {', '.join(map(quoted, layout.names[:12]))}"
+        for index, name in enumerate(layout.names):
+            if time_rank(name) is not None or name.lower() == "date":
+                cell = max(layout.column(index), key=bool, default="")
+                cause = f"{quoted(name)} holds {quoted(cell)}, not rising numbers or ISO 8601"
+                break
+        return SettingError(
+            "time",
+            f"{self._file} has no column that looks like a time: {cause}. Name one with `time` "
+            "(--time), or give the samples a second with `rate` (--rate).",
+        )
 
     def _named(self, time: str) -> _Column:
         column = _Column(self._layout, find_column("time", time, self._layout.names, self._file))
@@ -114,17 +131,22 @@ class ClockFinder:
             rank = time_rank(name)
             if kind is Kind.DATE:
                 rank = min(4 if rank is None else rank, 4)
-            elif rank is None and time_rank(layout.units[index]) is not None and index == 0:
+            elif rank is None and index == 0 and is_bare_unit(layout.units[index]):
                 rank = DOUBTFUL  # its unit is one of time
             elif index == 0 and not any(layout.header) and len(layout.names) > 1:
                 rank = DOUBTFUL
-            if rank is not None and kind in (Kind.NUMBER, Kind.DATE):
+            if rank is not None and kind in DATA:
                 ranked.append((rank, index))
         columns = [(rank, _Column(layout, index)) for rank, index in sorted(ranked)[:16]]
         for rank, column in columns:
             if column.climbs if rank == DOUBTFUL else column.advances:
                 return column, rank != DOUBTFUL
-        return next(((c, True) for rank, c in columns if rank <= 2 and c.numbers + c.values), None)
+        # Stamps that stand still are the caller's to report, unless the rate can stand in.
+        for rank, column in columns:
+            needed = not self._rate and (column.dates or not column.steps) and rank != DOUBTFUL
+            if (rank <= 2 or needed) and (column.values or column.dates):
+                return column, True
+        return None
 
     def _adopt(self, column: _Column, sure: bool) -> None:
         name = quoted(column.name)
@@ -133,9 +155,15 @@ class ClockFinder:
             self.choice = f"Time is column {name}, as dates or times of day."
         elif found := self._unit(column, sure):
             tick, reason = found
-            unit = _UNIT_NAMES.get(tick) or f"ticks of {float(tick / _SECOND):g} s"  # type: ignore[call-overload]
+            unit = _UNIT_NAMES.get(tick) or f"ticks of {float(tick / _SECOND):g} s"
             self.clock = Clock(column.index, Fraction(tick), column.marks)
             self.choice = f"Time is column {name}, in {unit}{reason}."
+            if column.values and abs(median_low(column.values)) * tick >= 2**63:
+                raise SettingError(
+                    "time_unit",
+                    f"in {unit}, column {name} of {self._file} is beyond the limit of 292 years "
+                    "from zero. Set `time_unit` (--time-unit) to the unit that it really has.",
+                )
         elif self._rate and not sure:
             return
         elif self._rate and column.counts_rows:
@@ -153,12 +181,8 @@ class ClockFinder:
         if stated := time_unit_in(column.name) or time_unit_in(column.unit):
             return stated, ""
         if self._rate and column.forward:
-            period = _SECOND / Fraction(self._rate)
-            step = median_low(column.forward)
-            slack = 3 if sure else Fraction(11, 10)
-            for tick in _EPOCH_STEPS:
-                if 1 / slack < step * tick / period < slack and (sure or not column.counts_rows):
-                    return tick, ", which agrees with the rate"
+            if tick := _unit_by_rate(column, self._rate, sure):
+                return tick, ", which agrees with the rate"
             if not sure or (column.counts_rows and not _epoch_unit(column)):
                 return None
         if epoch := _epoch_unit(column):
@@ -194,6 +218,20 @@ class ClockFinder:
                 "2024-01-31T12:00:00.5, or name another column with `time` (--time).",
             )
         return len(day_first) > len(month_first)
+
+
+def _unit_by_rate(column: _Column, rate: float, sure: bool) -> Fraction | int | None:
+    if column.counts_rows and not sure:
+        return None
+    period = _SECOND / Fraction(str(rate))
+    step = median_low(column.forward)
+    slack = 3 if sure and not column.counts_rows else Fraction(11, 10)
+    for tick in _EPOCH_STEPS:
+        if 1 / slack < step * tick / period < slack:
+            return tick
+    # A counter with jumps says more than the order of the rows: it shows lost samples.
+    jumps = column.counts_rows and max(column.steps) > 1 and not _epoch_unit(column)
+    return period if jumps else None
 
 
 def _has_fractions(column: _Column) -> bool:

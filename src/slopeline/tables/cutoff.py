@@ -10,11 +10,10 @@ from itertools import pairwise
 
 def is_cut_off(number: str, above: Sequence[str]) -> bool:
     """Whether `number` looks like the start of a longer one. All are spelled as Python does."""
+    number, above = number.lower(), [n.lower() for n in above]
     if not above:
         return False
-    return _breaks_format(number.lower(), [n.lower() for n in above]) or _breaks_trend(
-        number, above
-    )
+    return _breaks_format(number, above) or _breaks_trend(number, above)
 
 
 def _decimals(number: str) -> str:
@@ -28,16 +27,21 @@ def _breaks_format(number: str, above: list[str]) -> bool:
     shortest = min(len(n.partition("e")[2]) for n in above)
     if exponent and shortest:
         return exponent < shortest and any(n.partition("e")[2][1:2] == "0" for n in above)
-    lengths = {len(_decimals(n)) for n in above}
-    lacking = min(lengths) - len(_decimals(number))
-    # Only a fixed format writes zeros at the end, or the same many decimals time after time.
+    lengths = sorted(len(_decimals(n)) for n in above)
+    lacking = lengths[0] - len(_decimals(number))
+    alike = lengths[0] == lengths[-1]
+    # Only a fixed format writes zeros at the end, or as many decimals time after time.
     padded = any(_decimals(n).endswith("0") for n in above)
-    fixed = len(lengths) == 1 and (padded or (min(lengths) >= 3 and len(above) >= 3))
-    if fixed:
+    if alike and (padded or (lengths[0] >= 3 and len(above) >= 20)):
         return lacking > 0 or shortest > exponent
-    if padded and not exponent and "." not in number:
-        return lacking > 0
-    return lacking >= 3 and _decimals(number).strip("0") != ""
+    if "." not in number:
+        return not exponent and lacking > 0 and (padded or (lacking >= 3 and len(above) >= 3))
+    if not _decimals(number).strip("0"):
+        return False
+    # The shortest spelling of a float varies in length, but seldom by this much.
+    return lengths[len(lengths) // 10] - len(_decimals(number)) >= (
+        2 if alike and len(above) >= 3 else 4
+    )
 
 
 def _breaks_trend(number: str, above: Sequence[str]) -> bool:
@@ -48,14 +52,15 @@ def _breaks_trend(number: str, above: Sequence[str]) -> bool:
     steps = [b - a for a, b in pairwise(values)]
     bends = [b - a for a, b in pairwise(steps)] or steps
     expected = values[-1] + steps[-1]
-    last_place = 10.0 ** -len(_decimals(above[-1].lower())) if "e" not in above[-1].lower() else 0
+    last_place = 10.0 ** -len(_decimals(above[-1])) if "e" not in above[-1] else 0
     reach = 3 * max(map(abs, bends)) + 2 * last_place + 1e-12 * abs(expected)
     value = float(number)
     if abs(value - expected) <= reach:
         return False
-    if "e" in above[-1].lower():
-        return len(number.lower().partition("e")[2]) < len(above[-1].lower().partition("e")[2])
-    if "e" in number.lower() or len(number) >= max(map(len, above[-16:])):
+    if "e" in above[-1]:
+        mantissa, _, exponent = number.partition("e")
+        return 1 <= abs(float(mantissa)) < 10 and len(exponent) < len(above[-1].partition("e")[2])
+    if "e" in number or len(number) >= max(map(len, above[-16:])):
         return False
     # Further digits would put the size of the number in one of these ranges.
     size, target = abs(value), -expected if number.startswith("-") else expected

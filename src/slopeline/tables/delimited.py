@@ -1,13 +1,13 @@
 """Tables of delimited text: which delimiter, where the data starts, and which line names it."""
 
-import csv
 import re
 from collections import Counter
 from dataclasses import dataclass
 from itertools import groupby
 
-from slopeline.errors import SettingError
-from slopeline.tables.cells import Kind, Marks, kind_of
+from slopeline.errors import SettingError, SlopelineError
+from slopeline.tables.cells import DATA, Kind, Marks, kind_of
+from slopeline.tables.delimiters import DELIMITERS, find_delimiter, join_quoted, split
 from slopeline.tables.layout import (
     COMMENT,
     MAX_COLUMNS,
@@ -16,27 +16,10 @@ from slopeline.tables.layout import (
     column_kind,
     too_many_columns,
 )
-from slopeline.tables.names import is_bare_unit, time_rank, unique_names
+from slopeline.tables.names import is_bare_unit, names_time, time_rank, unique_names
 
-DELIMITERS = {",": "commas", "\t": "tabs", ";": "semicolons", "|": "bars", " ": "spaces"}
-
-_DATA = (Kind.NUMBER, Kind.DATE)
-_SPACED_CELL = re.compile(r'"([^"]*)"|(\S+)')
 _SPACED_NAME = re.compile(r"[^\s,]+(?: ?[(\[][^()\[\]]{0,40}[)\]])?")
 _UNIT = re.compile(r"|-+|[(\[].*[)\]]|.*[/°%²^].*|[mkµμu]?(?:m|s|g|V|A|N|Nm|Pa|Hz|rad)|deg|rpm|sec")
-
-
-def split(line: str, delimiter: str) -> list[str]:
-    """The trimmed cells of `line`. A space stands for any run of white space."""
-    if '"' not in line:
-        return line.split() if delimiter == " " else [c.strip() for c in line.split(delimiter)]
-    if delimiter == " ":
-        return [inside.strip() or bare for inside, bare in _SPACED_CELL.findall(line)]
-    try:
-        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-    except csv.Error:
-        cells = line.split(delimiter)
-    return [cell.strip() for cell in cells]
 
 
 @dataclass
@@ -53,13 +36,19 @@ class _Row:
 
     @property
     def data_cells(self) -> int:
-        return 0 if self.comment else sum(kind in _DATA for kind in self.kinds)
+        return 0 if self.comment else sum(kind in DATA for kind in self.kinds)
+
+    @property
+    def weight(self) -> int:
+        """A row that starts with a word may be a setting in a preamble, so it counts less."""
+        return self.data_cells * (1 if self.kinds[0] is Kind.TEXT else 10)
 
 
 class Delimited(Layout):
     def __init__(self, lines: list[str], file: str) -> None:
         self._file = file
-        self.delimiter = _find_delimiter(lines)
+        lines = join_quoted(lines)
+        self.delimiter = find_delimiter(lines)
         self.default_marks = Marks.EITHER if self.delimiter == ";" else Marks.UNKNOWN
         rows = [self._row(index, line) for index, line in enumerate(lines) if line.strip()]
         rows = [row for row in rows if any(row.cells) or row.comment]
@@ -75,6 +64,7 @@ class Delimited(Layout):
             size -= 1
         self.header, self.units = self.header[:size], self.units[:size]
         self.names = unique_names(self.header)
+        self._spelled = set(self.header)
         self._fewest = min(size, self.width)
         self.sample = [self._fitted(cells) for cells in self.sample if self._fits(cells)]
 
@@ -82,9 +72,22 @@ class Delimited(Layout):
         if not line.strip() or COMMENT.match(line):
             return None
         cells = split(line, self.delimiter)
+        if cells and cells[0] and cells[0] in self._spelled:
+            self._refuse_header(cells)
         if any(cells) and not self._fits(cells):
             raise BadRowError(f"it has {len(cells)} cells, not {len(self.names)}")
         return self._fitted(cells)
+
+    def _refuse_header(self, cells: list[str]) -> None:
+        """Files joined end to end repeat their header. In another order, it would swap channels."""
+        names, header = list(filter(None, cells)), list(filter(None, self.header))
+        if all(kind_of(name) is Kind.TEXT for name in names):
+            if names == header:
+                raise BadRowError("it repeats the header")
+            if len(names) > 1 and self._spelled.issuperset(names) and len(names) == len(header):
+                raise SlopelineError(
+                    "a second header has the columns in another order. Split the file there."
+                )
 
     def _fits(self, cells: list[str]) -> bool:
         return len(cells) >= self._fewest and not any(cells[len(self.names) :])
@@ -110,7 +113,7 @@ class Delimited(Layout):
                 f"{self._file} has no rows of numbers{' in its first lines' * (len(rows) > 100)}. "
                 "It should be CSV or JSON Lines, with one sample on each line.",
             )
-        block = max(reversed(blocks), key=lambda run: sum(row.data_cells for row in run))
+        block = max(reversed(blocks), key=lambda run: sum(row.weight for row in run))
         self.width = self._usual_width(block, plain)
         block = [row for row in block if len(row.cells) == self.width]
         columns = zip(*(row.kinds for row in block), strict=True)
@@ -135,14 +138,14 @@ class Delimited(Layout):
         if not row.data_cells or len(row.cells) < self.width or any(row.cells[self.width :]):
             return False
         pairs = zip(self._shape, row.kinds, strict=False)
-        return all(kind in (usual, Kind.MISSING) for usual, kind in pairs if usual in _DATA)
+        return all(kind in (usual, Kind.MISSING) for usual, kind in pairs if usual in DATA)
 
     def _is_header(self, row: _Row) -> bool:
         """Whether `row` has words where the data has numbers. Channels may be named 1, 2, 3."""
         if Kind.TEXT not in row.kinds:
             return False
-        over_data = [k for k, usual in enumerate(self._shape[: len(row.cells)]) if usual in _DATA]
-        if not any(row.kinds[k] in _DATA for k in over_data):
+        over_data = [k for k, usual in enumerate(self._shape[: len(row.cells)]) if usual in DATA]
+        if not any(row.kinds[k] in DATA for k in over_data):
             return True
         first = over_data[0]
         return time_rank(row.cells[first]) in (0, 1, 2) and row.kinds[first] is Kind.TEXT
@@ -152,16 +155,18 @@ class Delimited(Layout):
         for row in above[::-1][:30]:
             if self._is_header(row) and (names := self._as_names(row, lines[row.index])):
                 found.append((row, names))
-        timed = [f for f in found if _names_time(f[1]) and not _is_units(f[1])]
-        timed.sort(key=lambda f: f[0].comment)
-        # Without a time to vouch for it, a header must be near the data and name most columns.
-        full = [f for f in found if 2 * sum(map(bool, f[1])) > self.width - (self.width == 2)]
-        near = [f for f in full if not f[0].comment or f[0] is above[-1]]
-        near.sort(key=lambda f: (_is_units(f[1]), f[0].comment))
-        if not timed and not near:
+        # A title names one column at most, and a comment must name a time or touch the data.
+        fewest = 1 if self.width <= 2 else 2
+        found = [
+            (row, names)
+            for row, names in found
+            if sum(map(bool, names)) >= fewest
+            and (not row.comment or row is above[-1] or names_time(names))
+        ]
+        if not found:
             self._go_without_header(above)
             return
-        row, self.header = (timed or near)[0]
+        row, self.header = min(found, key=lambda candidate: _doubt(*candidate))
         self.units = [""] * len(self.header)
         self.start = row.index + 1
         for below in above[above.index(row) + 1 :]:
@@ -170,7 +175,10 @@ class Delimited(Layout):
             self.start = below.index + 1
             if not any(self.units) and self._is_header(below):
                 units = self._as_names(below, lines[below.index]) or below.cells
-                self.units = (units + self.units)[: len(self.header)]
+                if not below.comment or _is_units(units):
+                    self.units = (units + self.units)[: len(self.header)]
+        while not lines[self.start].strip():
+            self.start += 1
         if row.index:
             self.choices.append(f"The header is on line {row.index + 1}.")
 
@@ -186,7 +194,7 @@ class Delimited(Layout):
             if unnamed and set(unnamed) == {Kind.MISSING}:
                 return cells + [""] * len(unnamed)
             # Some instruments end the header with a column for remarks, and omit it from rows.
-            if not unnamed and self.width > 1 and not row.comment and _names_time(cells):
+            if not unnamed and self.width > 1 and not row.comment and names_time(cells):
                 return cells
         if comment := COMMENT.match(line):
             line = re.sub(r"(?i)^\s*(columns?|fields|format):", "", line[comment.end() :])
@@ -205,7 +213,7 @@ class Delimited(Layout):
             if row.data_cells and row.kinds[0] is not Kind.TEXT:
                 self.start = row.index  # a damaged row of data, which will be reported
                 continue
-            if len(row.cells) > 1 and _names_time(row.cells) and self._is_header(row):
+            if len(row.cells) > 1 and names_time(row.cells) and self._is_header(row):
                 raise SettingError(
                     "path",
                     f"{self._file}, line {row.index + 1}: the header has {len(row.cells)} names, "
@@ -216,31 +224,13 @@ class Delimited(Layout):
         self.choices.append("There is no header, so the columns are column1, column2 and so on.")
 
 
-def _names_time(names: list[str]) -> bool:
-    return any(time_rank(name) is not None for name in names)
+def _doubt(row: _Row, names: list[str]) -> tuple[bool, ...]:
+    """What speaks against `row` as the header, the weightiest first."""
+    sparse = 2 * sum(map(bool, names)) <= len(names)
+    return _is_units(names), sparse and bool(names[0]), row.comment, not names_time(names)
 
 
 def _is_units(names: list[str]) -> bool:
     if any(time_rank(name) in (0, 1, 2) for name in names):
         return False
-    return is_bare_unit(names[0]) or all(_UNIT.fullmatch(name) for name in names)
-
-
-def _find_delimiter(lines: list[str]) -> str:
-    """The delimiter that leaves the most digits in cells that are numbers or dates."""
-    content = [line for line in lines if line.strip() and not COMMENT.match(line)]
-    if content and (declared := re.fullmatch(r'"?sep=([,;|\t])"?', content[0])):
-        return declared[1]
-    tried = [line[:2000] for line in content[::-1][:: len(content) // 25 + 1]]
-
-    def merit(delimiter: str) -> tuple[int, bool]:
-        cells = [cell for line in tried for cell in split(line, delimiter)]
-        digits = sum(sum(map(str.isdigit, cell)) for cell in cells if kind_of(cell) in _DATA)
-        return digits, len(cells) > len(tried)
-
-    best = max(DELIMITERS, key=merit)
-    # Under a single name, 1,5 is one number.
-    if best == "," and content and "," not in content[0] and kind_of(content[0]) is Kind.TEXT:
-        if all(kind_of(line) is Kind.NUMBER for line in content[1:]):
-            return ";"
-    return best
+    return is_bare_unit(names[0]) or all(_UNIT.fullmatch(name[:40]) for name in names)

@@ -8,6 +8,7 @@ from typing import Any
 from slopeline.errors import SettingError
 from slopeline.tables.cells import Kind, kind_of, quoted
 from slopeline.tables.layout import COMMENT, MAX_COLUMNS, BadRowError, Layout, too_many_columns
+from slopeline.tables.text import MAX_LINE
 
 # Numbers stay text, so that a stamp keeps all its digits.
 _decode = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str).decode
@@ -16,10 +17,17 @@ _ROS_STAMPS = (("sec", "nanosec"), ("secs", "nsecs"))
 
 def is_json(lines: list[str]) -> bool:
     """Whether most of `lines` are JSON. A table may have some above its header."""
-    content = [line.lstrip() for line in lines if line.strip() and not COMMENT.match(line)]
+    content = _content(lines)
     objects = sum(line.startswith(("{", "[{")) for line in content)
-    spread_out = content[:1] in (["{"], ["["])
-    return spread_out or 2 * objects >= len(content) > 0
+    return _is_indented(lines) or 2 * objects >= len(content) > 0
+
+
+def _content(lines: list[str]) -> list[str]:
+    return [line.strip() for line in lines if line.strip() and not COMMENT.match(line)]
+
+
+def _is_indented(lines: list[str]) -> bool:
+    return _content(lines)[:1] in (["{"], ["["])
 
 
 class JsonLines(Layout):
@@ -27,17 +35,18 @@ class JsonLines(Layout):
 
     def __init__(self, lines: list[str], file: str) -> None:
         records = []
+        gatherer = _Gatherer(_is_indented(lines))
         for line in lines:
             with suppress(BadRowError):
-                records.append(_record(line) or {})
+                records.append(_record(gatherer.take(line)) or {})
         self.names = self.header = list({name: None for record in records for name in record})
         if len(self.names) > MAX_COLUMNS:
             raise too_many_columns(file)
         if not self.names:
             raise SettingError(
                 "path",
-                f"{file} has no line that is a whole JSON object. Save it as JSON Lines, with one "
-                "sample on each line; `jq -c '.[]'` converts an array.",
+                f"{file} has no whole JSON object in its first lines. Save it as JSON Lines, "
+                "with one sample on each line; `jq -c '.[]'` converts an array.",
             )
         self.units = [""] * len(self.names)
         self.start = 0
@@ -45,9 +54,14 @@ class JsonLines(Layout):
         self.choices = []
         self.on_new_field: Callable[[str], None] = lambda problem: None
         self._known = set(self.names)
+        self._gatherer = _Gatherer(_is_indented(lines))
+
+    @property
+    def inside_row(self) -> bool:
+        return self._gatherer.end is not None
 
     def cells(self, line: str) -> list[str] | None:
-        record = _record(line)
+        record = _record(self._gatherer.take(line))
         if not record:
             return None
         if not self._known.issuperset(record):
@@ -63,6 +77,36 @@ class JsonLines(Layout):
                         f"the field {quoted(name)} is left out, as the first lines don't have it. "
                         "Put it in the first line, if only as null."
                     )
+
+
+class _Gatherer:
+    """Puts an indented object, as `jq` prints it, back on one line."""
+
+    def __init__(self, wanted: bool) -> None:
+        self._wanted = wanted
+        self.end: str | None = None  # how the line that closes the open object starts
+        self._parts: list[str] = []
+        self._size = 0
+
+    def take(self, line: str) -> str:
+        """The whole object that `line` completes, or nothing."""
+        if self.end is None:
+            if not self._wanted or line.strip() != "{":
+                return line
+            self.end, self._parts, self._size = line.rstrip().replace("{", "}"), [], 0
+        self._parts.append(line)
+        self._size += len(line) + 1
+        # An object that was never closed must not swallow those after it.
+        restarts = len(self._parts) > 1 and line.startswith(self.end.replace("}", "{"))
+        if restarts or self._size > MAX_LINE:
+            self.end = None
+            if restarts:
+                self.take(line)
+            raise BadRowError("its object does not end, or is longer than 1 MiB")
+        if not line.startswith(self.end):
+            return ""
+        self.end = None
+        return " ".join(self._parts)
 
 
 def _record(line: str) -> dict[str, str] | None:

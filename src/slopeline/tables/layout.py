@@ -6,7 +6,7 @@ from collections import Counter
 from functools import cached_property
 
 from slopeline.errors import SettingError
-from slopeline.tables.cells import Kind, Marks, kind_of, marks_shown
+from slopeline.tables.cells import Kind, Marks, grouping_mark, kind_of, marks_shown
 
 MAX_COLUMNS = 4096
 
@@ -34,6 +34,11 @@ class Layout(ABC):
     def cells(self, line: str) -> list[str] | None:
         """One trimmed cell for each name; None for a line with no row; or BadRowError."""
 
+    @property
+    def inside_row(self) -> bool:
+        """Whether the lines so far end inside a row that is spread over several."""
+        return False
+
     def column(self, index: int) -> list[str]:
         return [row[index] for row in self.sample]
 
@@ -50,6 +55,12 @@ class Layout(ABC):
             for kind, cells in zip(self.kinds, zip(*self.sample, strict=True), strict=True)
         ]
         seen = {marks for marks in shown if marks}
+        if not seen:
+            groups = {grouping_mark(cells) for cells in zip(*self.sample, strict=True)}
+            if "," in groups:
+                seen = {Marks.POINT}
+            elif "." in groups and self.default_marks is Marks.EITHER:
+                seen = {Marks.COMMA}
         usual = Marks.EITHER if len(seen) > 1 else next(iter(seen), self.default_marks)
         return [marks or usual for marks in shown]
 

@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from slopeline.errors import SettingError, printable, suggest
 from slopeline.tables.cells import quoted
 
+DOUBTFUL = 5  # the rank of a name that needs its column to look like a time as well
+
 _UNIT_WORDS = {
     word: nanoseconds
     for nanoseconds, words in {
@@ -18,13 +20,13 @@ _UNIT_WORDS = {
     }.items()
     for word in words.split()
 }
+_OTHER_UNITS = {"tick", "ticks", "days", "years", "frames", "samples", "cycles", "ps", "fs"}
 _TIME_WORDS = {"time", "times", "timestamp", "timestamps", "ts", "stamp", "datetime", "elapsed"}
 _TIME_WORDS |= {"epoch", "uptime", "zeit", "zeitstempel", "temps", "tiempo", "tempo", "tijd"}
 _TIME_WORDS |= {"tid", "czas", "время", "时间", "時間", "時刻", "시간"}
 # These make a name a length of time, not a point in it.
 _SPAN_WORDS = {"delta", "step", "diff", "interval", "period", "duration", "exposure", "cycle"}
-_BRACKETED = re.compile(r"[(\[{]([^()\[\]{}]*)[)\]}]$")
-_SUFFIX = re.compile(r"[(\[{][^()\[\]{}]*[)\]}]$| / \S+$")
+_SUFFIX = re.compile(r"[(\[{\uff08][^()\[\]{}]{0,40}[)\]}\uff09]$| / \S{1,40}$")
 
 
 def _words(name: str) -> list[str]:
@@ -37,7 +39,7 @@ def time_unit_in(name: str) -> int | None:
     words = _words(name)
     if len(words) > 1 and words[-2] in ("milli", "micro", "nano"):
         return _UNIT_WORDS.get(words[-2] + words[-1])
-    if len(words) > 1 and re.fullmatch(r"\d+(e\d*)?", words[-2]):
+    if len(words) > 1 and re.fullmatch(r"\d+(e\d*)?", words[-2]) and _SUFFIX.search(name):
         return None  # a multiple, as in Time (10 ms)
     if words and words[-1] == "elapsed":
         words.pop()
@@ -45,8 +47,9 @@ def time_unit_in(name: str) -> int | None:
 
 
 def states_a_unit(name: str) -> bool:
-    """Whether `name` ends in brackets or in "ticks", be the unit known or not."""
-    return bool(_BRACKETED.search(name)) or _words(name)[-1:] in (["ticks"], ["tick"], ["days"])
+    """Whether `name` ends in a unit, be it one that we can convert or not."""
+    last = "".join(_words(name)[-1:]).lstrip("0123456789")
+    return bool(_SUFFIX.search(name)) or last in _OTHER_UNITS or last in _UNIT_WORDS
 
 
 def is_bare_unit(name: str) -> bool:
@@ -65,13 +68,17 @@ def time_rank(name: str) -> int | None:
     if len(words) == 1 and words[0] in _TIME_WORDS:
         return 2
     if len(words) == 1 and words[0] in _UNIT_WORDS:
-        return 3 if len(words[0]) > 3 else DOUBTFUL
+        if len(words[0]) > 3 and words[0].endswith("s"):
+            return 3
+        # Alone, s is as likely a distance, h a height, and min a minimum.
+        return DOUBTFUL if words[0] in ("ms", "us", "μs", "ns", "sec", "msec", "usec") else None
     if _TIME_WORDS.intersection(words) and not _SPAN_WORDS.intersection(words):
         return 4
     return None
 
 
-DOUBTFUL = 5
+def names_time(names: Sequence[str]) -> bool:
+    return any(time_rank(name) is not None for name in names)
 
 
 def unique_names(header: Sequence[str]) -> list[str]:

@@ -1,6 +1,7 @@
 """Lines in, chunks out. A bad cell is reported and missing; a bad row is reported and skipped."""
 
 import math
+import re
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
@@ -10,10 +11,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from slopeline.errors import SlopelineError
 from slopeline.tables.bulk import BulkReader
 from slopeline.tables.cells import plain_number, quoted, read_value
 from slopeline.tables.cutoff import is_cut_off
 from slopeline.tables.delimited import Delimited
+from slopeline.tables.delimiters import join_quoted
 from slopeline.tables.layout import BadRowError, Layout
 from slopeline.tables.stamps import Clock
 
@@ -47,12 +50,15 @@ class RowReader:
         self._file, self._report = file, report
         self._bulk = BulkReader(layout, clock, channels) if isinstance(layout, Delimited) else None
         self._most_rows = min(MAX_ROWS, _MAX_CELLS // len(layout.names))
+        self._one_column = isinstance(layout, Delimited) and len(layout.names) == 1
         self._line = layout.start
         self._recent: deque[str] = deque(maxlen=64)
         self._lost = False
         self._empty_rows = 0
 
     def read(self, lines: list[str]) -> Iterator[Chunk]:
+        if isinstance(self._layout, Delimited):
+            lines = join_quoted(lines)
         for start in range(0, len(lines), self._most_rows):
             part = lines[start : start + self._most_rows]
             quick = len(part) >= _FEWEST_FOR_BULK and not self._empty_rows
@@ -77,6 +83,8 @@ class RowReader:
             )
         else:
             yield from self._read_carefully([tail])
+            if self._layout.inside_row:
+                self.complain("skipped_rows", "the last object is cut off, so it is skipped.")
 
     def complain(self, counter: str, problem: str, column: int | None = None) -> None:
         place = f"{self._file}, line {self._line}"
@@ -95,6 +103,9 @@ class RowReader:
                 yield from self._flush(rows)
                 self._lost = True
                 continue
+            except SlopelineError as error:
+                yield from self._flush(rows)
+                raise SlopelineError(f"{self._file}, line {self._line}: {error}") from None
             if row is None:
                 continue
             while self._empty_rows:
@@ -111,7 +122,7 @@ class RowReader:
         cells = self._layout.cells(line)
         if cells is None or not any(cells):
             # With no stamps, an empty row holds a sample's place, if more data follows it.
-            is_row = cells is not None or (len(self._layout.names) == 1 and not line.strip())
+            is_row = cells is not None or (self._one_column and not line.strip())
             self._empty_rows += is_row and self._clock is None
             return None
         t = None
@@ -141,12 +152,12 @@ class RowReader:
 
     def _is_cut_off(self, tail: str) -> bool:
         layout, clock = self._layout, self._clock
-        if not isinstance(layout, Delimited) or tail.endswith((layout.delimiter, '"')):
+        if not isinstance(layout, Delimited) or tail.endswith((layout.delimiter, '"', " ")):
             return False
         rows = []
         for line in (*self._recent, tail):
             cells = None
-            with suppress(BadRowError):
+            with suppress(BadRowError, SlopelineError):
                 cells = layout.cells(line)
             rows.append(cells)
         last = min(layout.width, len(layout.names)) - 1
@@ -156,6 +167,8 @@ class RowReader:
         if clock and clock.column == last and clock.tick_ns is None:
             return len(cell) < min(map(len, filter(None, above)), default=0)
         numbers = [n for c in above if (n := plain_number(c, layout.marks[last]))]
+        if re.fullmatch(r"[-+\d.,]+[eE][-+]?", cell):
+            return True
         number = plain_number(cell, layout.marks[last])
         return number is not None and is_cut_off(number, numbers)
 

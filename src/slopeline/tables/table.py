@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import BinaryIO, Self
 
 from slopeline.errors import SettingError, printable
-from slopeline.tables.cells import Kind, Marks, kind_of, plain_number, quoted
+from slopeline.tables.cells import Kind, Marks, is_ambiguous, kind_of, plain_number, quoted
 from slopeline.tables.clock import ClockFinder, tick_of
 from slopeline.tables.delimited import Delimited
 from slopeline.tables.jsonlines import JsonLines, is_json
@@ -96,8 +96,7 @@ class Table:
                 tried = count
                 if self._decide_early():
                     return
-        # A last line with no end may be cut off, so it is evidence only where little else is.
-        tail = [self._lines.tail] * (len(self._head) < 3 and not self._lines.truncated)
+        tail = [] if self._lines.truncated else [self._lines.tail]
         if not any(line.strip() for line in self._head + tail):
             raise SettingError("path", f"{self._file} is empty. Check the step that wrote it.")
         self._decide(self._layout(self._head + tail))
@@ -194,6 +193,13 @@ class Table:
                 )
         if commas:
             self.choices.append("Numbers have decimal commas.")
+        if layout.default_marks is Marks.EITHER:  # with semicolons, 1.234 may mean either
+            for column in columns:
+                cells = [cell for cell in layout.column(column) if "." in cell]
+                if cells and all(map(is_ambiguous, cells)):
+                    number = plain_number(cells[0], layout.marks[column])
+                    self.choices.append(f"{quoted(cells[0])} is read as {float(number or 0):g}.")
+                    break
 
 
 def _sample(lines: list[str]) -> list[str]:
