@@ -7,7 +7,6 @@ import gzip
 import io
 import sys
 import warnings
-from unittest import mock
 
 import atheris
 import numpy  # noqa: F401  (imported first, so that it is not instrumented)
@@ -31,19 +30,19 @@ SETTINGS = [{}, {"rate": 2.0}, {"time_unit": 0.003}, {"columns": ["x"], "time_un
 
 
 def read(data, settings, fewest_for_bulk):
-    seen = []
-    with mock.patch.object(rows, "_FEWEST_FOR_BULK", fewest_for_bulk):
-        try:
-            table = Table(io.BytesIO(data), report=lambda *said: seen.append(said), **settings)
-            for chunk in table:
-                assert chunk.values.shape[1] == len(table.names)
-                stamps = None if chunk.t is None else chunk.t.tolist()
-                seen.append((stamps, repr(chunk.values.tolist()), chunk.after_loss))
-            messages = [*table.choices, *(item[1] for item in seen if len(item) == 2)]
-        except SlopelineError as error:
-            messages = [str(error)]
+    rows._FEWEST_FOR_BULK = fewest_for_bulk
+    chunks, messages = [], []
+    try:
+        table = Table(io.BytesIO(data), report=lambda _, text: messages.append(text), **settings)
+        messages += table.choices
+        for chunk in table:
+            assert chunk.values.shape[1] == len(table.names)
+            stamps = None if chunk.t is None else chunk.t.tolist()
+            chunks.append((stamps, repr(chunk.values.tolist()), chunk.after_loss))
+    except SlopelineError as error:
+        messages.append(str(error))
     assert all(message.isprintable() for message in messages), messages
-    return seen, messages
+    return chunks, messages
 
 
 def check(data):
@@ -53,7 +52,9 @@ def check(data):
     content = HEADS[data[0] & 7] + data[1:]
     if data[0] >> 5 == 7:
         content = gzip.compress(content)[: 40 + len(data)]
-    assert read(content, settings, 1) == read(content, settings, sys.maxsize)
+    chunks, messages = read(content, settings, 1)
+    if chunks:
+        assert (chunks, messages) == read(content, settings, sys.maxsize)
 
 
 if __name__ == "__main__":

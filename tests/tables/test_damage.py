@@ -134,6 +134,7 @@ def test_path_that_is_no_file(tmp_path):
 
 ODD_CELLS = ["", " ", "nan", "-inf", "1e999", "1_0", "0x1", "1,5", "1.250", "1,250", '"2"', '"a,b"']
 ODD_CELLS += ["#1", "٣", "1\0", " 7 ", "9007199254740993", "-0", "1e-12", "2 3", '"', "+.5", "5."]
+ODD_CELLS += ["+nan"]
 
 
 @pytest.mark.parametrize(("delimiter", "point"), [",.", ";,", "\t.", " ."])

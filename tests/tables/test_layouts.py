@@ -19,6 +19,7 @@ SPELLINGS = {
     "clean": CLEAN,
     "semicolons": CLEAN.replace(",", ";"),
     "tabs": CLEAN.replace(",", "\t"),
+    "doubled tabs": CLEAN.replace(",", "\t\t"),
     "bars": CLEAN.replace(",", "|"),
     "spaces": CLEAN.replace(",", "   "),
     "spaces after commas": CLEAN.replace(",", " , "),
@@ -76,6 +77,22 @@ def test_spelling(read, spelling):
 def test_no_header(read):
     got = read("# just a note\n#\n" + BODY)
     assert (got.names, got.t, got.rows) == (("column2", "column3"), T, ROWS)
+
+
+def test_instruments(read):
+    labview = (
+        "LabVIEW Measurement\t\nTime\t10:11:12,5\nX_Dimension\tTime\t\nDelta_X\t0,25\t\n"
+        "***End_of_Header***\t\t\nX_Value\tVoltage\tComment\n0,00\t1,5\n0,25\t2,5\n"
+    )
+    scope = "x-axis,1\nsecond,Volt\n+0.0E+00,+1.5\n+250.0E-03,+2.5\n"
+    for text, name in (labview, "Voltage"), (scope, "Volt"):
+        got = read(text, columns=[name])
+        assert (got.t, got.rows) == (T[:2], [[1.5], [2.5]])
+    assert read("Time,10:11:12\nx,y\n1,2\n3,4\n", rate=1).names == ("x", "y")
+
+
+def test_channel_that_is_mostly_bad_is_still_one(read):
+    assert read("t,x\n0.1,1\n0.2,ERR\n0.3,ERR\n").rows == [[1], [None], [None]]
 
 
 def test_whole_numbers_are_not_decimal_commas(read):

@@ -10,7 +10,8 @@ from slopeline.tables.dates import looks_like_date
 
 EXACT_FLOATS = 2**53  # float64 holds every integer up to here
 
-_MISSING = {"", "-", "--", "–", "—", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "null", "none"}
+_MISSING = {"", "-", "--", "–", "—", "na", "n/a", "#n/a", "<na>", "null", "none"}
+_MISSING |= {"nan", "-nan", "+nan", "-nan(ind)"}
 _PLAIN = re.compile(r"[+-]?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:e[+-]?\d+)?|inf|infinity)", re.I | re.A)
 _FORTRAN = re.compile(r"([+-]?\d*\.\d+)[dD]([+-]\d+)", re.A)
 _GROUPED = re.compile(r"([+-]?[1-9]\d{0,2}([.,' ])\d{3}(?:\2\d{3})*)(?:(?!\2)[.,](\d+))?", re.A)
@@ -67,6 +68,12 @@ def plain_number(cell: str, marks: Marks) -> str | None:
 
 def read_value(cell: str, marks: Marks) -> float | int | None:
     """NaN for a missing value, None for a bad one, and an int where a float would lose digits."""
+    if marks is not Marks.COMMA and cell.isascii() and "_" not in cell:
+        try:
+            if abs(value := float(cell)) < EXACT_FLOATS:
+                return value
+        except ValueError:
+            pass
     number = plain_number(cell, marks)
     if number is None:
         return math.nan if cell.lower() in _MISSING else None

@@ -178,7 +178,8 @@ class ClockFinder:
         """Nanoseconds in a tick, and the reason to think so."""
         if self._tick:
             return self._tick, ""
-        if stated := time_unit_in(column.name) or time_unit_in(column.unit):
+        stated = time_unit_in(column.name) or time_unit_in(column.unit)
+        if stated and (sure or not self._rate):
             return stated, ""
         if self._rate and column.forward:
             if tick := _unit_by_rate(column, self._rate, sure):

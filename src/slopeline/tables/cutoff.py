@@ -53,14 +53,19 @@ def _breaks_trend(number: str, above: Sequence[str]) -> bool:
     bends = [b - a for a, b in pairwise(steps)] or steps
     expected = values[-1] + steps[-1]
     last_place = 10.0 ** -len(_decimals(above[-1])) if "e" not in above[-1] else 0
-    reach = 3 * max(map(abs, bends)) + 2 * last_place + 1e-12 * abs(expected)
+    wobble = max(map(abs, bends))
+    reach = 3 * wobble + 2 * last_place + 1e-12 * abs(expected)
+    # A number shorter than all before it gets less benefit of the doubt.
+    short = len(above) >= 3 and len(number) < min(map(len, above[-16:]))
     value = float(number)
-    if abs(value - expected) <= reach:
+    if abs(value - expected) <= reach - 2 * wobble * short:
         return False
     if "e" in above[-1]:
         mantissa, _, exponent = number.partition("e")
         return 1 <= abs(float(mantissa)) < 10 and len(exponent) < len(above[-1].partition("e")[2])
     if "e" in number or len(number) >= max(map(len, above[-16:])):
+        return False
+    if "." in number and len(_decimals(number)) >= min(len(_decimals(n)) for n in above):
         return False
     # Further digits would put the size of the number in one of these ranges.
     size, target = abs(value), -expected if number.startswith("-") else expected

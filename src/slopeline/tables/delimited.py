@@ -227,7 +227,8 @@ class Delimited(Layout):
 def _doubt(row: _Row, names: list[str]) -> tuple[bool, ...]:
     """What speaks against `row` as the header, the weightiest first."""
     sparse = 2 * sum(map(bool, names)) <= len(names)
-    return _is_units(names), sparse and bool(names[0]), row.comment, not names_time(names)
+    title = sparse and bool(names[0])
+    return _is_units(names), title, row.comment, row.data_cells > 0, not names_time(names)
 
 
 def _is_units(names: list[str]) -> bool:

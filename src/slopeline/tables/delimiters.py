@@ -58,7 +58,7 @@ def find_delimiter(lines: list[str]) -> str:
     if one_name and all(" " not in line and kind_of(line) is Kind.NUMBER for line in rest):
         return ";" if len(content[0].split()) == 1 or "(" in content[0] else ","
     tried = content[::-1][:: len(content) // 25 + 1]
-    return max(DELIMITERS, key=lambda delimiter: _merit(delimiter, tried, content[:10]))
+    return max(DELIMITERS, key=lambda delimiter: _merit(delimiter, tried, content[:50]))
 
 
 def _merit(delimiter: str, lines: list[str], first_lines: list[str]) -> int:
@@ -71,8 +71,6 @@ def _merit(delimiter: str, lines: list[str], first_lines: list[str]) -> int:
             widths.append(len(cells))
     if not widths or (width := median_high(widths)) == 1:
         return digits
-    for line in first_lines:
-        cells = split(line, delimiter)
-        if len(cells) == width and names_time(cells) and kind_of(cells[-1]) not in DATA:
-            return 8 * digits
-    return 2 * digits
+    rows = (split(line, delimiter) for line in reversed(first_lines))
+    header = next((r for r in rows if not any(kind_of(cell) in DATA for cell in r)), [])
+    return digits * (8 if len(header) == width and names_time(header) else 2)

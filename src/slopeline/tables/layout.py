@@ -45,7 +45,9 @@ class Layout(ABC):
     @cached_property
     def kinds(self) -> list[Kind]:
         """What each column holds. It is MISSING only if the sample has nothing else there."""
-        return [column_kind(list(map(kind_of, cells))) for cells in zip(*self.sample, strict=True)]
+        columns = zip(*self.sample, strict=True)
+        # A sensor may write ERR in most rows for a while, and is still a channel.
+        return [column_kind(list(map(kind_of, cells)), number_weight=4) for cells in columns]
 
     @cached_property
     def marks(self) -> list[Marks]:
@@ -65,8 +67,9 @@ class Layout(ABC):
         return [marks or usual for marks in shown]
 
 
-def column_kind(kinds: list[Kind]) -> Kind:
+def column_kind(kinds: list[Kind], number_weight: int = 1) -> Kind:
     counts = Counter(kinds)
+    counts[Kind.NUMBER] *= number_weight
     best = max(Kind.NUMBER, Kind.DATE, Kind.TEXT, key=counts.__getitem__)
     return best if counts[best] else Kind.MISSING
 

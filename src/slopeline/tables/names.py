@@ -20,6 +20,7 @@ _UNIT_WORDS = {
     }.items()
     for word in words.split()
 }
+_BARE_UNITS = {"ms", "us", "μs", "ns", "sec", "second", "msec", "usec"}
 _OTHER_UNITS = {"tick", "ticks", "days", "years", "frames", "samples", "cycles", "ps", "fs"}
 _TIME_WORDS = {"time", "times", "timestamp", "timestamps", "ts", "stamp", "datetime", "elapsed"}
 _TIME_WORDS |= {"epoch", "uptime", "zeit", "zeitstempel", "temps", "tiempo", "tempo", "tijd"}
@@ -71,7 +72,9 @@ def time_rank(name: str) -> int | None:
         if len(words[0]) > 3 and words[0].endswith("s"):
             return 3
         # Alone, s is as likely a distance, h a height, and min a minimum.
-        return DOUBTFUL if words[0] in ("ms", "us", "μs", "ns", "sec", "msec", "usec") else None
+        return DOUBTFUL if words[0] in _BARE_UNITS else None
+    if words == ["x", "value"]:  # as LabVIEW writes it
+        return DOUBTFUL
     if _TIME_WORDS.intersection(words) and not _SPAN_WORDS.intersection(words):
         return 4
     return None

@@ -22,6 +22,7 @@ from slopeline.tables.stamps import Clock
 
 MAX_ROWS = 8192
 _MAX_CELLS = 1 << 19
+_RETRY_ROWS = 256  # one bad cell slows down only this many rows
 _FEWEST_FOR_BULK = 12  # below this, setting up NumPy costs more than it saves
 
 Report = Callable[[str, str], None]
@@ -59,15 +60,20 @@ class RowReader:
     def read(self, lines: list[str]) -> Iterator[Chunk]:
         if isinstance(self._layout, Delimited):
             lines = join_quoted(lines)
-        for start in range(0, len(lines), self._most_rows):
-            part = lines[start : start + self._most_rows]
+        yield from self._read_in_parts(lines, self._most_rows)
+        self._recent.extend(lines[-64:])
+
+    def _read_in_parts(self, lines: list[str], size: int) -> Iterator[Chunk]:
+        for start in range(0, len(lines), size):
+            part = lines[start : start + size]
             quick = len(part) >= _FEWEST_FOR_BULK and not self._empty_rows
             if quick and self._bulk and (arrays := self._bulk.read(part)):
                 self._line += len(part)
                 yield self._chunk(*arrays)
+            elif self._bulk and len(part) > _RETRY_ROWS:
+                yield from self._read_in_parts(part, _RETRY_ROWS)
             else:
                 yield from self._read_carefully(part)
-            self._recent.extend(part[-64:])
 
     def finish(self, tail: str, truncated: bool) -> Iterator[Chunk]:
         """Read the line that has no line end, unless it was cut off."""

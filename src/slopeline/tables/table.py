@@ -141,6 +141,8 @@ class Table:
     def _every_channel(self, layout: Layout, taken: set[int]) -> list[int]:
         others = [k for k in range(len(layout.names)) if k not in taken]
         others = [k for k in others if layout.names[k] not in layout.not_channels]
+        if any(layout.header):  # a column with no name and no values is only spacing
+            others = [k for k in others if layout.header[k] or layout.kinds[k] is not Kind.MISSING]
         if text := [k for k in others if layout.kinds[k] in (Kind.TEXT, Kind.DATE)]:
             listed = ", ".join(quoted(layout.names[k]) for k in text[:12])
             self.choices.append(f"Text columns are skipped: {listed}{', ...' * (len(text) > 12)}.")
@@ -149,7 +151,8 @@ class Table:
             others.pop(0)
         if channels := sorted(set(others) - set(text)):
             return channels
-        example = next((cell for k in text for cell in layout.column(k) if cell), None)
+        cells = (cell for k in text for cell in layout.column(k))
+        example = next((cell for cell in cells if kind_of(cell) in (Kind.TEXT, Kind.DATE)), None)
         raise SettingError(
             "path",
             f"{self._file} has no column of numbers besides the time"
