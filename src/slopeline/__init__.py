@@ -1,3 +1,58 @@
-"""Velocity, acceleration and jerk from a noisy live sensor."""
+"""Velocity, acceleration and jerk from a noisy live sensor.
+
+The names in `__all__` are the public Python API. Each is imported when it is first used, so that
+the command line and the worker processes start quickly.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from slopeline.block import Block, Sink
+    from slopeline.errors import ConfigError, SettingError, SlopelineError
+    from slopeline.frame import Frame
+    from slopeline.kernels import Kernel, design
+    from slopeline.offline import differentiate, smooth
+    from slopeline.runtime.pipeline import Pipeline
+    from slopeline.source import Source
+    from slopeline.streaming import Filter
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "Block",
+    "ConfigError",
+    "Filter",
+    "Frame",
+    "Kernel",
+    "Pipeline",
+    "SettingError",
+    "Sink",
+    "SlopelineError",
+    "Source",
+    "design",
+    "differentiate",
+    "smooth",
+]
+
+_HOMES = {
+    "block": ("Block", "Sink"),
+    "errors": ("ConfigError", "SettingError", "SlopelineError"),
+    "frame": ("Frame",),
+    "kernels": ("Kernel", "design"),
+    "offline": ("differentiate", "smooth"),
+    "runtime.pipeline": ("Pipeline",),
+    "source": ("Source",),
+    "streaming": ("Filter",),
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        for home, names in _HOMES.items():
+            if name in names:
+                return getattr(import_module(f"slopeline.{home}"), name)
+        raise AttributeError(f"module 'slopeline' has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]

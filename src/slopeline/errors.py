@@ -7,6 +7,13 @@ from collections.abc import Iterable
 class SlopelineError(Exception):
     """A failure while running: exit status 1 on the command line."""
 
+    block: str | None = None
+    """The block that it began in, once that is known."""
+
+
+class OutputClosed(SlopelineError):
+    """The reader of a pipe has had enough, as `head` does. On the command line, a clean stop."""
+
 
 class ConfigError(SlopelineError, ValueError):
     """A wrong config, setting or call: exit status 2 on the command line."""

@@ -1,0 +1,102 @@
+import asyncio
+import contextlib
+from functools import partial
+from pathlib import Path
+from typing import Literal
+
+from pydantic import Field
+
+from slopeline.backlog import Backlog
+from slopeline.block import Sink
+from slopeline.errors import SlopelineError
+from slopeline.frame import Frame
+from slopeline_blocks.blocking import SideThread
+from slopeline_blocks.sinks.line_file import LineFile
+from slopeline_blocks.sinks.text import CsvText, JsonLinesText
+
+_FRAME_OVERHEAD = 400  # bytes that the objects of one frame take
+_WRITE_SIZE = 1 << 16  # bytes; the loop gets a turn after about this much text
+
+
+class FileSink(Sink):
+    """Writes CSV or JSON Lines. A missing value is an empty cell, or null."""
+
+    class Settings(Sink.Settings):
+        path: Path = Field(description="The file, which is replaced; `-` is standard output.")
+        format: Literal["csv", "json"] | None = Field(
+            None, description="Default: json for a .jsonl or .ndjson file, and otherwise csv."
+        )
+
+    settings: Settings
+
+    def setup(self) -> None:
+        by_name = "json" if self.settings.path.suffix.lower() in (".jsonl", ".ndjson") else "csv"
+        as_json = (self.settings.format or by_name) == "json"
+        self._text = JsonLinesText() if as_json else CsvText(self.report)
+        self._thread: SideThread | None = None
+        self._file: LineFile | None = None
+        self._changed = asyncio.Event()
+        self._writing: asyncio.Future[None] | None = None
+        self._abandoned = False
+
+    async def open(self) -> None:
+        # A live feed cannot wait, so it gets room to ride out a stalled disk.
+        limit = (2 << 20) if self.lossless else (32 << 20)
+        self._backlog: Backlog[Frame] = Backlog(self.lossless, self.room, self.report, limit)
+        self._thread = SideThread()
+        self._file = await self._thread.call(partial(LineFile, self.settings.path))
+
+    def process(self, frame: Frame) -> None:
+        """Only queues the frame, so that the control outputs go first."""
+        self._backlog.put(frame, frame.data.nbytes + _FRAME_OVERHEAD, len(frame.t))
+        self._changed.set()
+
+    def finish(self) -> None:
+        self._changed.set()
+
+    async def run(self) -> None:
+        while not self._abandoned and (self._backlog.size or not self.ended.is_set()):
+            await self._changed.wait()
+            self._changed.clear()
+            await self._write_backlog()
+        if not self._abandoned:
+            await self._write(b"")  # even a run with no samples replaces the old file
+
+    def give_up(self) -> None:
+        if self._file and not self._file.is_regular:  # a disk will take the rest; a pipe may not
+            self._abandoned = True
+            self._backlog.give_up()
+            self._changed.set()
+            if self._writing:
+                self._writing.cancel()
+
+    async def close(self) -> None:
+        if self._thread is None:
+            return
+        if self._file and self._file.is_regular:
+            with contextlib.suppress(SlopelineError):  # the run has failed already, and says why
+                await self._write_backlog()
+            await self._thread.call(self._file.close)
+        elif self._file:
+            self._thread.call(self._file.close).cancel()  # it may be stuck: don't wait for it
+        self._thread.close()
+
+    async def _write_backlog(self) -> None:
+        while self._backlog.size and not self._abandoned:
+            lines = bytearray()
+            while self._backlog.size and len(lines) < _WRITE_SIZE:
+                lines += self._text.encode(self._backlog.take())
+            await self._write(bytes(lines))
+
+    async def _write(self, lines: bytes) -> None:
+        assert self._thread
+        assert self._file
+        self._writing = self._thread.call(partial(self._file.write, lines))
+        await asyncio.wait([self._writing])
+        if self._writing.cancelled():
+            self.report(
+                "lost", "the run ended before its reader took the last lines.", lines.count(b"\n")
+            )
+        elif error := self._writing.exception():
+            self._abandoned = True
+            raise error

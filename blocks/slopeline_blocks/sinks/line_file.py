@@ -1,0 +1,59 @@
+"""A file of lines that is never left half written, and never emptied before a run has begun."""
+
+import contextlib
+import os
+import select
+import stat
+import sys
+from pathlib import Path
+
+from slopeline.errors import OutputClosed, SettingError, SlopelineError
+
+
+class LineFile:
+    """Its calls block, so make them from a thread."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._begun = False
+        self._is_stdout = str(path) == "-"
+        self._made = not self._is_stdout and not os.path.lexists(path)
+        try:
+            self._fd = (
+                os.dup(sys.__stdout__.fileno() if sys.__stdout__ else 1)
+                if self._is_stdout
+                else os.open(path, os.O_WRONLY | os.O_CREAT, 0o666)
+            )
+        except OSError as error:
+            cure = "Make its folder" if isinstance(error, FileNotFoundError) else "Choose another"
+            raise SettingError("path", f"cannot write {path}: {error.strerror}. {cure}.") from None
+        self.is_regular = stat.S_ISREG(os.fstat(self._fd).st_mode)
+
+    def write(self, lines: bytes) -> None:
+        done = 0
+        try:
+            if not self._begun and self.is_regular and not self._is_stdout:
+                os.ftruncate(self._fd, 0)
+            self._begun = True
+            while done < len(lines):
+                try:
+                    done += os.write(self._fd, memoryview(lines)[done:])
+                except BlockingIOError:  # someone else has made the pipe non-blocking
+                    select.select([], [self._fd], [])
+        except BrokenPipeError:
+            raise OutputClosed("its reader has closed the pipe.") from None
+        except OSError as error:
+            self._cut_off(done - (lines.rfind(b"\n", 0, done) + 1))
+            raise SlopelineError(
+                f"cannot write to {self._path}: {error.strerror}. The lines so far are whole. "
+                "Make room, or choose another path."
+            ) from None
+
+    def close(self) -> None:
+        os.close(self._fd)
+        if self._made and not self._begun:
+            self._path.unlink(missing_ok=True)
+
+    def _cut_off(self, size: int) -> None:
+        with contextlib.suppress(OSError):
+            os.ftruncate(self._fd, os.lseek(self._fd, -size, os.SEEK_CUR))

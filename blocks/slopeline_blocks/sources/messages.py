@@ -1,0 +1,146 @@
+"""The base of sources that receive samples in messages, whatever carries them."""
+
+from collections.abc import Iterable
+from decimal import Decimal
+from typing import Any, Literal
+
+import numpy as np
+from pydantic import Field
+
+from slopeline.errors import suggest
+from slopeline.frame import Frame, Gap
+from slopeline.source import Source
+from slopeline.timing.arrival import arrival_ns
+from slopeline.timing.units import LIMIT
+from slopeline.wire import MAX_MESSAGE, Malformed, flat, frames
+from slopeline_blocks.sources.columns import COLUMNS, Names, TimeUnit, tick_ns
+
+_FLOAT_ONLY = {float}
+_EXACT = 2**53  # floats hold every integer up to here
+
+
+class MessageSource(Source):
+    """Call `receive` with payloads. A message that cannot be read is counted and skipped."""
+
+    class Settings(Source.Settings):
+        format: Literal["msgpack", "json", "frames"] | None = Field(
+            None, description="Never needed: each message shows its own format."
+        )
+        columns: Names | None = COLUMNS
+        time_unit: TimeUnit = Field(
+            "s", description="The unit of `t`: s, ms, us, ns, or the seconds in one tick."
+        )
+
+    settings: Settings
+
+    def setup(self) -> None:
+        self.tick_ns = tick_ns(self.settings.time_unit)
+        self._tick = Decimal(self.tick_ns.numerator) / self.tick_ns.denominator
+        self._channels: tuple[str, ...] = self.settings.columns or ()
+        self._stamped: bool | None = None  # whether this feed sends its own times
+        self._width = -1  # how many keys an ordinary message has
+        self._next_seq: int | None = None
+        self._times: list[int] = []  # of the samples not yet delivered
+        self._rows: list[list[Any]] = []
+        self._exact = False  # whether they hold an integer too large for a float
+        self._frames = frames.FrameDecoder()
+        self._frames_until = -LIMIT
+
+    def receive(self, payloads: Iterable[bytes]) -> None:
+        for payload in payloads:
+            try:
+                if len(payload) > MAX_MESSAGE:
+                    raise Malformed(f"it is over the limit of {MAX_MESSAGE >> 20} MiB")
+                message = flat.unpack(payload)
+                if frames.MARK in message:
+                    self._take_frame(message)
+                else:
+                    self.take_sample(message)
+            except Malformed as why:
+                self.skip(str(why))
+        self.deliver_taken()
+
+    def take_sample(self, message: dict[str, Any]) -> None:
+        """Keep one flat sample for `deliver_taken`, or raise Malformed."""
+        t = flat.stamp(message, self._tick)
+        if self._stamped is (t is None):
+            raise Malformed("a feed must give a time with every sample, or with none")
+        row = list(map(message.get, self._channels))
+        if len(message) != self._width or set(map(type, row)) != _FLOAT_ONLY:
+            row = self._unusual_row(message)
+        if type(seq := message.get("seq")) is int:
+            if seq != self._next_seq and self._next_seq is not None:
+                if seq == self._next_seq - 1:
+                    self.report("repeats", "skipped a sample with the same `seq` as the last.")
+                    return
+                self._lose(seq - self._next_seq)
+            self._next_seq = seq + 1
+        self._stamped = t is not None
+        self._times.append(arrival_ns() if t is None else t)
+        self._rows.append(row)
+
+    def deliver_taken(self) -> None:
+        if self._rows:
+            values = np.array(self._rows, object if self._exact else np.float64)
+            times, self._times, self._rows, self._exact = self._times, [], [], False
+            self.deliver(self._channels, values, times, arrival_stamps=not self._stamped)
+
+    def skip(self, why: str) -> None:
+        self.report("malformed", f"skipped a message, as {why}.")
+        if self.rate and not self._stamped and self._next_seq is None:
+            self._lose(0)  # it may have been a sample, and nothing else would show that
+
+    def _lose(self, count: int) -> None:
+        self.deliver_taken()
+        self.interrupt()
+        if count > 0:
+            self.report("lost", "samples were lost on the way here: `seq` has jumped.", count)
+
+    def _unusual_row(self, message: dict[str, Any]) -> list[Any]:
+        """The first sample, or one with integers, nesting, or fields missing or to spare."""
+        fields = flat.fields(message)
+        numeric = [name for name, value in fields.items() if type(value) in (int, float, bool)]
+        channels = self._channels or tuple(
+            n for n, v in fields.items() if v is None or n in numeric
+        )
+        if not any(name in fields for name in channels):
+            wanted = f"no field {channels[0]!r}. {suggest(channels[0], fields)}" if channels else ""
+            raise Malformed(f"it has {wanted.rstrip('.') or 'no numbers'}")
+        self._channels = channels
+        if not self.settings.columns and (new := set(numeric).difference(channels)):
+            self.report(
+                "ignored_fields",
+                f"ignoring {min(new)!r}, as the first sample lacked it. Set `columns` to take it.",
+            )
+        else:
+            self._width = len(message)
+        return [self._number(name, fields.get(name)) for name in channels]
+
+    def _number(self, name: str, value: Any) -> Any:
+        if type(value) is int and not -_EXACT < value < _EXACT:
+            self._exact = True
+        elif type(value) not in (int, float, bool):
+            if value is not None:
+                self.report("bad_values", f"{name!r} is {value!r:.40}, which counts as missing.")
+            return np.nan
+        return value
+
+    def _take_frame(self, message: dict[str, Any]) -> None:
+        frame, lost = self._frames.decode(message)
+        t = frame.t
+        if not (t.item(0) > -LIMIT and t.item(-1) < LIMIT and (t[1:] > t[:-1]).all()):
+            raise Malformed("its times do not increase")
+        if columns := self.settings.columns:
+            for name in set(columns).difference(frame.channels):
+                raise Malformed(f"it has no channel {name!r}. {suggest(name, frame.channels)[:-1]}")
+            frame = frame.pick([frame.channels.index(name) for name in columns])
+        if lost or frame.gap:
+            self._lose(lost)
+        self.deliver_taken()
+        own_ideas = self.settings.model_fields_set & {"rate", "max_gap", "resolution"}
+        if own_ideas or not frame.stream.step:
+            self.deliver(frame.channels, frame.values, t)
+        else:  # it has been through a clock already, so it goes on with its counts unchanged
+            gap = Gap.LOSS if t.item(0) <= self._frames_until else frame.gap
+            self.emit(Frame(t, frame.data, frame.stream, gap))
+        self._frames_until = t.item(-1)

@@ -1,0 +1,49 @@
+from typing import Any, Literal
+
+import zmq
+from pydantic import Field
+
+from slopeline.block import log
+from slopeline.errors import SettingError
+from slopeline.wire import sockets
+from slopeline_blocks.endpoint import EndpointSettings
+from slopeline_blocks.sources.messages import MessageSource
+
+
+class ZmqSource(MessageSource):
+    """Receives a live feed over ZeroMQ. The feeder may start before or after the pipeline."""
+
+    class Settings(MessageSource.Settings, EndpointSettings):
+        socket: Literal["sub", "pull"] = Field("sub", description="The kind of ZeroMQ socket.")
+        topic: str = Field("", description="Take only the messages whose topic starts with this.")
+
+    settings: Settings
+    _context: zmq.Context[sockets.Socket] | None = None
+
+    @classmethod
+    def settings_for(cls, url: str) -> dict[str, Any]:
+        return {"connect": url, "bind": None, "socket": "sub"}
+
+    def setup(self) -> None:
+        super().setup()
+        if self.settings.topic and self.settings.socket == "pull":
+            raise SettingError("topic", "a pull socket takes every message. Remove it, or use sub.")
+
+    async def open(self) -> None:
+        self._context = zmq.Context()
+        subscribes = self.settings.socket == "sub"
+        self._socket = sockets.new_socket(self._context, zmq.SUB if subscribes else zmq.PULL)
+        if subscribes:
+            self._socket.rcvhwm = 10_000  # beyond this the publisher drops, unseen
+            self._socket.subscribe(self.settings.topic)
+        self.settings.attach(self._socket)
+
+    async def run(self) -> None:
+        log.info(
+            "%s: taking samples from %s", self.name, self.settings.bind or self.settings.connect
+        )
+        await sockets.pump(self._socket, self.receive, self.gates)
+
+    async def close(self) -> None:
+        if self._context:
+            self._context.destroy(0)

@@ -1,0 +1,63 @@
+"""`pipeline blocks`"""
+
+import inspect
+import textwrap
+from pathlib import Path
+from typing import Any, Literal, get_args, get_origin
+
+import click
+from pydantic.fields import FieldInfo
+
+from slopeline.block import Block
+from slopeline.cli.columns import aligned
+from slopeline.config import registry
+from slopeline.errors import ConfigError, SettingError
+
+
+@click.command("blocks")
+@click.argument("types", nargs=-1, metavar="[TYPE]...")
+def command(types: tuple[str, ...]) -> None:
+    """List the blocks that a config can use, or show the settings of each TYPE."""
+    if not types:
+        click.echo(aligned([[name, _summary(name)] for name in sorted(registry.installed())]))
+        click.echo("\n`pipeline blocks TYPE` shows a block's settings.")
+    for name in types:
+        try:
+            kind = registry.find_block(name, Path.cwd())
+        except SettingError as error:
+            raise ConfigError(error.problem) from None
+        click.echo(f"{name}: {inspect.getdoc(kind)}\n")
+        for key, field in own_first(kind):
+            click.echo(f"  {key}{_heading(field)}")
+            if field.description:
+                click.echo(textwrap.indent(textwrap.fill(field.description, 90), " " * 6))
+        click.echo()
+
+
+def own_first(kind: type[Block]) -> list[tuple[str, FieldInfo]]:
+    """A block's settings, those that are special to it before those that it shares."""
+    fields = kind.Settings.model_fields
+    declared = (key for base in kind.Settings.__mro__ for key in inspect.get_annotations(base))
+    return [(key, fields[key]) for key in dict.fromkeys(declared) if key in fields]
+
+
+def _summary(name: str) -> str:
+    try:
+        return (inspect.getdoc(registry.find_block(name, Path.cwd())) or "").partition("\n")[0]
+    except SettingError as error:  # one broken plug-in must not hide the others
+        return error.problem
+
+
+def _heading(field: FieldInfo) -> str:
+    choices = " | ".join(_choices(field.annotation))
+    if field.is_required():
+        default = "  (required)"
+    else:
+        default = "" if field.default in (None, "") else f"  (default: {field.default})"
+    return (f": {choices}" if choices else "") + default
+
+
+def _choices(annotation: Any) -> list[str]:
+    if get_origin(annotation) is Literal:
+        return list(map(str, get_args(annotation)))
+    return [choice for part in get_args(annotation) for choice in _choices(part)]

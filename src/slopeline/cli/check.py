@@ -1,0 +1,66 @@
+"""`pipeline check`"""
+
+import json
+from typing import Any
+
+import click
+
+from slopeline.cli.columns import aligned
+from slopeline.cli.options import config_options
+from slopeline.config import Graph, load
+from slopeline.config.response import response
+
+
+@click.command("check")
+@config_options
+@click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+def command(
+    config: str, sources: tuple[str, ...], assignments: tuple[str, ...], as_json: bool
+) -> None:
+    """Validate CONFIG, and show its graph and each output's delay, noise gain and bandwidth."""
+    graph = load(config, sources, assignments)
+    blocks = {
+        name: {"type": node.type, "input": list(node.inputs), "process": node.process}
+        for name, node in graph.nodes.items()
+    }
+    outputs = {name: _figures(graph, name) for name in graph.outputs}
+    if as_json:
+        click.echo(json.dumps({"blocks": blocks, "outputs": outputs}, indent=2))
+        return
+    rows = [[name, b["type"], b["process"], ", ".join(b["input"])] for name, b in blocks.items()]
+    click.echo(f"{config} is valid.\n\n{aligned([['block', 'type', 'process', 'input'], *rows])}\n")
+    header = ["output", "from", "order", "delay", "noise gain", "peak gain", "bandwidth"]
+    click.echo(aligned([header, *(_row(name, figures) for name, figures in outputs.items())]))
+    click.echo("\nGains are per second where the rate is set, and otherwise per sample.")
+    click.echo("Up to the bandwidth, a sine's error in gain and phase together is under 10%.")
+
+
+def _figures(graph: Graph, name: str) -> dict[str, Any]:
+    """Per sample, as `pipeline kernel` gives them, and per second too where the rate is known."""
+    found = response(graph, name)
+    kernel, rate = found.kernel, found.rate
+    return {
+        "from": found.start,
+        "order": kernel.order,
+        "rate": rate,
+        "delay": kernel.delay,
+        "noise_gain": kernel.noise_gain,
+        "peak_gain": kernel.peak_gain,
+        "bandwidth": kernel.bandwidth(),
+        "delay_s": rate and kernel.delay / rate,
+        "bandwidth_hz": rate and kernel.bandwidth() * rate,
+    }
+
+
+def _row(name: str, figures: dict[str, Any]) -> list[str]:
+    rate = figures["rate"]
+    per_step = (rate or 1) ** figures["order"]
+    return [
+        name,
+        figures["from"],
+        str(figures["order"]),
+        f"{figures['delay_s'] * 1000:g} ms" if rate else f"{figures['delay']:g} samples",
+        f"{figures['noise_gain'] * per_step:.4g}",
+        f"{figures['peak_gain'] * per_step:.4g}",
+        f"{figures['bandwidth_hz']:.3g} Hz" if rate else f"{figures['bandwidth']:.3g} of the rate",
+    ]

@@ -1,0 +1,93 @@
+"""`pipeline diff`"""
+
+import csv
+import re
+from pathlib import Path
+from typing import Any
+
+import click
+
+from slopeline.cli.options import Positive, given, kernel_options
+from slopeline.cli.session import run_to_end
+from slopeline.config import load
+from slopeline.config.loader import same_file
+from slopeline.errors import ConfigError
+from slopeline.runtime.runner import Runner
+
+_SOURCE_KEYS = ("time", "time_unit", "time_bits", "rate", "max_gap", "resolution")
+_FLAGS = {"output.path": "-o", "input.path": "FILE", "unwrap.period": "--wrap"}
+
+
+@click.command("diff")
+@click.argument("file")
+@click.option("--order", metavar="N[,N...]", help="1 to 3, or 0 to smooth.  [default: 1]")
+@click.option("--columns", metavar="A,B", help="The columns to take.  [default: all with numbers]")
+@click.option("--time", metavar="COLUMN", help="The time column.  [default: found by its name]")
+@click.option("--time-unit", metavar="UNIT", help="s, ms, us, ns, or the seconds in one tick.")
+@click.option("--time-bits", type=int, help="The width of a tick counter that wraps around.")
+@click.option("--rate", type=Positive(), help="Take the samples as evenly spaced, at this rate.")
+@click.option("--max-gap", type=Positive(), metavar="S", help="No estimate spans a longer step.")
+@click.option("--wrap", type=Positive(), metavar="PERIOD", help="Unwrap values first, like 360.")
+@kernel_options
+@click.option("--kernel", metavar="FILE", help="A kernel from `pipeline tune`.")
+@click.option("--boundary", type=click.Choice(["fit", "missing"]), default="fit", show_default=True)
+@click.option("--irregular", type=click.Choice(["fit", "pairs"]), help="[default: fit]")
+@click.option("--arithmetic", type=click.Choice(["fixed", "float"]), help="[default: fixed]")
+@click.option("--resolution", type=Positive(), help="The value of one count.  [default: 2^-32]")
+@click.option("--output", "-o", default="-", metavar="FILE", help="[default: standard output]")
+def command(file: str, output: str, **flags: Any) -> None:
+    """Derivatives of a recording, as CSV with the columns t and d<order>.<column>.
+
+    The kernel is centered unless told otherwise. FILE may be - for standard input.
+    """
+    if "-" not in (file, output) and same_file(Path(output), Path(file)):
+        raise ConfigError(f"-o: {output} is the input, and would be lost. Choose another path.")
+    try:
+        stopped = run_to_end(Runner(load(_config(file, output, given(flags)))))
+    except ConfigError as error:
+        raise ConfigError(_in_flags(str(error))) from None
+    if stopped and file != "-":
+        raise click.Abort
+
+
+def _config(file: str, output: str, flags: dict[str, Any]) -> dict[str, Any]:
+    """The pipeline that the flags stand for."""
+    source = {key: flags.pop(key) for key in _SOURCE_KEYS if key in flags}
+    if "columns" in flags:
+        source["columns"] = [name.strip() for name in next(csv.reader([flags.pop("columns")]), [])]
+    blocks = {"input": {"type": "file_source", "path": file, **source}}
+    if "wrap" in flags:
+        blocks["unwrap"] = {"type": "unwrap", "input": "input", "period": flags.pop("wrap")}
+        flags["resolution"] = source.get("resolution")
+    orders = _orders(flags.pop("order", None), flags.get("kernel"))
+    if not flags.keys() & {"mode", "lag", "kernel"}:
+        flags["mode"] = "centered"
+    signal = list(blocks)[-1]
+    for order in orders:
+        kind = {"type": "differentiator", "order": order} if order else {"type": "smoother"}
+        blocks[f"d{order}"] = {**kind, "input": signal, **flags}
+    blocks["output"] = {"type": "file_sink", "input": [f"d{n}" for n in orders], "path": output}
+    return {"blocks": blocks}
+
+
+def _orders(text: str | None, kernel: str | None) -> list[int]:
+    if text is None and kernel:
+        from slopeline.kernel_file import read_kernel_file
+
+        return [read_kernel_file(Path(kernel)).kernel.order]
+    parts = ("1" if text is None else text).replace(",", " ").split()
+    if not parts or not set(parts) <= {"0", "1", "2", "3"}:
+        raise ConfigError(f"--order: {text!r} is not a list of orders from 0 to 3, like 1,2.")
+    return list(dict.fromkeys(map(int, parts)))
+
+
+def _in_flags(message: str) -> str:
+    """The user wrote no config, so errors must speak of flags."""
+
+    def flag(match: re.Match[str]) -> str:
+        return _FLAGS.get(match[1], "--" + match[2].replace("_", "-")) + ": "
+
+    lines = re.sub(r"(?m)^(?:config: )?(\w+\.(\w+)): ", flag, message).splitlines()
+    return "\n".join(
+        dict.fromkeys(re.sub(r"^(config: )?(input|d\d): ", "", line) for line in lines)
+    )

@@ -1,0 +1,72 @@
+"""`pipeline kernel`"""
+
+import json
+import textwrap
+from typing import Any
+
+import click
+
+from slopeline.cli.options import Positive, given, kernel_options
+from slopeline.errors import ConfigError, SettingError
+from slopeline.kernels import Kernel, design
+
+
+@click.command("kernel")
+@click.option("--order", type=int, default=1, show_default=True, help="0 is a smoother.")
+@kernel_options
+@click.option("--rate", type=Positive(), help="Give the figures for this many samples a second.")
+@click.option("--json", "as_json", is_flag=True, help="Print JSON, with figures for a step of 1.")
+def command(rate: float | None, as_json: bool, **settings: Any) -> None:
+    """Design a kernel, and show its taps and what they do. It is causal unless told otherwise."""
+    try:
+        kernel = design(**given(settings))
+    except SettingError as error:
+        raise ConfigError(f"--{error}") from None
+    click.echo(json.dumps(_figures(kernel)) if as_json else _describe(kernel, rate))
+
+
+def _figures(kernel: Kernel) -> dict[str, Any]:
+    coefficient, derivative = kernel.error_term
+    return {
+        "order": kernel.order,
+        "length": kernel.length,
+        "degree": kernel.degree,
+        "lag": kernel.lag,
+        "taps": kernel.taps,
+        "denominator": kernel.denominator,
+        "delay": kernel.delay,
+        "noise_gain": kernel.noise_gain,
+        "peak_gain": kernel.peak_gain,
+        "bandwidth": kernel.bandwidth(),
+        "error_term": {"coefficient": float(coefficient), "derivative": derivative},
+    }
+
+
+def _describe(kernel: Kernel, rate: float | None) -> str:
+    per_step = (rate or 1.0) ** kernel.order
+    coefficient, power = kernel.error_term
+    delay = f"{kernel.delay:g} samples" + (f", {1000 * kernel.delay / rate:g} ms" if rate else "")
+    if kernel.delay != kernel.lag:
+        delay += f" (its lag is {kernel.lag}, but with degree = order it describes an older sample)"
+    bandwidth = f"{kernel.bandwidth() * (rate or 1):.3g} {'Hz' if rate else 'of the sample rate'}"
+    error = f"{float(coefficient):.4g} * step^{power - kernel.order} * derivative {power}"
+    lines = {
+        "kernel": f"order {kernel.order}, {kernel.length} taps, degree {kernel.degree}",
+        "taps": " ".join(map(str, kernel.taps)) + " (newest first)",
+        "denominator": str(kernel.denominator),
+        "delay": delay,
+        "noise gain": f"{kernel.noise_gain * per_step:.4g}",
+        "peak gain": f"{kernel.peak_gain * per_step:.4g}",
+        "bandwidth": f"{bandwidth}, to an error of 10%",
+        "error term": error if coefficient else "none",
+    }
+    return "\n".join(
+        textwrap.fill(
+            text,
+            100,
+            initial_indent=f"{label:13}",
+            subsequent_indent=" " * 13,
+            break_long_words=False,
+        )
+        for label, text in lines.items()
+    )

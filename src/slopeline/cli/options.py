@@ -1,0 +1,65 @@
+"""Flags that several commands share."""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar, get_args
+
+import click
+
+from slopeline.kernels import Family, Mode
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+class Positive(click.types.FloatParamType):
+    """A finite number above zero. click's own range lets NaN through."""
+
+    name = "number"
+
+    def convert(
+        self, value: Any, param: click.Parameter | None, ctx: click.Context | None
+    ) -> float:
+        number: float = super().convert(value, param, ctx)
+        if not 0 < number < math.inf:
+            self.fail(f"{value} is not a positive number.", param, ctx)
+        return number
+
+
+def _together(*options: Callable[[Any], Any]) -> Callable[[Function], Function]:
+    def decorate(function: Function) -> Function:
+        for option in reversed(options):
+            function = option(function)
+        return function
+
+    return decorate
+
+
+config_options = _together(
+    click.argument("config"),
+    click.option(
+        "--source",
+        "sources",
+        multiple=True,
+        metavar="[BLOCK=]URL",
+        help="Swap a source for a file, or for a feed such as tcp://127.0.0.1:5555.",
+    ),
+    click.option(
+        "--set", "assignments", multiple=True, metavar="BLOCK.KEY=VALUE", help="Change a setting."
+    ),
+)
+
+kernel_options = _together(
+    click.option("--length", type=int, help="Taps, up to 1,025.  [default: degree + 3]"),
+    click.option(
+        "--degree", type=int, help="Exact on polynomials up to this.  [default: order + 1]"
+    ),
+    click.option("--mode", type=click.Choice(get_args(Mode)), help="No lag, or half the window."),
+    click.option("--lag", type=int, help="Samples to wait for, in place of --mode."),
+    click.option("--family", type=click.Choice(get_args(Family)), help="[default: holoborodko]"),
+    click.option("--zeros", type=int, help="Zeros at Nyquist, for min-noise.  [default: 2]"),
+)
+
+
+def given(options: dict[str, Any]) -> dict[str, Any]:
+    """The options that the user has set."""
+    return {key: value for key, value in options.items() if value is not None}

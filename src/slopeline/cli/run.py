@@ -1,0 +1,75 @@
+"""`pipeline run`"""
+
+import json
+import logging
+import math
+from pathlib import Path
+from typing import Any
+
+import click
+
+from slopeline.block import log
+from slopeline.cli.options import Positive, config_options
+from slopeline.cli.session import run_to_end
+from slopeline.cli.view import open_view
+from slopeline.config import Graph, load
+from slopeline.config.loader import same_file
+from slopeline.errors import ConfigError, SlopelineError
+from slopeline.runtime.runner import Runner
+
+
+@click.command("run")
+@config_options
+@click.option("--duration", type=Positive(), metavar="S", help="Stop after this many seconds.")
+@click.option("--quiet", "-q", is_flag=True, help="Show only warnings and errors.")
+@click.option(
+    "--stats",
+    type=click.Path(dir_okay=False, writable=True, path_type=Path),
+    help="Write the counters here at exit, as JSON.",
+)
+def command(
+    config: str,
+    sources: tuple[str, ...],
+    assignments: tuple[str, ...],
+    duration: float | None,
+    quiet: bool,
+    stats: Path | None,
+) -> None:
+    """Run the pipeline in CONFIG until its sources end, or until Ctrl-C."""
+    graph = load(config, sources, assignments)
+    for source in graph.sources:
+        if source.in_main_process:
+            raise ConfigError(f"{source.name}: only slopeline.Pipeline can feed it. Use --source.")
+    if stats:
+        _check_free("--stats", stats, graph, Path(config))
+    runner = Runner(graph)
+    try:
+        if quiet:
+            log.setLevel(logging.WARNING)
+            run_to_end(runner, duration)
+        else:
+            with open_view(runner) as view:
+                run_to_end(runner, duration, view.show, view.every)
+    finally:
+        if stats and runner.started.is_set():
+            _write_stats(stats, runner.status())
+
+
+def _check_free(flag: str, path: Path, graph: Graph, config: Path) -> None:
+    if not path.parent.is_dir():
+        raise ConfigError(f"{flag}: there is no folder {path.parent}. Make it first.")
+    if any(same_file(path, used) for used in [config, *(used for _, _, used in graph.paths)]):
+        raise ConfigError(f"{flag}: the pipeline uses {path} already. Choose another path.")
+
+
+def _write_stats(path: Path, status: dict[str, Any]) -> None:
+    for block in status["blocks"].values():
+        block.pop("at", None)
+        if "latest" in block:  # JSON has no NaN
+            block["latest"] = {
+                k: v if math.isfinite(v) else None for k, v in block["latest"].items()
+            }
+    try:
+        path.write_text(json.dumps(status, indent=2) + "\n")
+    except OSError as error:
+        raise SlopelineError(f"--stats: cannot write {path}: {error.strerror}.") from None

@@ -1,0 +1,120 @@
+"""Showing a run as it goes: a live table on a terminal, and plain lines anywhere else.
+
+Neither may delay a sample. So a thread does the writing, which can block, and a process of its own
+draws the table, which takes milliseconds.
+"""
+
+import contextlib
+import json
+import logging
+import os
+import subprocess
+import sys
+import threading
+from collections.abc import Iterator
+from queue import Full, Queue
+from typing import Any
+
+from slopeline.block import Sink, log
+from slopeline.errors import printable
+from slopeline.runtime.runner import Runner
+
+_MAX_VALUES = 8  # in a plain line
+
+
+class View(logging.Handler):
+    """Takes over the log's messages too, so that they keep their order."""
+
+    def __init__(self, runner: Runner, fd: int, as_table: bool, style: logging.Handler) -> None:
+        super().__init__()
+        self.every = 0.2 if as_table else 1.0
+        self._runner = runner
+        self._fd = fd
+        self._as_table = as_table
+        self._style = style
+        self._lines: Queue[str | None] = Queue(1000)
+        self._writer = threading.Thread(target=self._write, daemon=True)
+        self._writer.start()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self._say(self._style.format(record))
+
+    def show(self) -> None:
+        status, graph = self._runner.status(), self._runner.graph
+        if self._as_table:
+            simulated = any(source.simulated for source in graph.sources)
+            self._put(json.dumps(status | {"simulated": simulated}))
+            return
+        for name in graph.outputs:
+            if latest := status["blocks"][name].get("latest"):
+                self._put(f"{status['seconds']:.1f} s  {name}: {_values(latest)}")
+        self._put(f"{status['seconds']:.1f} s  {self._totals(status)}")
+
+    def finish(self) -> None:
+        if self._runner.started.is_set():
+            if self._as_table:
+                self.show()
+            else:
+                status = self._runner.status()
+                self._put(f"ended after {status['seconds']:.1f} s: {self._totals(status)}")
+        self._put(None)
+        self._writer.join(0.3)
+
+    def _totals(self, status: dict[str, Any]) -> str:
+        blocks = status["blocks"]
+        samples = sum(blocks[source.name]["samples"] for source in self._runner.graph.sources)
+        parts = [f"{samples} samples", f"{status['lost']} lost"]
+        parts += [f"{b['progress']:.0%} of {name}" for name, b in blocks.items() if "progress" in b]
+        parts += [
+            f"{block['latency_us']['median']:.0f} us to {name}"
+            for name, block in blocks.items()
+            if "latency_us" in block and not self._runner.graph.is_lossless(name)
+        ]
+        return ", ".join(parts)
+
+    def _say(self, text: str) -> None:
+        self._put(json.dumps(text) if self._as_table else text)
+
+    def _put(self, line: str | None) -> None:
+        with contextlib.suppress(Full):
+            self._lines.put_nowait(line)
+
+    def _write(self) -> None:
+        with contextlib.suppress(OSError):
+            while (line := self._lines.get()) is not None:
+                data = line.encode(errors="replace") + b"\n"
+                while data:
+                    data = data[os.write(self._fd, data) :]
+
+
+@contextlib.contextmanager
+def open_view(runner: Runner) -> Iterator[View]:
+    prints_data = any(
+        isinstance(node.block, Sink) and str(path) == "-" for node, _, path in runner.graph.paths
+    )
+    terminal = os.isatty(1) and os.isatty(2) and os.environ.get("TERM") != "dumb"
+    table = None
+    if terminal and not prints_data:
+        program = [sys.executable, "-P", "-m", "slopeline.cli.dashboard"]
+        table = subprocess.Popen(program, stdin=subprocess.PIPE, start_new_session=True)
+    handlers = log.handlers
+    fd = table.stdin.fileno() if table and table.stdin else 2
+    view = View(runner, fd, table is not None, style=handlers[0])
+    log.handlers = [view]
+    try:
+        yield view
+    finally:
+        log.handlers = handlers
+        view.finish()
+        if table and table.stdin:
+            table.stdin.close()
+            with contextlib.suppress(subprocess.TimeoutExpired):
+                table.wait(1.0)
+            table.kill()
+            table.wait()
+
+
+def _values(latest: dict[str, float]) -> str:
+    shown = list(latest.items())[:_MAX_VALUES]
+    text = " ".join(f"{name}={value:.5g}" for name, value in shown)
+    return printable(text).replace("\n", " ") + " ..." * (len(latest) > _MAX_VALUES)

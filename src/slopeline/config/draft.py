@@ -1,0 +1,113 @@
+"""A config before validation: plain data, where each key came from, and command-line changes."""
+
+import copy
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from slopeline import yaml_text
+from slopeline.config import registry
+from slopeline.errors import ConfigError, suggest
+from slopeline.source import Source
+from slopeline.yaml_text import KeyPath
+
+VERSION = 1
+
+_TOP_KEYS = ("version", "blocks", "transport", "arithmetic")
+_TOP_CHOICES = {"transport": ("direct", "zmq"), "arithmetic": ("fixed", "float")}
+_KEPT_BY_ANY_SOURCE = ("process", "arithmetic", "resolution")
+
+
+class Draft:
+    def __init__(self, config: Path | Mapping[str, Any]) -> None:
+        if isinstance(config, Mapping):
+            self.origin, self.folder = "config", Path.cwd()
+            document = yaml_text.Document(copy.deepcopy(dict(config)))
+        else:
+            self.origin, self.folder = str(config), config.absolute().parent
+            document = yaml_text.read(config)
+        self.data: dict[str, Any] = document.data
+        self._lines = document.lines
+        self._flags: dict[KeyPath, str] = {}  # what the command line changed, and with which flag
+        self.check_shape()
+
+    @property
+    def blocks(self) -> dict[str, dict[str, Any]]:
+        blocks: dict[str, dict[str, Any]] = self.data["blocks"]
+        return blocks
+
+    def error(self, path: KeyPath, problem: str) -> ConfigError:
+        """An error that starts with the file, line and key."""
+        known = next((path[:n] for n in range(len(path), 0, -1) if path[:n] in self._lines), None)
+        place = self._flags.get(path) or self.origin + (f":{self._lines[known]}" if known else "")
+        key = ".".join(map(str, path[1:] or path))
+        return ConfigError(f"{place}: {key}: {problem}")
+
+    def folder_of(self, path: KeyPath) -> Path:
+        """What a path under this key is relative to: the config, unless it was typed in a shell."""
+        return Path.cwd() if path in self._flags else self.folder
+
+    def check_shape(self) -> None:
+        if not isinstance(self.data, dict):
+            raise ConfigError(f"{self.origin}:1: a config is a map with the key `blocks`. Add it.")
+        if self.data.get("version", VERSION) != VERSION:
+            raise self.error(
+                ("version",), f"this slopeline reads version {VERSION}. Correct it, or upgrade."
+            )
+        for key, value in self.data.items():
+            if key not in _TOP_KEYS:
+                raise self.error((key,), f"unknown key. {suggest(key, _TOP_KEYS)}")
+            if key in _TOP_CHOICES and value not in _TOP_CHOICES[key]:
+                raise self.error(
+                    (key,), f"{value!r} is unknown. {suggest(value, _TOP_CHOICES[key])}"
+                )
+        if not isinstance(self.data.get("blocks"), dict) or not self.blocks:
+            raise self.error(
+                ("blocks",), "must map names to blocks, like `arm: {type: simulator}`."
+            )
+        for name, block in self.blocks.items():
+            if not isinstance(block, dict) or not isinstance(block.get("type"), str):
+                raise self.error(
+                    ("blocks", name),
+                    "needs a `type`, like `{type: smoother}`. `pipeline blocks` lists them.",
+                )
+
+    def assign(self, assignment: str) -> None:
+        """Apply `--set block.key=value`, or `--set key=value` for a top-level key."""
+        flag = f"--set {assignment}"
+        target, equals, text = assignment.partition("=")
+        name, _, key = target.rpartition(".")
+        if not equals or not key:
+            raise ConfigError(f"{flag}: write it as block.key=value, like velocity.length=9.")
+        if name and name not in self.blocks:
+            raise ConfigError(f"{flag}: there is no block {name!r}. {suggest(name, self.blocks)}")
+        value = text if text == "-" else yaml_text.parse(text, flag).data
+        (self.blocks[name] if name else self.data)[key] = value
+        self._flags[("blocks", name, key) if name else (key,)] = flag
+        self.check_shape()
+
+    def swap_source(self, swap: str) -> None:
+        """Apply `--source [BLOCK=]URL`."""
+        flag = f"--source {swap}"
+        sources = [name for name, block in self.blocks.items() if self._is_source(block)]
+        name, equals, url = swap.partition("=")
+        if not equals or not name.replace("-", "_").isidentifier() or Path(swap).exists():
+            if len(sources) != 1:
+                raise ConfigError(f"{flag}: say which source, as BLOCK=URL. {suggest('', sources)}")
+            name, url = sources[0], swap
+        elif name not in sources:
+            raise ConfigError(f"{flag}: there is no source {name!r}. {suggest(name, sources)}")
+
+        type_name, settings = registry.find_source(url)
+        old = self.blocks[name]
+        # Another kind of source has another sensor behind it, so `rate` and the like must go.
+        same = old["type"] == type_name
+        kept = {key: value for key, value in old.items() if same or key in _KEPT_BY_ANY_SOURCE}
+        self.blocks[name] = kept | {"type": type_name} | settings
+        self._flags |= {("blocks", name, key): flag for key in settings}
+
+    def _is_source(self, block: dict[str, Any]) -> bool:
+        try:
+            return issubclass(registry.find_block(block["type"], self.folder), Source)
+        except ConfigError:
+            return "input" not in block

@@ -1,0 +1,92 @@
+"""A validated pipeline: its blocks, and how they are connected and placed."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+from slopeline.block import Block, Sink
+from slopeline.source import Source
+
+MAIN = "main"
+
+Overload = Literal["lossless", "newest"]
+
+
+@dataclass
+class Node:
+    name: str
+    type: str
+    settings: dict[str, Any]
+    """Plain data with absolute paths, from which another process can build the same block."""
+    block: Block
+    inputs: tuple[str, ...] = ()
+    process: str = MAIN
+    overload: Overload | None = None
+
+
+@dataclass
+class Graph:
+    nodes: dict[str, Node]
+    """Every block comes after its inputs."""
+    folder: Path
+    transport: Literal["direct", "zmq"] = "direct"
+
+    @property
+    def sources(self) -> list[Source]:
+        return [node.block for node in self.nodes.values() if isinstance(node.block, Source)]
+
+    @property
+    def processes(self) -> list[str]:
+        return list(dict.fromkeys([MAIN, *(node.process for node in self.nodes.values())]))
+
+    @property
+    def outputs(self) -> list[str]:
+        """The blocks that feed a sink, or nothing at all."""
+        return [
+            name
+            for name, node in self.nodes.items()
+            if not isinstance(node.block, Sink)
+            and (
+                not (readers := self.readers(name))
+                or any(isinstance(r.block, Sink) for r in readers)
+            )
+        ]
+
+    @property
+    def paths(self) -> list[tuple[Node, str, Path]]:
+        """Every setting that names a file, with its block and key."""
+        return [
+            (node, key, path)
+            for node in self.nodes.values()
+            for key, path in node.block.settings or ()
+            if isinstance(path, Path)
+        ]
+
+    def readers(self, name: str) -> list[Node]:
+        return [node for node in self.nodes.values() if name in node.inputs]
+
+    def upstream(self, name: str) -> set[str]:
+        """The block, and all that its samples come through."""
+        found = {name}
+        for node in reversed(self.nodes.values()):
+            if node.name in found:
+                found.update(node.inputs)
+        return found
+
+    def origins(self, name: str) -> list[Source]:
+        upstream = self.upstream(name)
+        return [source for source in self.sources if source.name in upstream]
+
+    def rate(self, name: str) -> float | None:
+        """The samples a second of a block's output, where the config settles that."""
+        node = self.nodes[name]
+        if node.block.rate or not node.inputs:
+            return node.block.rate
+        rates = {self.rate(other) for other in node.inputs}
+        return rates.pop() if len(rates) == 1 else None
+
+    def is_lossless(self, name: str) -> bool:
+        """Whether the queues into a block hold the sources back rather than drop samples."""
+        if overload := self.nodes[name].overload:
+            return overload == "lossless"
+        return not any(source.live for source in self.origins(name))

@@ -1,0 +1,165 @@
+"""Validation: from a draft to a graph, or to errors with file, line, key and a suggestion."""
+
+import graphlib
+import os
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any, get_args
+
+from slopeline.block import Block, Sink
+from slopeline.config import registry
+from slopeline.config.draft import Draft
+from slopeline.config.graph import MAIN, Graph, Node, Overload
+from slopeline.errors import ConfigError, SettingError, suggest
+from slopeline.source import Source
+
+MAX_BLOCKS = 256
+
+_NAME = re.compile(r"\w[\w-]{0,63}")
+_NAME_RULE = "a name is up to 64 letters, digits, _ and -. Change it."
+
+
+def load(
+    config: str | os.PathLike[str] | Mapping[str, Any],
+    sources: Sequence[str] = (),
+    assignments: Sequence[str] = (),
+) -> Graph:
+    """Read and validate a config, changed as the flags `--source` and `--set` would."""
+    draft = Draft(config if isinstance(config, Mapping) else Path(config))
+    for swap in sources:
+        draft.swap_source(swap)
+    for assignment in assignments:
+        draft.assign(assignment)
+    if len(draft.blocks) > MAX_BLOCKS:
+        raise draft.error(("blocks",), f"the limit is {MAX_BLOCKS} blocks. Split the pipeline.")
+
+    nodes, errors = {}, []
+    for name in draft.blocks:
+        try:
+            nodes[name] = _node(draft, name)
+        except SettingError as error:
+            errors.append(draft.error(("blocks", name, error.key), error.problem))
+        except ConfigError as error:
+            errors.append(draft.error(("blocks", name), str(error)))
+    errors = errors or [*_wrong_inputs(draft, nodes), *_clashing_paths(draft, nodes)]
+    if errors:
+        raise ConfigError("\n".join(map(str, errors)))
+
+    graph = Graph(_in_order(draft, nodes), draft.folder, draft.data.get("transport", "direct"))
+    _check_rates(draft, graph)
+    _skip_needless_rounding(graph)
+    return graph
+
+
+def _node(draft: Draft, name: str) -> Node:
+    entry = {key: value for key, value in draft.blocks[name].items() if value is not None}
+    if not _NAME.fullmatch(str(name)):
+        raise ConfigError(_NAME_RULE)
+    kind = registry.find_block(entry["type"], draft.folder)
+    settings = {key: value for key, value in entry.items() if key not in registry.COMMON_KEYS}
+    if "arithmetic" in draft.data and "arithmetic" in kind.Settings.model_fields:
+        settings.setdefault("arithmetic", draft.data["arithmetic"])
+    for key, value in settings.items():
+        if registry.takes(kind, key, Path) and isinstance(value, str | Path) and str(value) != "-":
+            settings[key] = str(draft.folder_of(("blocks", name, key)) / os.path.expanduser(value))
+    block = registry.make_block(kind, name, settings)
+
+    process, overload = str(entry.get("process", MAIN)), entry.get("overload")
+    if not _NAME.fullmatch(process):
+        raise SettingError("process", _NAME_RULE)
+    if isinstance(block, Source) and block.in_main_process:
+        process = MAIN
+    if overload not in (None, *get_args(Overload)):
+        raise SettingError(
+            "overload", f"{overload!r} is unknown. {suggest(overload, get_args(Overload))}"
+        )
+    inputs = _inputs(
+        entry.get("input", []), block, [other for other in draft.blocks if other != name]
+    )
+    return Node(name, entry["type"], settings, block, inputs, process, overload)
+
+
+def _inputs(given: Any, block: Block, others: list[str]) -> tuple[str, ...]:
+    names = tuple(map(str, given if isinstance(given, list | tuple) else [given]))
+    if isinstance(block, Source):
+        if names:
+            raise SettingError("input", "a source takes no input. Remove it.")
+    elif not names:
+        raise SettingError("input", f"is missing. Name the block to read. {suggest('', others)}")
+    if len(set(names)) < len(names):
+        raise SettingError("input", "names a block twice. Remove one.")
+    for name in names:
+        if name not in others and name != block.name:
+            raise SettingError("input", f"there is no block {name!r}. {suggest(name, others)}")
+    return names
+
+
+def _wrong_inputs(draft: Draft, nodes: dict[str, Node]) -> Iterator[ConfigError]:
+    for node in nodes.values():
+        for name in node.inputs:
+            if isinstance(nodes[name].block, Sink):
+                problem = f"{name!r} is a sink, and has no output. Read its inputs instead."
+                yield draft.error(("blocks", node.name, "input"), problem)
+
+
+def _clashing_paths(draft: Draft, nodes: dict[str, Node]) -> Iterator[ConfigError]:
+    """A sink must not write over the config, a file that is read, or another sink's file."""
+    paths = Graph(nodes, draft.folder).paths
+    for node, key, path in paths:
+        writes = isinstance(node.block, Sink)
+        where = ("blocks", node.name, key)
+        if writes and same_file(path, Path(draft.origin)):
+            yield draft.error(where, "this is the config itself. Choose another path.")
+        for other, _, other_path in paths:
+            if str(path) == "-":
+                clash = other_path == path and writes == isinstance(other.block, Sink)
+            else:
+                clash = writes and same_file(path, other_path)
+            if clash and other is not node:
+                yield draft.error(where, f"{other.name!r} uses {path} too. Choose another path.")
+
+
+def same_file(a: Path, b: Path) -> bool:
+    """Whether writing one would overwrite the other, by whatever links."""
+    try:
+        return a.is_file() and a.samefile(b) if a.exists() else a.resolve() == b.resolve()
+    except (OSError, ValueError):
+        return False
+
+
+def _in_order(draft: Draft, nodes: dict[str, Node]) -> dict[str, Node]:
+    sorter = graphlib.TopologicalSorter({name: node.inputs for name, node in nodes.items()})
+    try:
+        return {name: nodes[name] for name in sorter.static_order()}
+    except graphlib.CycleError as error:
+        cycle = error.args[1]
+        raise draft.error(
+            ("blocks", cycle[0], "input"),
+            f"the blocks form a cycle: {' -> '.join(cycle)}. Point one of them at a source.",
+        ) from None
+
+
+def _check_rates(draft: Draft, graph: Graph) -> None:
+    for name, node in graph.nodes.items():
+        needed = node.block.needs_rate
+        if needed and (rate := graph.rate(name)) and abs(rate / needed - 1) > 0.01:
+            raise draft.error(
+                ("blocks", name),
+                f"its kernel was tuned at {needed:g} Hz, but its input runs at {rate:g} Hz. "
+                "Tune it on a recording at this rate, or resample.",
+            )
+
+
+def _skip_needless_rounding(graph: Graph) -> None:
+    """A source whose filters all run in float has no reason to round its values to counts."""
+    for source in graph.sources:
+        node = graph.nodes[source.name]
+        used = {
+            getattr(other.block.settings, "arithmetic", None)
+            for other in graph.nodes.values()
+            if other is not node and source.name in graph.upstream(other.name)
+        }
+        if used - {None} == {"float"} and not {"arithmetic", "resolution"} & set(node.settings):
+            node.settings["arithmetic"] = "float"
+            node.block = registry.make_block(type(source), node.name, node.settings)

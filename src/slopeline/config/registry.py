@@ -1,0 +1,125 @@
+"""Finding a block's class by name, and making a block from plain settings."""
+
+import importlib
+import sys
+import traceback
+from collections.abc import Mapping
+from functools import cache
+from importlib.metadata import EntryPoint, entry_points
+from pathlib import Path
+from typing import Any, get_args
+
+from pydantic import ValidationError
+
+from slopeline.block import Block
+from slopeline.errors import ConfigError, SettingError, suggest
+from slopeline.source import Source
+
+COMMON_KEYS = ("type", "input", "process", "overload")
+
+
+@cache
+def installed(group: str = "slopeline.blocks") -> dict[str, EntryPoint]:
+    return {entry.name: entry for entry in entry_points(group=group)}
+
+
+def find_block(type_name: str, folder: Path) -> type[Block]:
+    """An installed block, or `module:Class` from `folder` or the import path."""
+    if ":" in type_name:
+        target = type_name
+    elif type_name in installed():
+        target = installed()[type_name].value
+    else:
+        raise SettingError("type", f"unknown type {type_name!r}. {suggest(type_name, installed())}")
+    module_name, _, class_name = target.partition(":")
+    module = _import(module_name.removesuffix(".py"), folder if ":" in type_name else None)
+    found = getattr(module, class_name, None)
+    if not (isinstance(found, type) and issubclass(found, Block)):
+        own = [name for name, value in vars(module).items() if _is_block_of(module_name, value)]
+        problem = f"{module_name} has no subclass of slopeline.Block called {class_name!r}."
+        raise SettingError("type", f"{problem} {suggest(class_name, own)}")
+    return found
+
+
+def find_source(url: str) -> tuple[str, dict[str, Any]]:
+    """The type and settings of the source that reads `url`."""
+    scheme, separator, _ = url.partition("://")
+    schemes = installed("slopeline.schemes")
+    scheme = scheme.lower() if separator else "file"
+    if scheme not in schemes:
+        raise ConfigError(f"{url}: no source reads {scheme}://. {suggest(scheme, schemes)}")
+    target = schemes[scheme].value
+    type_name = next((name for name, entry in installed().items() if entry.value == target), target)
+    source = find_block(type_name, Path.cwd())
+    assert issubclass(source, Source)
+    return type_name, source.settings_for(url)
+
+
+def make_block(kind: type[Block], name: str, settings: Mapping[str, Any]) -> Block:
+    """Raises a SettingError for the first thing that is wrong."""
+    for key, value in settings.items():
+        if key not in kind.Settings.model_fields:
+            known = [*kind.Settings.model_fields, *COMMON_KEYS]
+            raise SettingError(key, f"unknown key. {suggest(key, known)}")
+        if isinstance(value, bool) and not takes(kind, key, bool):
+            raise SettingError(key, f"cannot be {str(value).lower()}. Give it a value.")
+    try:
+        return kind(name, kind.Settings.model_validate(settings))
+    except ValidationError as invalid:
+        raise _explain(invalid.errors()[0], kind) from None
+    except ConfigError:
+        raise
+    except Exception as error:
+        raise ConfigError(f"its set-up failed: {describe(error)}") from error
+
+
+def takes(kind: type[Block], key: str, value_type: type) -> bool:
+    """Whether the block has a setting `key` that may be of `value_type`."""
+    if (field := kind.Settings.model_fields.get(key)) is None:
+        return False
+    return any(t in (value_type, Any) for t in (field.annotation, *get_args(field.annotation)))
+
+
+def describe(error: BaseException) -> str:
+    """An exception from a user's code, with the line that raised it in place of a traceback."""
+    frames = traceback.extract_tb(error.__traceback__)
+    theirs = [f for f in frames if not any(part in f.filename for part in _NOT_THEIRS)] or frames
+    place = f" ({theirs[-1].filename}, line {theirs[-1].lineno})" if theirs else ""
+    return f"{type(error).__name__}: {error}{'' if isinstance(error, SyntaxError) else place}"
+
+
+_NOT_THEIRS = (str(Path(__file__).parents[1]), "site-packages", "<frozen", sys.base_prefix + "/lib")
+
+
+def _import(module_name: str, folder: Path | None) -> Any:
+    if folder is not None and str(folder) not in sys.path:
+        sys.path.insert(0, str(folder))
+    try:
+        return importlib.import_module(module_name)
+    except Exception as error:
+        if isinstance(error, ModuleNotFoundError) and error.name == module_name:
+            problem = f"cannot find {module_name}.py. Put it in {folder}, or install it."
+        else:
+            problem = f"{module_name} failed to load: {describe(error)}"
+        raise SettingError("type", problem) from error
+
+
+def _is_block_of(module_name: str, value: Any) -> bool:
+    return isinstance(value, type) and issubclass(value, Block) and value.__module__ == module_name
+
+
+def _explain(error: Any, kind: type[Block]) -> ConfigError:
+    cause = error.get("ctx", {}).get("error")
+    if isinstance(cause, SettingError):
+        return cause
+    message = error["msg"].removeprefix("Value error, ").replace("Input should", "should")
+    if not error["loc"]:
+        return ConfigError(message)
+    key, given = str(error["loc"][0]), error["input"]
+    if error["type"] == "missing":
+        meaning = kind.Settings.model_fields[key].description or ""
+        return SettingError(key, f"is missing. Add it. {meaning}".strip())
+    if error["type"] == "literal_error" and isinstance(given, str):
+        choices = error["ctx"]["expected"].replace(" or ", ", ").replace("'", "").split(", ")
+        return SettingError(key, f"{given!r} is unknown. {suggest(given, choices)}")
+    return SettingError(key, message if cause else f"{message}, not {given!r:.60}.")

@@ -1,0 +1,1 @@
+"""Streaming state and arithmetic. Nothing here does I/O."""

@@ -1,0 +1,98 @@
+"""Watches that look at a stream now and then, and warn when a setting is spoiling the result."""
+
+import numpy as np
+
+from slopeline.frame import Floats, Frame, Ints, Report
+
+_LOOK_AT = 256  # rows in each look
+_REST_FOR = 2048  # rows between looks
+
+
+class _Watch:
+    """Examines stretches of a stream until it has found something, and reports that once."""
+
+    counter = ""
+
+    def __init__(self, report: Report) -> None:
+        self._report = report
+        self._frames: list[Frame] = []
+        self._rows = 0  # gathered for the next look; negative while resting
+        self._done = False
+
+    def see(self, frame: Frame) -> None:
+        self._rows += len(frame.t)
+        if self._rows > 0 and not self._done:
+            if self._frames and frame.stream.channels != self._frames[0].stream.channels:
+                self._frames.clear()
+            self._frames.append(frame)
+            if self._rows >= _LOOK_AT:
+                self.finish()
+
+    def finish(self) -> None:
+        """Examine what has been gathered."""
+        frames, self._frames, self._rows = self._frames, [], -_REST_FOR
+        if frames and all(frame.data.dtype == np.float64 for frame in frames):
+            t = np.concatenate([frame.t for frame in frames])[: 4 * _LOOK_AT]
+            values = np.concatenate([frame.data[: 4 * _LOOK_AT] for frame in frames])[: len(t)]
+            with np.errstate(all="ignore"):
+                message = self._examine(t, values, frames[0].channels)
+            if message:
+                self._done = True
+                self._report(self.counter, message)
+
+    def _examine(self, t: Ints, values: Floats, channels: tuple[str, ...]) -> str | None:
+        raise NotImplementedError
+
+
+class ResolutionWatch(_Watch):
+    """Notices a signal so small that rounding it to counts takes a noticeable part of it."""
+
+    counter = "below_resolution"
+
+    def __init__(self, resolution: float, report: Report) -> None:
+        super().__init__(report)
+        self._resolution = resolution
+        self._ample: set[str] = set()  # channels that have been seen to move far enough
+
+    def _examine(self, t: Ints, values: Floats, channels: tuple[str, ...]) -> str | None:
+        span = np.fmax.reduce(values) - np.fmin.reduce(values)
+        counts = values / self._resolution
+        rounding = np.fmax.reduce(np.abs(counts - np.rint(counts))) * self._resolution
+        moves = span > 1e-13 * np.fmax.reduce(np.abs(values))  # by more than a float's own noise
+        for i in np.flatnonzero(moves):
+            if rounding[i] < span[i] / 1000:
+                self._ample.add(channels[i])
+            elif channels[i] not in self._ample:
+                return (
+                    f"{channels[i]!r} moves by only {span[i]:.2g}, too little for a resolution of "
+                    f"{self._resolution:.2g}. Set `resolution` to {span[i] / 1e9:.0e}, or "
+                    "`arithmetic` to float."
+                )
+        return None
+
+
+class JitterWatch(_Watch):
+    """Notices stamps that make the signal rougher than it is when taken as evenly spaced."""
+
+    counter = "jittery_stamps"
+
+    def _examine(self, t: Ints, values: Floats, channels: tuple[str, ...]) -> str | None:
+        if len(t) < 32:
+            return None
+        steps = np.diff(t)
+        usual = np.median(steps)
+        unbroken = np.convolve((steps > 1.75 * usual) | (steps <= 0), np.ones(3), "valid") == 0
+        by_stamp = values
+        for n in 1, 2, 3:  # divided differences; the third leaves little but noise
+            by_stamp = np.diff(by_stamp, axis=0) * (n * usual / (t[n:] - t[:-n]))[:, None]
+        by_count = np.diff(values, 3, axis=0)
+        rough, even = (np.nansum(np.abs(d[unbroken]), axis=0) for d in (by_stamp, by_count))
+        float_noise = 1e-13 * np.nansum(np.abs(values), axis=0)
+        worse = np.flatnonzero(rough > 1.5 * even + float_noise)
+        if not len(worse):
+            return None
+        rate = 1e9 / steps[(steps > 0) & (steps < 2.5 * usual)].mean()
+        return (
+            f"the stamps are jittery or rounded, and are the main noise in {channels[worse[0]]!r}. "
+            f"If the sensor samples evenly, set `rate` (--rate) to its rate, about {rate:.4g} Hz."
+        )

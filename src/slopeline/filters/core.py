@@ -1,0 +1,29 @@
+"""Chooses the arithmetic core: the C extension, or its NumPy twin where none was built."""
+
+import os
+from typing import TYPE_CHECKING
+
+NOTICE = None
+"""What to tell the user about the choice, if anything."""
+
+if TYPE_CHECKING or os.environ.get("SLOPELINE_CORE") == "numpy":
+    from slopeline.filters import twin as _chosen
+
+    NOTICE = "Using the NumPy core, as SLOPELINE_CORE asks: the same results, but slower."
+else:
+    try:
+        from slopeline.filters import _core as _chosen
+    except ImportError:
+        from slopeline.filters import twin as _chosen
+
+        NOTICE = (
+            "The C core is not built, so its NumPy twin is in use: the same results, but slower. "
+            "Install a C compiler and Python's headers, then install slopeline again."
+        )
+
+NAME = "numpy" if NOTICE else "c"
+
+quantise = _chosen.quantise
+fir = _chosen.fir
+refit = _chosen.refit
+amend = _chosen.amend

@@ -1,0 +1,71 @@
+"""How a kernel runs in fixed point: its integer taps, its shift and the worth of its output."""
+
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import lru_cache
+
+from slopeline.errors import SettingError
+from slopeline.kernels import Kernel
+
+TAP_BITS = 62  # of the taps' absolute sum, so that 128 bits hold any sum
+GUARD_BITS = 16  # kept below an input count when the taps may be refitted
+
+
+@dataclass(frozen=True)
+class Plan:
+    """`output = round(sum(taps[k] * input[n-k]) / 2**shift)`, with ties to even."""
+
+    taps: tuple[int, ...]
+    denominator: int
+    shift: int
+    """The least that holds the output for any input of the expected width."""
+    safe_shift: int
+    """Holds the output for any input at all."""
+    bits: int
+    """The expected width of the output."""
+
+
+@lru_cache(maxsize=256)
+def plan(kernel: Kernel, input_bits: int, refitted: bool = False) -> Plan:
+    """Plan for inputs below `2**input_bits`; `refitted` if uneven times may amend the output."""
+    taps, denominator = integer_taps(kernel)
+    growth = (sum(map(abs, taps)) - 1).bit_length()
+    # An amendment is rounded to an output count, so that count must be a fine one.
+    lift = max(GUARD_BITS - growth, 0) if refitted else 0
+    growth += lift
+    return Plan(
+        taps=tuple(tap << lift for tap in taps),
+        denominator=denominator << lift,
+        shift=max(input_bits + growth - 63, 0),
+        safe_shift=growth + (2 if refitted else 0),
+        bits=min(input_bits + growth, 63),
+    )
+
+
+def integer_taps(kernel: Kernel) -> tuple[tuple[int, ...], int]:
+    """The exact taps and denominator, or the nearest that fit the accumulator."""
+    size = sum(map(abs, kernel.taps))
+    if size < 1 << TAP_BITS:
+        return kernel.taps, kernel.denominator
+    bits = TAP_BITS - 2 - size.bit_length() + kernel.denominator.bit_length()
+    if bits >= 0:
+        factor = Fraction(1 << bits, kernel.denominator)
+        taps = [round(tap * factor) for tap in kernel.taps]
+        # The largest tap takes up the rounding of all, so that a constant comes out exactly.
+        largest = max(range(len(taps)), key=lambda k: abs(taps[k]))
+        taps[largest] += round(sum(kernel.taps) * factor) - sum(taps)
+        if _keeps_moments(kernel, Kernel(tuple(taps), 1 << bits, lag=kernel.lag)):
+            return tuple(taps), 1 << bits
+    raise SettingError(
+        "degree" if kernel.degree else "taps",
+        f"these taps span too wide a range for fixed point (noise gain {kernel.noise_gain:.2g}). "
+        "Use a lower degree or fewer taps.",
+    )
+
+
+def _keeps_moments(exact: Kernel, rounded: Kernel) -> bool:
+    for power in range((exact.degree or 0) + 1):
+        size = sum(abs(tap * (exact.lag - k) ** power) for k, tap in enumerate(exact.taps))
+        if abs(rounded.moment(power) - exact.moment(power)) * exact.denominator * 10**9 > size:
+            return False
+    return True

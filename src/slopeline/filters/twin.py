@@ -1,0 +1,118 @@
+"""The arithmetic core in NumPy. It says what `_core.c` does, and gives the same bits.
+
+Arrays have one row a sample, oldest first, and one column a channel. Taps run the other way:
+newest sample first.
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from slopeline.frame import MISSING, Floats, Ints
+
+
+def quantise(values: Floats, unit: Floats, whole: NDArray[np.bool_]) -> Ints | None:
+    """Round to counts of each channel's `unit`; NaN is missing.
+
+    Returns None if a count needs over 64 bits, or a channel marked `whole` holds a fraction.
+    """
+    with np.errstate(all="ignore"):
+        counts = np.rint(values / unit)
+        if (np.abs(counts) >= 2.0**63).any() or (values[:, whole] % 1 > 0).any():
+            return None
+    return np.where(np.isnan(counts), float(MISSING), counts).astype(np.int64)
+
+
+def fir(taps: Ints, shift: int, history: Ints, counts: Ints) -> Ints | None:
+    """The exact sums over each window, shifted right with ties to even.
+
+    `history` holds as many earlier rows as there are taps, and is moved on in place. A window
+    with a missing value is missing. Returns None, and changes nothing, if a result overflows.
+    """
+    rows = np.concatenate((history, counts))
+    absent = rows == MISSING
+    missing = windows(absent, len(taps))[1:].any(axis=2)
+    present = np.where(absent, 0, rows)
+    narrow = int(np.abs(present).max()) * int(np.abs(taps).sum()) < 1 << 62 and shift < 62
+    kind = np.int64 if narrow else object  # Python's own integers never overflow
+    sums = windows(present.astype(kind), len(taps))[1:] @ taps.astype(kind)
+    if shift:
+        sums = (sums + (1 << shift - 1) - 1 + (sums >> shift & 1)) >> shift
+    sums[missing] = 0
+    if not narrow and (np.abs(sums) >= 1 << 63).any():
+        return None
+    history[:] = rows[len(counts) :]
+    return np.where(missing, MISSING, sums.astype(np.int64))
+
+
+def refit(t: Ints, weights: Floats, order: int, lag: int, degree: int, step: int) -> Floats | None:
+    """For each window of `t`, the least change to `weights` that keeps them exact to `degree`.
+
+    The changed weights are still per `step**order`. A window whose steps all equal `step` needs no
+    change; if that is so for all, the result is None.
+    """
+    length = len(weights)
+    uneven = np.diff(t) != step
+    if length == 1 or not uneven.any():
+        return None
+    times = windows(t, length)
+    with np.errstate(all="ignore"):
+        pace = (length - 1) / (times[:, :1] - times[:, -1:]).astype(np.float64)
+        fitted = fit_taps(weights, (times - times[:, lag : lag + 1]) * pace, order, degree)
+        stretch = np.ones_like(pace)
+        for _ in range(order):
+            stretch *= float(step) * pace
+        changes = fitted * stretch - weights
+    return np.where(windows(uneven, length - 1).any(axis=1, keepdims=True), changes, 0.0)
+
+
+def amend(out: Ints, changes: Floats, counts: Ints, gain: float) -> int:
+    """Add to each row of `out` what its row of `changes` makes of its window, times `gain`.
+
+    Returns how many values overflowed, and so became missing.
+    """
+    window = windows(counts, changes.shape[1])
+    missing = (out == MISSING) | (window == MISSING).any(axis=2)
+    newest = window[:, :, :1]
+    # The larger less the smaller always fits 64 unsigned bits.
+    distance = (np.maximum(window, newest) - np.minimum(window, newest)).astype(np.uint64)
+    with np.errstate(all="ignore"):
+        differences = np.where(window < newest, -1.0, 1.0) * distance
+        sums = np.rint(in_order_sum(changes[:, None, :] * differences) * gain)
+        fits = (sums == 0) | (np.abs(sums) < 2.0**62) & (np.abs(out + sums) < 31 * 2.0**58)
+    out += np.where(fits, sums, 0).astype(np.int64)
+    out[missing | ~fits] = MISSING
+    return int((~missing & ~fits).sum())
+
+
+def fit_taps(weights: Floats, u: Floats, order: int, degree: int) -> Floats:
+    """Move `weights` as little as possible to be exact on polynomials at each row of times `u`.
+
+    It takes one step along each of the polynomials that are orthogonal on those times, which
+    needs no matrix and stays accurate at high degrees. The estimate refers to time 0.
+    """
+    fitted = weights + np.zeros_like(u)
+    p, q = np.ones_like(u), np.zeros_like(u)  # this polynomial and the one before
+    dp: list[Any] = [1.0] + [0.0] * order  # their derivatives at time 0
+    dq: list[Any] = [0.0] * (order + 1)
+    last_norm: Any = 1.0
+    for _ in range(degree + 1):
+        norm, got, centre = in_order_sum(np.stack([p * p, fitted * p, u * (p * p)]))[..., None]
+        a, b = centre / norm, norm / last_norm
+        fitted += (dp[order] - got) / norm * p
+        p, q = (u - a) * p - b * q, p
+        lower = [0.0, *dp]
+        dp, dq = [m * lower[m] - a * dp[m] - b * dq[m] for m in range(order + 1)], dp
+        last_norm = norm
+    return fitted
+
+
+def windows(rows: NDArray[Any], length: int) -> NDArray[Any]:
+    """A view with a new last axis that holds each window, newest sample first."""
+    return np.lib.stride_tricks.sliding_window_view(rows, length, axis=0)[..., ::-1]
+
+
+def in_order_sum(terms: Floats) -> Floats:
+    """Sum the last axis from first to last. `sum` picks its order by the array's size."""
+    return np.add.accumulate(terms, axis=-1)[..., -1]

@@ -1,0 +1,97 @@
+"""From a sensor's raw rows to frames: the clock, the quantiser and the watches, in order."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from slopeline.errors import ConfigError
+from slopeline.filters.advice import JitterWatch, ResolutionWatch
+from slopeline.filters.quantiser import Quantiser
+from slopeline.frame import Frame, Ints, Report
+from slopeline.timing import Clock, StampedClock, Ticks, UniformClock
+from slopeline.timing.units import on_grid
+
+_ARRIVAL_PATIENCE = 0.05  # seconds that an operating system may well hold a message back
+
+
+class Intake:
+    """Makes frames of one set of channels. The sources' settings describe the arguments."""
+
+    def __init__(
+        self,
+        channels: tuple[str, ...],
+        report: Report,
+        *,
+        rate: float | None = None,
+        max_gap: float | None = None,
+        resolution: float | None = None,
+        fixed: bool = True,
+        ticks: Ticks | None = None,
+        arrival_stamps: bool = False,
+    ) -> None:
+        self.channels = channels
+        self._rate = rate
+        self._count = 0  # of rows that came without stamps
+        self._quantiser = Quantiser(resolution, report) if fixed else None
+        self._watches: list[JitterWatch | ResolutionWatch] = []
+        if self._quantiser:
+            self._watches.append(ResolutionWatch(self._quantiser.resolution, report))
+        self._clock: Clock
+        if rate:
+            patience = (max_gap or max(_ARRIVAL_PATIENCE, 5 / rate)) if arrival_stamps else 0.0
+            self._clock = UniformClock(channels, rate, patience, ticks or Ticks(), report)
+        else:
+            self._clock = StampedClock(channels, max_gap, ticks or Ticks(), report)
+            self._watches.append(JitterWatch(report))
+
+    def feed(self, t: Ints | None, values: NDArray[Any]) -> list[Frame]:
+        """`t` is in nanoseconds. Without it, the samples are counted from 0 at the `rate`."""
+        if not len(values):
+            return []
+        if t is None:
+            t = self._counted(len(values))
+        out: list[Frame] = []
+        for frame in self._clock.feed(t, values):
+            for watch in self._watches:
+                watch.see(frame)
+            out += self._quantiser.feed(frame) if self._quantiser else [_finite(frame)]
+        return out
+
+    def interrupt(self) -> None:
+        """Samples were lost here: no window will span this point."""
+        self._clock.interrupt()
+
+    def finish(self) -> None:
+        """The stream has ended: report anything that is still open."""
+        self._clock.interrupt()
+        for watch in self._watches:
+            watch.finish()
+
+    def _counted(self, rows: int) -> Ints:
+        if not self._rate:
+            raise ValueError("samples without times need a `rate`")
+        index = np.arange(self._count, self._count + rows)
+        self._count += rows
+        return on_grid(index, self._rate)
+
+
+def _finite(frame: Frame) -> Frame:
+    values = frame.values
+    values[np.isinf(values)] = np.nan
+    return frame.with_values(values)
+
+
+def as_rows(values: ArrayLike, ndmin: int) -> NDArray[Any]:
+    """A private copy in float64; or, where that would lose an integer's digits, as they are."""
+    rows = np.array(values, ndmin=ndmin, order="C")
+    if np.ma.isMaskedArray(values):
+        return np.where(np.ma.getmaskarray(values), np.nan, rows)
+    kind = rows.dtype.kind
+    if kind not in "biufO":
+        raise ConfigError(f"values must be real numbers, not {rows.dtype}.")
+    if kind == "O":
+        rows[np.equal(rows, np.array(None))] = np.nan
+    elif kind == "f" or not rows.size or -(2**53) < int(rows.min()) <= int(rows.max()) < 2**53:
+        return rows.astype(np.float64, copy=False)
+    return rows

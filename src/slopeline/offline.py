@@ -1,0 +1,148 @@
+"""Derivatives of whole arrays, through the same filters that a pipeline runs."""
+
+import warnings
+from collections import Counter
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from slopeline.errors import ConfigError, SettingError
+from slopeline.filters.advice import JitterWatch
+from slopeline.filters.quantiser import Quantiser
+from slopeline.filters.stage import Options, Stage
+from slopeline.filters.window import Boundary, Irregular
+from slopeline.frame import SECOND, Floats, Frame, Ints, Stream
+from slopeline.intake import as_rows
+from slopeline.kernels import Family, Kernel, Mode, design
+from slopeline.timing import Clock, StampedClock, Ticks, UniformClock
+from slopeline.timing.units import EXACT_SECONDS, nanoseconds
+
+_WARNINGS = {
+    "dropped_stamps": "{} repeated or backward times were left out; their results are NaN.",
+    "clock_resets": "the time jumps back {} times; no estimate spans such a jump.",
+    "gaps": "the time has {} gaps; no estimate spans one. `max_gap` sets the longest step.",
+    "lost": "by their times, {} samples are missing; no estimate spans the gaps.",
+    "jittery_stamps": "the times are jittery or rounded, and are the main noise in the result. "
+    "If the samples are evenly spaced, pass `rate`.",
+}
+
+
+def differentiate(
+    x: ArrayLike,
+    t: ArrayLike | None = None,
+    *,
+    rate: float | None = None,
+    t_ns: ArrayLike | None = None,
+    order: int = 1,
+    axis: int = -1,
+    length: int | None = None,
+    degree: int | None = None,
+    mode: Mode | None = None,
+    lag: int | None = None,
+    family: Family = "holoborodko",
+    zeros: int | None = None,
+    boundary: Boundary = "fit",
+    irregular: Irregular = "fit",
+    max_gap: float | None = None,
+) -> Floats:
+    """The derivative of `x` along `axis`, in the shape of `x`, with NaN where there is none.
+
+    Give the times as `t` (seconds or datetime64) or `t_ns`, or give `rate` for even spacing. The
+    kernel's settings are those of `design`, except that it is centered unless told otherwise.
+    """
+    if mode is None and lag is None:
+        mode = "centered"
+    kernel = design(
+        order, length=length, degree=degree, mode=mode, lag=lag, family=family, zeros=zeros
+    )
+    for key, value in ("rate", rate), ("max_gap", max_gap):
+        if value is not None and not 0 < value < np.inf:
+            raise SettingError(key, f"must be a positive number, not {value!r}.")
+    if order and t is None and t_ns is None and rate is None:
+        raise ConfigError("a derivative needs a spacing. Pass t, or rate (rate=1: per sample).")
+    samples = np.moveaxis(as_rows(x, ndmin=1), axis, 0)
+    rows = samples.reshape(len(samples), -1 if samples.size else 0)
+    ticks, per_second = _ticks(t, t_ns, rate, len(rows))
+    options = Options("float" if rows.dtype == np.float64 else "fixed", boundary, irregular)
+    options.check(kernel)
+
+    result = np.full(rows.shape, np.nan)
+    if rows.size:
+        run = _Run(kernel, options, rows.shape[1])
+        speed = per_second / SECOND
+        clock = run.clock(rate and rate / speed, max_gap and max_gap * speed)
+        run.fill(result, rows, clock, ticks)
+        result *= speed**order
+        run.warn()
+    return np.moveaxis(result.reshape(samples.shape), 0, axis)
+
+
+def smooth(x: ArrayLike, t: ArrayLike | None = None, **settings: Any) -> Floats:
+    """`x` smoothed along `axis`. It takes the arguments of `differentiate`, and needs no times."""
+    return differentiate(x, t, order=0, **settings)
+
+
+def _ticks(
+    t: ArrayLike | None, t_ns: ArrayLike | None, rate: float | None, count: int
+) -> tuple[Ints, float]:
+    """The times in whole ticks, and the ticks in a second.
+
+    Float times can be finer than nanoseconds. With all of them at hand, a finer tick keeps that.
+    """
+    if t is None and t_ns is None:
+        return np.arange(count) * SECOND, SECOND * (rate or 1.0)
+    given = np.asarray(t if t_ns is None else t_ns)
+    if given.shape != (count,):
+        raise ConfigError(
+            f"t has the shape {given.shape}, but x has {count} samples along the axis."
+        )
+    stamps = nanoseconds(t, t_ns)
+    assert stamps is not None
+    size = float(np.abs(given).max(initial=0)) if given.dtype.kind == "f" else 0.0
+    if not 0 < size < EXACT_SECONDS:
+        return stamps, SECOND
+    per_second = 10.0 ** np.floor(15 - np.log10(size))
+    return np.rint(given.astype(np.float64) * per_second).astype(np.int64), per_second
+
+
+class _Run:
+    """One pass over an array, which gathers its complaints and gives each once."""
+
+    def __init__(self, kernel: Kernel, options: Options, channels: int) -> None:
+        self._counts: Counter[str] = Counter()
+        self._messages: dict[str, str] = {}
+        self._channels = tuple(map(str, range(channels)))
+        self._stage = Stage(kernel, options, self._report)
+        self._quantiser = Quantiser(None, self._report) if options.arithmetic == "fixed" else None
+
+    def clock(self, rate: float | None, max_gap: float | None) -> Clock:
+        if rate:
+            return UniformClock(("row",), rate, 0.0, Ticks(), self._report)
+        return StampedClock(("row",), max_gap, Ticks(), self._report)
+
+    def fill(self, result: Floats, rows: NDArray[Any], clock: Clock, ticks: Ints) -> None:
+        # The clock is given row numbers for values, and so tells which rows it has kept.
+        runs = clock.feed(ticks, np.arange(len(rows)))
+        clock.interrupt()
+        watch, out = JitterWatch(self._report), []
+        for run in runs:
+            stream: Stream = replace(run.stream, channels=self._channels)
+            frame = Frame(run.t, np.ascontiguousarray(rows[run.data]), stream, run.gap)
+            if not stream.uniform:
+                watch.see(frame)
+            for part in self._quantiser.feed(frame) if self._quantiser else [frame]:
+                out += self._stage.feed(part)
+        watch.finish()
+        out += self._stage.flush()
+        result[np.concatenate([run.data for run in runs])] = np.concatenate([f.values for f in out])
+
+    def warn(self) -> None:
+        for counter, count in self._counts.items():
+            message = _WARNINGS[counter].format(count) if counter in _WARNINGS else None
+            warnings.warn(message or self._messages[counter], RuntimeWarning, stacklevel=3)
+
+    def _report(self, counter: str, message: str, count: int = 1) -> None:
+        self._counts[counter] += count
+        self._messages.setdefault(counter, message)

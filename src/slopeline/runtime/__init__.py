@@ -1,0 +1,1 @@
+"""Running a graph: asyncio scheduling, processes and the ZeroMQ edges between them."""

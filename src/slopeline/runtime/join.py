@@ -1,0 +1,202 @@
+"""Joining several streams by sample time."""
+
+import asyncio
+import time
+from collections import deque
+from functools import reduce
+from operator import is_
+
+import numpy as np
+
+from slopeline.frame import SECOND, Frame, Gap, Report, Stream, blank
+from slopeline.runtime.cell import Inlet
+
+_MAX_ROWS = 1 << 16  # that one input may be ahead of another source's
+_PATIENCE = 1.0  # seconds that a live join waits for an input that has fallen silent
+
+Moment = tuple[int, int]  # how often the clock has been reset, then the time
+
+
+class Port:
+    """One input of a join, and the frames that wait there for the others."""
+
+    def __init__(self, join: "Join", name: str) -> None:
+        self.name = name
+        self.stream: Stream | None = None
+        self.frames: deque[tuple[int, Frame]] = deque()
+        self.rows = 0
+        self.ended = False
+        self.heard_at = time.monotonic()
+        self.room = asyncio.Event()
+        self.room.set()
+        self._join = join
+        self._resets = 0
+        self._last = -(1 << 63)
+
+    def feed(self, frame: Frame) -> None:
+        t = frame.t
+        self._resets += t.item(0) <= self._last
+        self._last = t.item(-1)
+        self.frames.append((self._resets, frame))
+        self.rows += len(t)
+        self._join.advance(self)
+
+    def end(self) -> None:
+        self.ended = True
+        self._join.advance(self)
+
+    def gates(self) -> set[asyncio.Event]:
+        return {self.room, *self._join.target.gates()}
+
+    def take(self, until: Moment | None = None) -> Frame | None:
+        """Remove the rows of the first frame up to a moment, or all of them."""
+        if not self.frames or (until and self.frames[0][0] > until[0]):
+            return None
+        resets, frame = self.frames.popleft()
+        self.stream = frame.stream
+        if until and resets == until[0] and frame.t[-1] > until[1]:
+            count = int(np.searchsorted(frame.t, until[1], side="right"))
+            self.frames.appendleft((resets, frame[count:]))
+            frame = frame[:count]
+        self.rows -= len(frame.t)
+        return frame if len(frame.t) else None
+
+
+class Join:
+    """Gives a row for each time that any input has, once no input can still bring that time.
+
+    Channels are named `<input>.<channel>`. An input that has no sample at a time is missing there.
+    """
+
+    def __init__(
+        self, names: list[str], target: Inlet, report: Report, lossless: bool, one_clock: bool
+    ) -> None:
+        self.ports = {name: Port(self, name) for name in names}
+        self.target = target
+        self._ports = list(self.ports.values())
+        self._report = report
+        self._lossless = lossless
+        self._one_clock = one_clock
+        self._parts: list[Stream | None] = [None] * len(names)
+        self._stream = Stream(())
+        self._done: Moment = (-1, 0)  # the last row given
+        self._lone_rows = 0  # in a row, which some input had no part in
+
+    def advance(self, moved: Port) -> None:
+        if not self._one_clock:
+            moved.heard_at = time.monotonic()
+            self._drop_late(moved)
+        while self._ready():
+            self.target.feed(self._next())
+        if not self._one_clock:
+            self._limit_backlogs()
+        if moved.ended and all(port.ended for port in self._ports):
+            self.target.end()
+
+    def _ready(self) -> bool:
+        waiting = False
+        for port in self._ports:
+            if port.frames:
+                waiting = True
+            elif not port.ended and (self._one_clock or not self._is_silent(port)):
+                return False
+        return waiting
+
+    def _next(self) -> Frame:
+        heads = [port.frames[0] for port in self._ports if port.frames]
+        resets, first = heads[0]
+        times = first.t.tobytes()
+        aligned = all([r == resets and frame.t.tobytes() == times for r, frame in heads])  # noqa: C419
+        if not aligned or len(heads) < len(self._ports):
+            return self._merge(min((r, frame.t.item(-1)) for r, frame in heads))
+        frames = [frame for port in self._ports if (frame := port.take()) is not None]
+        self._done, self._lone_rows = (resets, first.t.item(-1)), 0
+        stream = self._joined_stream()
+        data = [frame.values if stream.scale is None else frame.data for frame in frames]
+        gap = max([frame.gap for frame in frames])
+        return Frame(first.t, np.concatenate(data, axis=1), stream, gap)
+
+    def _merge(self, until: Moment) -> Frame:
+        parts = [port.take(until) for port in self._ports]
+        frames = [part for part in parts if part is not None]
+        t = reduce(np.union1d, [frame.t for frame in frames])
+        stream = self._joined_stream()
+        data, column = blank(len(t), stream), 0
+        for port, part in zip(self._ports, parts, strict=True):
+            width = len(port.stream.channels) if port.stream else 0
+            if part is not None:
+                rows = np.searchsorted(t, part.t)
+                data[rows, column : column + width] = part.data if stream.scale else part.values
+            column += width
+        gap = max(frame.gap for frame in frames)
+        self._done = until
+        self._check_overlap(len(t), sum(map(len, frames)))
+        return Frame(t, data, stream, gap)
+
+    def _joined_stream(self) -> Stream:
+        parts = [
+            port.stream or (port.frames[0][1].stream if port.frames else None)
+            for port in self._ports
+        ]
+        if not all(map(is_, parts, self._parts)):
+            self._parts = parts
+            for port, part in zip(self._ports, parts, strict=True):
+                port.stream = part
+            self._stream = _side_by_side({p.name: p.stream for p in self._ports if p.stream})
+        return self._stream
+
+    def _is_silent(self, port: Port) -> bool:
+        if self._lossless or port.stream is None:
+            return False
+        return time.monotonic() - port.heard_at > max(_PATIENCE, 5 * port.stream.step / SECOND)
+
+    def _drop_late(self, port: Port) -> None:
+        while (late := port.take(self._done)) is not None:
+            self._report(
+                "lost",
+                f"{port.name!r} came too late to be joined with the other inputs. Check that their "
+                "clocks agree.",
+                len(late),
+            )
+
+    def _limit_backlogs(self) -> None:
+        for port in self._ports:
+            if port.rows <= _MAX_ROWS:
+                port.room.set()
+            elif self._lossless:
+                port.room.clear()
+            elif (dropped := port.take()) is not None:
+                if port.frames:
+                    resets, after = port.frames[0]
+                    port.frames[0] = resets, Frame(after.t, after.data, after.stream, Gap.LOSS)
+                self._report(
+                    "lost",
+                    f"{port.name!r} is far ahead of the other inputs, so its oldest samples are "
+                    "dropped. Check that every feed is running, and that their clocks agree.",
+                    len(dropped),
+                )
+
+    def _check_overlap(self, rows: int, rows_taken: int) -> None:
+        lone = rows == rows_taken and not any(port.ended for port in self._ports)
+        before, self._lone_rows = self._lone_rows, self._lone_rows + rows if lone else 0
+        if before < 100 <= self._lone_rows:
+            self._report(
+                "unaligned",
+                "its inputs have no times in common, so each row is partly missing. To join feeds "
+                "with different clocks, put each through a `resample` block of the same rate.",
+            )
+
+
+def _side_by_side(parts: dict[str, Stream]) -> Stream:
+    streams = parts.values()
+    channels = tuple(
+        f"{name}.{channel}" for name, part in parts.items() for channel in part.channels
+    )
+    steps = {stream.step for stream in streams}
+    uniform = len(steps) == 1 and all(stream.uniform for stream in streams)
+    step = min(steps - {0.0}, default=0.0)
+    step = step if uniform else float(round(step))
+    if any(stream.scale is None for stream in streams):
+        return Stream(channels, step, uniform)
+    scale = tuple(value for stream in streams for value in stream.scale or ())
+    return Stream(channels, step, uniform, scale, max(stream.bits for stream in streams))

@@ -1,0 +1,42 @@
+"""Two shapes of concurrency that the runtime needs again and again."""
+
+import asyncio
+from collections.abc import Coroutine, Iterable
+from typing import Any
+
+Job = Coroutine[Any, Any, None]
+
+
+async def together(jobs: Iterable[Job]) -> None:
+    """Run jobs side by side. The first failure cancels the others, and is raised as it is."""
+    try:
+        async with asyncio.TaskGroup() as tasks:
+            for job in jobs:
+                tasks.create_task(job)
+    except ExceptionGroup as failures:
+        raise failures.exceptions[0] from failures.exceptions[0].__cause__
+
+
+async def until(
+    event: asyncio.Event, task: asyncio.Task[None], timeout: float | None = None
+) -> None:
+    """Wait for the task to end, the event to be set or the time to pass. The task goes on."""
+    waiting = asyncio.create_task(event.wait())
+    try:
+        await asyncio.wait([task, waiting], timeout=timeout, return_when=asyncio.FIRST_COMPLETED)
+    finally:
+        waiting.cancel()
+
+
+async def unless(event: asyncio.Event, job: Job) -> bool:
+    """Run the job, but cancel it if the event is set first. Returns whether it ran to its end."""
+    task = asyncio.create_task(job)
+    try:
+        await until(event, task)
+    finally:
+        task.cancel()
+        await asyncio.wait([task])
+    if task.cancelled():
+        return False
+    task.result()
+    return True

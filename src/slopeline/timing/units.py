@@ -1,0 +1,45 @@
+"""Times as callers give them, turned into nanoseconds."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from slopeline.errors import SettingError
+from slopeline.frame import SECOND, Ints
+
+LIMIT = 2**62  # nanoseconds either side of 0, so that any step fits 64 bits
+EXACT_SECONDS = 1e6  # below this a float64 holds every nanosecond
+
+
+def nanoseconds(t: ArrayLike | None, t_ns: ArrayLike | None) -> Ints | None:
+    """From `t` (seconds, datetime64 or timedelta64) or from `t_ns`, whichever is given."""
+    if t_ns is not None:
+        if t is not None:
+            raise SettingError("t_ns", "takes the place of t. Give one of the two.")
+        given = np.array(t_ns, ndmin=1)
+        if given.size and given.dtype.kind not in "iu":
+            raise SettingError("t_ns", "must be integers. Pass seconds as t.")
+        return given.astype(np.int64)
+    if t is None:
+        return None
+    given = np.array(t, ndmin=1)
+    if given.dtype.kind in "Mm":
+        if np.isnat(given).any():
+            raise SettingError("t", "holds NaT. Leave those samples out.")
+        return given.astype(f"{given.dtype.kind}8[ns]").astype(np.int64)
+    seconds = given.astype(np.float64)
+    if not (np.abs(seconds) < LIMIT / SECOND).all():
+        raise SettingError("t", "must be finite seconds, within ±4.6e9. Pass nanoseconds as t_ns.")
+    whole = np.floor(seconds)
+    part = seconds - whole
+    # An epoch time is off by up to 120 ns in a float64. A round microsecond is what was meant.
+    micro = np.rint(part * 1e6)
+    is_round = (np.abs(seconds) > EXACT_SECONDS) & (whole + micro / 1e6 == seconds)
+    fraction = np.where(is_round, micro * 1000, np.rint(part * SECOND))
+    result: Ints = whole.astype(np.int64) * SECOND + fraction.astype(np.int64)
+    return result
+
+
+def on_grid(index: Ints, rate: float) -> Ints:
+    """The times of the samples with these numbers, when sample 0 is at time 0."""
+    times: Ints = np.rint(index * (SECOND / rate)).astype(np.int64)
+    return times

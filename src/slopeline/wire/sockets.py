@@ -1,0 +1,115 @@
+"""ZeroMQ sockets on the event loop.
+
+Plain sockets under `add_reader` carry several times as many messages as `zmq.asyncio`. The price is
+that their file descriptor is edge-triggered: it must be checked again after every send and receive.
+"""
+
+import asyncio
+import errno
+import os
+import socket as os_socket
+import stat
+from collections.abc import Callable, Sequence
+
+import zmq
+
+from slopeline.errors import SettingError
+
+Socket = zmq.Socket[bytes]
+
+_BUDGET = 256  # messages at once, after which other tasks get their turn
+_BUDGET_BYTES = 1 << 20
+_EVENTS, _POLLIN, _NOBLOCK = int(zmq.EVENTS), int(zmq.POLLIN), int(zmq.NOBLOCK)
+
+
+def new_socket(context: zmq.Context[Socket], kind: int) -> Socket:
+    socket = context.socket(kind)
+    socket.linger = 0
+    socket.reconnect_ivl = 10  # ms: a peer that starts later is found at once
+    socket.reconnect_ivl_max = 100
+    return socket
+
+
+def bind(socket: Socket, endpoint: str) -> None:
+    endpoint = endpoint.replace("//localhost:", "//127.0.0.1:")
+    try:
+        if endpoint.startswith("ipc://"):
+            _check_ipc_is_free(endpoint.removeprefix("ipc://"))
+        socket.ipv6 = "[" in endpoint
+        socket.bind(endpoint)
+    except zmq.ZMQError as error:
+        if error.errno == errno.EADDRINUSE:
+            problem = f"{endpoint} is already in use. Stop what holds it, or choose another."
+        else:
+            problem = f"cannot bind {endpoint}: {os.strerror(error.errno or 0)}. Check the address."
+        raise SettingError("bind", problem) from None
+
+
+def connect(socket: Socket, endpoint: str) -> None:
+    try:
+        socket.ipv6 = "[" in endpoint
+        socket.connect(endpoint)
+    except zmq.ZMQError as error:
+        problem = f"cannot connect to {endpoint}: {os.strerror(error.errno or 0)}."
+        raise SettingError("connect", f"{problem} Write it like tcp://127.0.0.1:9872.") from None
+
+
+def _check_ipc_is_free(path: str) -> None:
+    """ZeroMQ would unlink whatever is there, be it a file or a running program's socket."""
+    if not os.path.exists(path):
+        return
+    with os_socket.socket(os_socket.AF_UNIX) as probe:
+        if not stat.S_ISSOCK(os.stat(path).st_mode) or probe.connect_ex(path) == 0:
+            raise zmq.ZMQError(errno.EADDRINUSE)
+
+
+def receive_waiting(socket: Socket) -> list[bytes]:
+    """The payloads that are waiting, up to a budget, without their topics."""
+    payloads: list[bytes] = []
+    size = 0
+    while socket.get(_EVENTS) & _POLLIN and len(payloads) < _BUDGET and size < _BUDGET_BYTES:  # type: ignore[operator]
+        part = socket.recv(_NOBLOCK, copy=False)
+        if part.more:
+            part = rest = socket.recv(_NOBLOCK, copy=False)
+            while rest.more:
+                rest = socket.recv(_NOBLOCK, copy=False)
+        payloads.append(part.bytes)
+        size += len(part)
+    return payloads
+
+
+async def pump(
+    socket: Socket, handle: Callable[[list[bytes]], bool | None], gates: Sequence[asyncio.Event]
+) -> None:
+    """Hand each batch of payloads to `handle` until it returns True; pause while a gate is shut.
+
+    `handle` runs straight from the loop's reader callback, which spares a sample a task switch.
+    """
+    loop = asyncio.get_running_loop()
+    descriptor = socket.fileno()
+
+    def on_ready() -> None:
+        if paused.done():
+            return
+        try:
+            payloads = receive_waiting(socket)
+            if payloads and handle(payloads):
+                paused.set_result(True)
+            elif payloads and not all(map(asyncio.Event.is_set, gates)):
+                paused.set_result(False)
+            elif payloads and socket.get(_EVENTS) & _POLLIN:  # type: ignore[operator]
+                loop.call_soon(on_ready)
+        except Exception as error:
+            paused.set_exception(error)
+
+    while True:
+        paused: asyncio.Future[bool] = loop.create_future()
+        loop.add_reader(descriptor, on_ready)
+        loop.call_soon(on_ready)
+        try:
+            if await paused:
+                return
+        finally:
+            loop.remove_reader(descriptor)
+        for gate in gates:
+            await gate.wait()
