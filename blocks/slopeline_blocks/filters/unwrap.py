@@ -1,0 +1,99 @@
+import math
+from dataclasses import replace
+
+import numpy as np
+from pydantic import Field
+
+from slopeline.block import Block
+from slopeline.errors import SettingError
+from slopeline.frame import MISSING, Floats, Frame, Stream
+from slopeline_blocks.filters.channels import IDENTITY, ChannelBlock, by_name
+from slopeline_blocks.sources.columns import Names
+
+_MAX_TURNS = 2.0**40  # in one reading; adding more would cost the count of turns its last digit
+
+
+class Unwrap(ChannelBlock):
+    """Removes the jumps of an angle or a counter that wraps around.
+
+    The signal must move by less than half a period from one sample to the next.
+    """
+
+    class Settings(Block.Settings):
+        period: float | None = Field(
+            None, ge=1e-100, le=1e100, description="One full turn, like 360. Default: 2π."
+        )
+        bits: int | None = Field(
+            None, ge=2, le=62, description="A counter's width, signed or not, in place of `period`."
+        )
+        columns: Names | None = Field(None, description="The channels to unwrap. Default: all.")
+
+    settings: Settings
+    kernel = IDENTITY
+
+    def setup(self) -> None:
+        s = self.settings
+        if s.bits and s.period:
+            raise SettingError("bits", "takes the place of `period`. Remove one of the two.")
+        self._period = 2.0**s.bits if s.bits else s.period or math.tau
+        self._last: Floats = np.zeros(0)  # each channel's latest reading
+        self._turns: Floats = np.zeros(0)
+
+    def adopt(self, old: Stream, new: Stream) -> None:
+        self._chosen = self.chosen(self.settings.columns, new)
+        self._last = by_name(self._last, old.channels, new.channels, np.nan)
+        self._turns = by_name(self._turns, old.channels, new.channels, 0)
+        self._output = new.floats
+        if self.settings.bits and new.scale:  # in counts of 1, which hold more digits than floats
+            scale = tuple(np.where(self._chosen, 1.0, new.scales).tolist())
+            self._output = replace(new, scale=scale)
+
+    def process(self, frame: Frame) -> Frame:
+        self.follow(frame)
+        if frame.gap:
+            self.report(
+                "unsure_turns",
+                "turns made during a gap cannot be seen, so the value may be off by whole periods "
+                "from here on. Derivatives are not affected.",
+            )
+        values = frame.values
+        turns = self._count_turns(values)
+        if self._output.scale is None:
+            return Frame(frame.t, values + turns * self._period, self._output, frame.gap)
+        return self._as_counter(frame, values, turns)
+
+    def _count_turns(self, values: Floats) -> Floats:
+        """The periods to add to each value. A value too large to be a reading is made missing."""
+        readings = np.concatenate((self._last[None], values))
+        usable = np.abs(readings) < _MAX_TURNS * self._period
+        if complete := usable.all():
+            steps = readings[:-1] - values
+        else:  # a missing reading leaves the one before it standing
+            self._drop(values, ~usable[1:] & ~np.isnan(values), "is too large for the `period`")
+            readings[~usable] = np.nan
+            rows = np.where(usable, np.arange(len(readings))[:, None], 0)
+            readings = np.take_along_axis(readings, np.maximum.accumulate(rows), axis=0)
+            steps = readings[:-1] - readings[1:]
+        wraps = np.rint((steps if complete else np.nan_to_num(steps)) / self._period)
+        turns: Floats = np.add.accumulate(wraps * self._chosen) + self._turns
+        self._last, self._turns = readings[-1], turns[-1]
+        return turns
+
+    def _as_counter(self, frame: Frame, values: Floats, turns: Floats) -> Frame:
+        whole = np.rint(values)
+        wrong = (np.abs(values - whole) > 1e-3) | (np.abs(whole + turns * self._period) >= 2.0**63)
+        self._drop(whole, wrong, "is not a whole count within 64 bits. For fractions, set `period`")
+        absent = np.isnan(whole)
+        converted = self._chosen & (frame.stream.scales != 1)
+        counts = frame.data.copy()
+        np.copyto(counts, whole, casting="unsafe", where=converted & ~absent)
+        counts += turns.astype(np.int64) << (self.settings.bits or 0)
+        counts[absent] = MISSING
+        return Frame(frame.t, counts, self._output, frame.gap)
+
+    def _drop(self, values: Floats, wrong: np.ndarray, why: str) -> None:
+        wrong = wrong & self._chosen
+        if count := np.count_nonzero(wrong):
+            name = self.stream.channels[np.argwhere(wrong)[0, 1]]
+            self.report("out_of_range", f"a value of {name!r} is left out: it {why}.", int(count))
+            values[wrong] = np.nan
