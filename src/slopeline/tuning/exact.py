@@ -12,8 +12,9 @@ from slopeline.tuning.arrays import Floats
 
 @dataclass(frozen=True)
 class ExactSpace:
-    """All the exact taps that a basis can make: their coefficients are `start + free @ any`."""
+    """All the exact taps `basis @ coefficients`: their coefficients are `start + free @ any`."""
 
+    basis: Floats
     start: Floats
     free: Floats
 
@@ -24,7 +25,7 @@ class ExactSpace:
         wanted = np.zeros(order + 1)
         wanted[order] = factorial(order) / length**order
         left, sizes, right = np.linalg.svd(powers.T @ basis)
-        return cls(right[: order + 1].T @ (left.T @ wanted / sizes), right[order + 1 :].T)
+        return cls(basis, right[: order + 1].T @ (left.T @ wanted / sizes), right[order + 1 :].T)
 
     def reduce(self, rows: Floats) -> Floats:
         """Rewrite the equations `rows[:, :-1] @ coefficients = rows[:, -1]` for the free part.

@@ -10,6 +10,7 @@ from itertools import pairwise
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
 
 from slopeline.errors import ConfigError
 from slopeline.tuning.arrays import Floats, Indices, delayed, history
@@ -37,16 +38,13 @@ class Problem:
     spaces: dict[int, ExactSpace]  # by length
     stretches: list[Floats]
 
-    def taps(self, coefficients: Floats, length: int) -> Floats:
-        return self.basis[:length, : len(coefficients)] @ coefficients
-
     def error(self, coefficients: list[Floats]) -> float:
         """The RMS error when each stretch is run through its own coefficients."""
         pairs = zip(self.stretches, coefficients, strict=True)
         misses = [rows[:, : len(used)] @ used - rows[:, -1] for rows, used in pairs]
         return float(np.linalg.norm(np.concatenate(misses)))
 
-    def response(self, frequency: Floats) -> np.typing.NDArray[np.complex128]:
+    def response(self, frequency: Floats) -> NDArray[np.complex128]:
         """The complex gain of each basis vector, against the sample `lag` ago."""
         age = np.arange(len(self.basis)) - self.lag
         return np.asarray(np.exp(-2j * np.pi * np.outer(frequency, age)) @ self.basis)
@@ -55,15 +53,15 @@ class Problem:
 def pose(values: Floats, target: Floats, order: int, lag: int, longest: int) -> Problem:
     """Set up the fit of up to `longest` taps on `values` to the `target` of `lag` samples ago."""
     edges = {lag + edge for edge in _EDGES} | {lag - edge for edge in _EDGES} | {lag}
-    pieces = list(pairwise([0, *sorted(edge for edge in edges if 0 < edge < longest), longest]))
-    columns = [_piece(start, end, longest) for start, end in pieces]
-    basis = np.hstack(columns)
-    counts = np.cumsum([piece.shape[1] for piece in columns])
-    spaces = {
-        end: ExactSpace.of(basis[:end, :count], order, lag)
-        for (_, end), count in zip(pieces, counts, strict=True)
-        if end > max(order, lag)
-    }
+    bounds = [0, *sorted(edge for edge in edges if 0 < edge < longest), longest]
+    pieces = {end: _piece(end - start) for start, end in pairwise(bounds)}
+    basis = np.zeros((0, 0))
+    spaces = {}
+    for end, piece in pieces.items():
+        basis = np.pad(basis, ((0, piece.shape[0]), (0, piece.shape[1])))
+        basis[-piece.shape[0] :, -piece.shape[1] :] = piece
+        if end > max(order, lag):
+            spaces[end] = ExactSpace.of(basis, order, lag)
 
     target = delayed(target, lag)
     rows = np.flatnonzero((history(np.isfinite(values)) >= longest) & np.isfinite(target))
@@ -75,22 +73,25 @@ def pose(values: Floats, target: Floats, order: int, lag: int, longest: int) -> 
     if len(rows) > _MAX_ROWS:  # at random, as a fixed stride could lock on to a tone
         rows = np.sort(np.random.default_rng(0).choice(rows, _MAX_ROWS, replace=False))
     stretches = [
-        _equations(values, target, part, basis, order) / np.sqrt(len(rows))
+        _equations(values, target, part, pieces, order) / np.sqrt(len(rows))
         for part in np.array_split(rows, STRETCHES)
     ]
     return Problem(order, lag, basis, spaces, stretches)
 
 
-def _piece(start: int, end: int, length: int) -> Floats:
-    """Orthonormal polynomials on the taps from `start` to `end`, and zero elsewhere."""
-    terms = min(end - start, _PIECE_TERMS)
-    powers = np.vander(np.linspace(-1, 1, end - start), terms, increasing=True)
-    return np.pad(np.linalg.qr(powers)[0], ((start, length - end), (0, 0)))
+def _piece(length: int) -> Floats:
+    """Orthonormal polynomials on `length` taps."""
+    powers = np.vander(np.linspace(-1, 1, length), min(length, _PIECE_TERMS), increasing=True)
+    return np.asarray(np.linalg.qr(powers)[0])
 
 
-def _equations(values: Floats, target: Floats, rows: Indices, basis: Floats, order: int) -> Floats:
+def _equations(
+    values: Floats, target: Floats, rows: Indices, pieces: dict[int, Floats], order: int
+) -> Floats:
     # Exact taps ignore an offset, or pass it on if they smooth. Taking it out keeps precision.
-    windows = sliding_window_view(values, len(basis))[rows - (len(basis) - 1)]
-    windows -= values[rows, None]
-    wanted = target[rows] - (values[rows] if order == 0 else 0)
-    return compress(np.column_stack([windows @ basis[::-1].copy(), wanted]))
+    newest = values[rows]
+    outputs = [
+        (sliding_window_view(values, len(piece))[rows - end + 1] - newest[:, None]) @ piece[::-1]
+        for end, piece in pieces.items()
+    ]
+    return compress(np.column_stack([*outputs, target[rows] - (newest if order == 0 else 0)]))

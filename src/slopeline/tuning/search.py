@@ -7,19 +7,21 @@ recorded one but spread to its neighbouring frequencies, that the taps must foll
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from math import inf, sqrt
 
 import numpy as np
 
 from slopeline.kernels import Family, Kernel, design
 from slopeline.tuning.arrays import Floats
 from slopeline.tuning.exact import compress
-from slopeline.tuning.gain_cap import GainCap
+from slopeline.tuning.gain_cap import restraint, within
 from slopeline.tuning.problem import STRETCHES, Problem
 from slopeline.tuning.spectrum import Spectrum
 
-_HEDGES = (1.0, 0.1, 0.01, 0.001)  # the imagined motion's power, as a share of the recorded
-_HEDGE_PRICE = 1.05  # a stronger hedge is worth this much more error
-_LENGTH_PRICE = 1.02  # and so is a shorter kernel
+_HEDGES = np.geomspace(30, 0.003, 9)  # the imagined motion's power against the recorded one's
+_HEDGE_PRICE = 1.01  # a stronger hedge is worth this much more error,
+_LEAD_SPENT = 0.4  # or this part of the fit's lead over designed kernels, on a log scale
+_LENGTH_PRICE = 1.01  # a shorter kernel is worth this much more error
 _LONGEST_HOLOBORODKO = 34
 
 
@@ -32,36 +34,52 @@ class Choice:
     family: Family | None = None
 
 
-def choose(problem: Problem, spectrum: Spectrum, max_gain: float | None) -> Choice | None:
-    """The best taps, fitted or designed; None if none keeps within `max_gain`."""
-    hedge = _hedge(problem, spectrum)
-    ridge = _ridge(problem, spectrum)
-    penalties = [compress(np.sqrt(share) * hedge, ridge) for share in _HEDGES]
-    trials = [list(_fits(problem, penalty, None)) for penalty in penalties]
-    errors = [min(fit.error for fit in fits) for fits in trials]
-    strongest = next(i for i, error in enumerate(errors) if error <= _HEDGE_PRICE * min(errors))
+def choose_hedge(problem: Problem, spectrum: Spectrum, max_gain: float | None) -> float:
+    """The strongest hedge that is worth its price."""
+    hedge, ridge = _hedge(problem, spectrum), _ridge(problem, spectrum)
 
-    fits = trials[strongest]
-    if max_gain is not None:
-        fits = list(_fits(problem, penalties[strongest], GainCap(problem, max_gain)))
+    def error(share: float, lengths: list[int], cap: float | None) -> float:
+        fits = _fits(problem, compress(sqrt(share) * hedge, ridge), lengths, cap)
+        return min((fit.error for fit in fits), default=inf)
+
+    lengths = list(problem.spaces)[::-2]
+    errors = [error(share, lengths, None) for share in _HEDGES]
+    # A wide lead comes from narrow, repetitive motion: just where a change would hurt the most.
+    lead = min(design.error for design in _designs(problem)) / max(min(errors), 1e-300)
+    price = max(_HEDGE_PRICE, lead**_LEAD_SPENT)
+    if max_gain is not None:  # under a cap, the same hedge costs more
+        errors = [error(share, lengths[:2], max_gain) for share in _HEDGES]
+    return float(max(s for s, e in zip(_HEDGES, errors, strict=True) if e <= price * min(errors)))
+
+
+def choose(
+    problem: Problem, spectrum: Spectrum, hedge: float, max_gain: float | None
+) -> Choice | None:
+    """The best taps, fitted or designed; None if none keeps within `max_gain`."""
+    penalty = compress(sqrt(hedge) * _hedge(problem, spectrum), _ridge(problem, spectrum))
+    fits = list(_fits(problem, penalty, list(problem.spaces), max_gain))
     least = min((fit.error for fit in fits), default=0.0)
     shortest = [fit for fit in fits if fit.error <= _LENGTH_PRICE * least][:1]
-    return min([*_designs(problem, max_gain), *shortest], key=lambda c: c.error, default=None)
+    designs = [c for c in _designs(problem) if max_gain is None or within(c.weights, max_gain)]
+    return min([*designs, *shortest], key=lambda choice: choice.error, default=None)
 
 
-def _fits(problem: Problem, penalty: Floats, cap: GainCap | None) -> Iterator[Choice]:
-    """For each length, the fit to the whole recording, with the error of those that left out a part."""
+def _fits(
+    problem: Problem, penalty: Floats, lengths: list[int], max_gain: float | None = None
+) -> Iterator[Choice]:
+    """For each length, the fit to all stretches and the error of fits that each left one out."""
     whole = compress(*problem.stretches, penalty)
-    scale = np.sqrt(STRETCHES / (STRETCHES - 1))
+    scale = sqrt(STRETCHES / (STRETCHES - 1))
     others = [
         compress(*(scale * rows for rows in problem.stretches if rows is not unseen), penalty)
         for unseen in problem.stretches
     ]
-    for length, space in problem.spaces.items():
-        restraint = cap.restraint(space, whole, length) if cap else whole[:0]
-        if restraint is not None:
-            error = problem.error([space.solve(np.vstack([rows, restraint])) for rows in others])
-            yield Choice(problem.taps(space.solve(np.vstack([whole, restraint])), length), error)
+    for length in lengths:
+        space = problem.spaces[length]
+        added = whole[:0] if max_gain is None else restraint(space, whole, max_gain)
+        if added is not None:
+            error = problem.error([space.solve(np.vstack([rows, added])) for rows in others])
+            yield Choice(space.basis @ space.solve(np.vstack([whole, added])), error)
 
 
 def _hedge(problem: Problem, spectrum: Spectrum) -> Floats:
@@ -69,8 +87,8 @@ def _hedge(problem: Problem, spectrum: Spectrum) -> Floats:
     frequency = spectrum.frequency
     power = spectrum.motion * spectrum.widths
     faster = frequency[:, None] / frequency
-    # Played faster, motion gets smaller, such that the next derivative's power dies away too.
-    spread = np.minimum(faster, 1 / faster) ** np.where(faster > 1, 2 * problem.order + 5, 2)
+    # Played faster, motion gets smaller: the power of its derivative falls 24 dB an octave.
+    spread = np.minimum(faster, 1 / faster) ** np.where(faster > 1, 2 * problem.order + 8, 2)
     imagined = spread @ power * spectrum.widths / frequency
     ideal = (2j * np.pi * frequency) ** problem.order
     rows = np.sqrt(imagined)[:, None] * np.column_stack([problem.response(frequency), ideal])
@@ -80,16 +98,14 @@ def _hedge(problem: Problem, spectrum: Spectrum) -> Floats:
 def _ridge(problem: Problem, spectrum: Spectrum) -> Floats:
     """A little imagined white noise, so that no band is trusted to stay silent."""
     count = problem.basis.shape[1]
-    level = np.interp(spectrum.crossover, spectrum.frequency, spectrum.noise) / 2
-    return np.eye(count, count + 1) * np.sqrt(0.01 * min(level, spectrum.noise_rms**2))
+    level = float(np.interp(spectrum.crossover, spectrum.frequency, spectrum.noise)) / 2
+    return np.eye(count, count + 1) * sqrt(0.01 * min(level, spectrum.noise_rms**2))
 
 
-def _designs(problem: Problem, max_gain: float | None) -> Iterator[Choice]:
+def _designs(problem: Problem) -> Iterator[Choice]:
     for family, kernel in _designed_kernels(problem):
-        weights = kernel.weights
-        if max_gain is None or np.abs(np.fft.rfft(weights, 64 * kernel.length)).max() < max_gain:
-            coefficients = problem.basis[: kernel.length].T @ weights
-            yield Choice(weights, problem.error([coefficients] * STRETCHES), family)
+        coefficients = problem.basis[: kernel.length].T @ kernel.weights
+        yield Choice(kernel.weights, problem.error([coefficients] * STRETCHES), family)
 
 
 def _designed_kernels(problem: Problem) -> Iterator[tuple[Family, Kernel]]:

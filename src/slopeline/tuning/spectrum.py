@@ -2,11 +2,12 @@
 
 No recording says which of its wiggles are real, so this rests on one assumption: forces are
 bounded, which makes the spectrum of motion end in a fall steeper than 1/f³, while that of noise
-(white, drifting, or the staircase of an encoder) falls no faster than about 1/f². The spectrum
-times f³ then has a valley where the one gives way to the other.
+(white, drifting, or the staircase of an encoder) falls no faster than about 1/f². The spectrum,
+tilted by a power of f between those, has a valley where the one gives way to the other.
 """
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -14,22 +15,34 @@ from numpy.lib.stride_tricks import sliding_window_view
 from slopeline.errors import ConfigError
 from slopeline.tuning.arrays import Floats, history, longest_window
 
+Hump = tuple[int, int]  # the indices of a peak and of the valley after it
+
 _FIRST_BIN = 8  # a frequency is measured on segments that hold 8 to 16 of its cycles
 _KAISER = 18.0  # leaks 137 dB down, from 6 bins away
 _FASTEST_MOTION = 0.25  # a hump with fewer than 4 samples a cycle is an artefact of sampling
-_CLEAR_FALL = 8.0  # a hump falls by at least this factor; chance makes smaller ones
-_NEAR = 8.0  # a faint hump counts as motion only within this factor of the motion's frequencies
-_FAINT = 1e-4  # of the motion's power
+_TILTS = (2.5, 1.0)  # powers of f; the second is for signals that are no position and fall slowly
+_CLEAR_FALL = 4.0  # a hump falls by at least this factor; chance makes smaller ones
+_FAINT = 1e-3  # of the motion's power; a hump this faint is interference if it lies apart:
+_FAR = 30.0  # by this factor in frequency,
+_MAINS = 45.0  # or by an octave, from this many hertz up
+_STILL = (
+    "shows no motion above its noise, other than at a steady speed. "
+    "Record it while it speeds up and slows down as it will in use."
+)
 
 
 @dataclass(frozen=True)
 class Spectrum:
-    """One-sided power densities of `motion` and `noise`, which are equal at `crossover`."""
+    """One-sided power densities of `motion` and `noise`, which are equal at `crossover`.
+
+    `tone` is the frequency of a hump that may be a vibration, but that counts as noise.
+    """
 
     frequency: Floats
     motion: Floats
     noise: Floats
     crossover: float
+    tone: float | None
 
     @property
     def widths(self) -> Floats:
@@ -41,10 +54,13 @@ class Spectrum:
         return float(np.sqrt(self.noise @ self.widths))
 
 
-def split_spectrum(values: Floats) -> Spectrum:
+def split_spectrum(values: Floats, rate: float) -> Spectrum:
     """Tell motion from noise, or refuse a recording in which nothing stands above the noise."""
+    if not np.nanmax(np.abs(np.diff(values, 2))) > 1e-14 * np.nanmax(np.abs(values)):
+        raise ConfigError(_STILL)  # a perfect line
     frequency, power = _density(values)
-    peak, valley = _last_fall(frequency, power, _rounding_power(values))
+    humps = _clear_humps(frequency, power)
+    (peak, valley), tone = _last_motion(frequency, power, humps, _rounding_power(values), rate)
     crossover, level, fall, noise_fall = _knee(frequency, power, peak, valley)
 
     ratio = frequency / crossover
@@ -53,7 +69,7 @@ def split_spectrum(values: Floats) -> Spectrum:
     noise_below = np.minimum(level, power / 2)
     motion = np.where(ratio > 1, motion_above, power - noise_below)
     noise = np.where(ratio > 1, power - motion_above, noise_below)
-    return Spectrum(frequency, motion, noise, crossover)
+    return Spectrum(frequency, motion, noise, crossover, tone)
 
 
 def _density(values: Floats) -> tuple[Floats, Floats]:
@@ -66,7 +82,7 @@ def _density(values: Floats) -> tuple[Floats, Floats]:
     size, top = 4 * _FIRST_BIN, 0.5
     while top > 0:
         size = min(size, longest)
-        frequency = np.fft.rfftfreq(size)
+        frequency = np.arange(size // 2 + 1, dtype=np.float64) / size
         bottom = _FIRST_BIN / size if size < longest else 0.0
         wanted = (frequency > bottom) & (frequency <= top)
         frequencies.insert(0, frequency[wanted])
@@ -90,41 +106,50 @@ def _welch(values: Floats, size: int) -> Floats:
 
 
 def _rounding_power(values: Floats) -> float:
-    """The power of an encoder's rounding, if it is slow enough to come as tones and not as hiss."""
-    steps = np.diff(values)
-    steps = steps[np.isfinite(steps) & (steps != 0)]
-    count = float(np.quantile(np.abs(steps), 0.05))
-    whole = np.abs(steps / count - np.round(steps / count)) < 0.1
-    reversals = np.mean(steps[1:] * steps[:-1] < 0)
-    return count**2 / 12 if whole.mean() > 0.8 and reversals < 0.4 else 0.0
+    """The power of an encoder's rounding, which comes as tones while its speed is steady.
+
+    A count shows best in the second differences, as those stay small at any speed.
+    """
+    bends = np.abs(np.diff(values, 2))
+    bends = bends[bends > 1e-3 * np.nanmean(bends)]
+    if not len(bends):
+        return 0.0
+    counts = bends / np.quantile(bends, 0.05)
+    whole = np.abs(counts - np.round(counts)) < 0.1
+    return float(np.quantile(bends, 0.05)) ** 2 / 12 if whole.mean() > 0.8 else 0.0
 
 
-def _last_fall(frequency: Floats, power: Floats, rounding: float) -> tuple[int, int]:
-    """The peak of the last hump that is motion, and the valley after it."""
-    energy = power * np.gradient(frequency)
-    # The gentler tilt serves signals that are no position, whose spectra may fall more slowly.
-    for tilt in (3.0, 1.0):
+def _clear_humps(frequency: Floats, power: Floats) -> list[Hump]:
+    for tilt in _TILTS:
         humps = _humps(power * frequency**tilt)
         humps = [(peak, valley) for peak, valley in humps if frequency[peak] < _FASTEST_MOTION]
         if humps and power[: humps[-1][1]].max() > 30 * np.median(power[humps[-1][1] :]):
-            break
-    else:
-        raise ConfigError(
-            "shows no motion above its noise, other than at a steady speed. "
-            "Record it while it speeds up and slows down as it will in use."
-        )
+            return humps
+    raise ConfigError(_STILL)
+
+
+def _last_motion(
+    frequency: Floats, power: Floats, humps: list[Hump], rounding: float, rate: float
+) -> tuple[Hump, float | None]:
+    """The last hump that is motion, and the frequency of the first that is interference."""
+    energy = power * np.gradient(frequency)
     last = humps[0]
-    for (_, start), (peak, valley) in zip(humps, humps[1:], strict=False):
+    tone = None
+    for (_, start), (peak, valley) in pairwise(humps):
         strength = energy[start:valley].sum()
-        near = frequency[peak] < _NEAR * frequency[last[1]]
-        if strength > 2 * rounding and (near or strength > _FAINT * energy[:start].sum()):
-            last = peak, valley
-    return last
+        if strength < 2 * rounding:
+            continue
+        apart = 2.0 if frequency[peak] * rate > _MAINS else _FAR
+        if frequency[peak] > apart * frequency[last[1]] and strength < _FAINT * energy.sum():
+            tone = tone or float(frequency[peak])
+        else:
+            last, tone = (peak, valley), None
+    return last, tone
 
 
-def _humps(curve: Floats) -> list[tuple[int, int]]:
+def _humps(curve: Floats) -> list[Hump]:
     """Each peak that has a clear fall after it, with the lowest point before the next one."""
-    humps: list[tuple[int, int]] = []
+    humps: list[Hump] = []
     peak = 0
     for index, height in enumerate(curve):
         if humps and height < curve[humps[-1][1]] and curve[peak] < _CLEAR_FALL * height:

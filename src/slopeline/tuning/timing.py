@@ -19,15 +19,16 @@ _STEADY = 1e-4  # of a step: less jitter than this is only the stamps' rounding
 _HORIZON = 64  # rows within which late ones have caught up
 _NEIGHBOURS = 8
 _CHUNK = 20_000
+_STUCK = "the stamps hardly advance. Name the right column with --time."
 
 
 @dataclass(frozen=True)
 class Timing:
     """Where the rows of a recording lie in time, counted in steps of `1 / rate`.
 
-    `rows` are the ones in use: those that neither repeat a stamp nor step back. `slots` are their
-    places if the sensor ticks at a fixed rate, and `times` their stamps. Long gaps are shortened
-    in both. `jitter` is the RMS unevenness of a step, in seconds.
+    `rows` are the ones in use; `dropped` counts those that repeat a stamp or step back. `slots`
+    are their places if the sensor ticks at a fixed rate, and `times` their stamps. Long gaps are
+    shortened in both. `jitter` is the RMS unevenness of a step, in seconds.
     """
 
     rate: float
@@ -35,6 +36,7 @@ class Timing:
     slots: Indices
     times: Floats
     jitter: float = 0.0
+    dropped: int = 0
 
     @classmethod
     def uniform(cls, count: int, rate: float) -> "Timing":
@@ -46,18 +48,24 @@ class Timing:
         """`ticking` says that the rate is known to be fixed, so that equal stamps are a burst."""
         _check_count(len(stamps_ns))
         rows = np.arange(len(stamps_ns)) if ticking else _advancing(stamps_ns)
-        _check_count(len(rows))
+        if len(rows) < _MIN_ROWS:
+            raise ConfigError(_STUCK)
+        dropped = len(stamps_ns) - len(rows)
         seconds = np.diff(stamps_ns[rows]) / 1e9
         step = _usual_step(seconds)
         steps = seconds / step
         steps[steps < -_HORIZON] = 10 * _HORIZON  # a clock that was reset
-        lost = _lost(steps)
+        # Near the end a late row can't be told from a loss, so stop short of the first such.
+        kept = len(steps) - _HORIZON + int(np.argmax(np.r_[steps[-_HORIZON:] > 1.5, True]))
+        lost = _lost(steps)[:kept]
+        rows, seconds, steps = rows[: kept + 1], seconds[:kept], steps[:kept]
         whole = lost < MAX_STEP
         steps = np.where(whole, steps, steps - lost + 2 * MAX_STEP)
         slots = np.r_[0, np.cumsum(1 + np.where(whole, lost, 2 * MAX_STEP))]
         stretch = float(steps[whole].sum() / np.diff(slots)[whole].sum())
         jitter = float(np.std(seconds[lost == 0]))
-        return cls(1 / (step * stretch), rows, slots, np.r_[0, np.cumsum(steps)] / stretch, jitter)
+        times = np.r_[0, np.cumsum(steps)] / stretch
+        return cls(1 / (step * stretch), rows, slots, times, jitter, dropped)
 
     def judge(self, values: Floats) -> Clock:
         """Say which clock the values follow.
@@ -78,7 +86,7 @@ class Timing:
         slope = (expected @ seen) / (expected @ expected)
         # Neighbouring differences share their samples, which about doubles the standard error.
         doubt = 2 * np.linalg.norm(expected * (seen - slope * expected)) / (expected @ expected)
-        if abs(slope - 0.5) < 2 * doubt:
+        if abs(slope - 0.5) < 2 * doubt or doubt > 0.5:
             return "unclear"
         return "stamps" if slope > 0.5 else "fixed rate"
 
@@ -95,11 +103,14 @@ class Timing:
         parts = np.array_split(grid, len(grid) // _CHUNK + 1)
         return np.concatenate([_resample(times[present], values[present], part) for part in parts])
 
-    def unbroken(self, values: Floats) -> NDArray[np.bool_]:
-        """For each slot, whether a running kernel could use it: it bridges no missing value."""
+    def unbroken(self, values: Floats, *, ticking: bool) -> NDArray[np.bool_]:
+        """For each slot, whether a running kernel's window may span it.
+
+        None spans a missing value or a long gap, nor any lost sample if the rate is `ticking`.
+        """
         usable = np.ones(self.slots[-1] + 1, dtype=np.bool_)
         usable[self.slots[~np.isfinite(values[self.rows])]] = False
-        usable[self.slots[:-1][np.diff(self.slots) > MAX_STEP] + 1] = False
+        usable[self.slots[:-1][np.diff(self.slots) > (1 if ticking else MAX_STEP)] + 1] = False
         return usable
 
 
@@ -121,10 +132,11 @@ def _usual_step(seconds: Floats) -> float:
     regular = np.abs(seconds - middle) < 0.3 * middle
     ordinary = seconds[np.abs(seconds) <= MAX_STEP * np.quantile(seconds, 0.99)]
     mean = float(ordinary.mean()) if len(ordinary) else 0.0
-    if regular.mean() > 0.7 and middle > mean / 2:
+    with_losses = regular | (np.abs(seconds - 2 * middle) < 0.1 * middle)
+    if with_losses.mean() > 0.7 and middle > mean / 3:
         return float(seconds[regular].mean())
     if mean <= 0:
-        raise ConfigError("the stamps do not advance. Name the right column with --time.")
+        raise ConfigError(_STUCK)
     return mean  # bursts, or heavy jitter: only the average says anything
 
 
@@ -132,8 +144,8 @@ def _lost(steps: Floats) -> Indices:
     """The samples lost in each step. A late row is no loss: those after it catch up again."""
     lateness = np.r_[0, np.cumsum(steps - 1)]
     ahead = sliding_window_view(np.pad(lateness, (0, _HORIZON), mode="edge"), _HORIZON + 1)
-    lasting = np.diff(ahead.min(axis=1))
-    lasting[-_HORIZON:] *= lasting[-_HORIZON:] > 2 * np.quantile(steps, 0.98) - 2  # can't tell yet
+    # Jitter shrinks this: it compares one row before a loss with the earliest of many after it.
+    lasting = np.diff(ahead.min(axis=1)) + 0.2
     return np.where(steps > 1.5, np.round(np.clip(lasting, 0, 1e15)), 0).astype(np.intp)
 
 

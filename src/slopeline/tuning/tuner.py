@@ -10,8 +10,8 @@ from slopeline.kernels import MAX_LENGTH, Family, Kernel
 from slopeline.tuning.arrays import Floats, convolve, delayed, longest_window, rms
 from slopeline.tuning.centered import Centered, centered_estimate
 from slopeline.tuning.exact import roundings
-from slopeline.tuning.problem import pose
-from slopeline.tuning.search import Choice, choose
+from slopeline.tuning.problem import Problem, pose
+from slopeline.tuning.search import Choice, choose, choose_hedge
 from slopeline.tuning.spectrum import Spectrum, split_spectrum
 from slopeline.tuning.timing import Clock, Timing
 
@@ -66,34 +66,34 @@ def tune(
     unit = float(np.ptp(values[np.isfinite(values)]))
     clock = timing.judge(values / unit)
     by_stamps = clock == "stamps" and rate is None
+    room = longest_window(timing.unbroken(values, ticking=rate is not None), 0.75)
     rate = rate or timing.rate
     scale = unit * rate**order  # the work is done on a range of 1 and a step of 1
     samples = timing.on_grid(values / unit, by_stamps=by_stamps)
 
-    room = longest_window(timing.unbroken(values), 0.75)
-    if room < 12:
-        raise ConfigError("has too many gaps or missing values: few stretches reach 12 samples.")
-    spectrum = split_spectrum(samples)
+    _check_room(room, lag)
+    spectrum = split_spectrum(samples, rate)
     target = centered_estimate(samples, spectrum, order)
     size = rms(target.values)
-    notes = _doubts(samples, spectrum)
+    notes = _doubts(samples, spectrum, rate) + _rate_doubts(timing, rate)
     if reference is not None:
         measured = timing.on_grid(reference / scale, by_stamps=by_stamps)
         notes += _check_reference(measured, target.values)
         target = Centered(measured, 0.0)
     cap = None if max_gain is None else max_gain / rate**order
 
-    def best(lag: int) -> Choice | None:
+    def posed(lag: int) -> Problem:
         longest = min(max(round(_MEMORY / spectrum.crossover), 34) + lag, room, MAX_LENGTH)
-        if longest <= lag:
-            return None
-        return choose(pose(samples, target.values, order, lag, longest), spectrum, cap)
+        return pose(samples, target.values, order, lag, longest)
 
-    choice = best(lag)
-    if choice is None:
-        raise _impossible(lag, room)
-    choices = {other: best(other) for other in _other_lags(spectrum, lag) if other_lags}
-    choices[lag] = choice
+    causal = posed(0)
+    hedge = choose_hedge(causal, spectrum, cap)  # once, so that the lags' errors compare
+    lags = {lag, *(_other_lags(spectrum, room) if other_lags else ())}
+    choices = {n: choose(posed(n) if n else causal, spectrum, hedge, cap) for n in lags}
+    if (choice := choices[lag]) is None:
+        raise SettingError(
+            "max_gain", "no kernel of a useful length keeps its gain so low. Raise it, or add lag."
+        )
     kernel = _to_integers(choice, samples, order, lag, cap)
     if kernel.length == MAX_LENGTH:
         notes.append(
@@ -122,32 +122,44 @@ def _check_motion(values: Floats) -> None:
         )
 
 
-def _impossible(lag: int, room: int) -> SettingError:
-    if lag >= room:
-        return SettingError(
-            "lag",
-            f"{lag} is too long for this recording's unbroken stretches. Use less than {room}.",
+def _check_room(room: int, lag: int) -> None:
+    if room < 12:
+        raise ConfigError(
+            "has too many gaps or missing values: few stretches reach 12 samples. "
+            "Make a recording that loses fewer."
         )
-    return SettingError(
-        "max_gain", "no kernel of a useful length keeps its gain so low. Raise it, or allow a lag."
-    )
+    if lag >= room:
+        raise SettingError(
+            "lag", f"{lag} is too long for the recording's unbroken stretches. Stay below {room}."
+        )
 
 
-def _other_lags(spectrum: Spectrum, lag: int) -> set[int]:
-    lags = {min(max(round(cycles / spectrum.crossover), 1), MAX_LAG) for cycles in _CURVE}
-    return (lags | {0}) - {lag}
+def _other_lags(spectrum: Spectrum, room: int) -> set[int]:
+    lags = (max(round(cycles / spectrum.crossover), 1) for cycles in _CURVE)
+    return {0, *(min(lag, MAX_LAG, room // 2) for lag in lags)}
 
 
-def _doubts(samples: Floats, spectrum: Spectrum) -> list[str]:
+def _doubts(samples: Floats, spectrum: Spectrum, rate: float) -> list[str]:
     notes = []
     if np.nanmax(np.abs(np.diff(samples))) > 0.8:
         notes.append(
             "The signal jumps by nearly its whole range in one step. If it is an angle that wraps, "
-            "unwrap it and tune again: the jumps spoil the fit."
+            "unwrap it; if that is a glitch, blank the cell. Such jumps spoil the fit."
         )
-    if np.isfinite(samples).sum() * spectrum.crossover < 30:
+    if spectrum.tone:
+        notes.append(
+            f"A faint tone near {spectrum.tone * rate:.2g} Hz is taken for interference. If it is "
+            "motion that matters, the error is larger than stated: tune with a reference."
+        )
+    if np.isfinite(samples).sum() * spectrum.crossover < 20:
         notes.append("The recording is short for motion this slow, so the figures are rough.")
     return notes
+
+
+def _rate_doubts(timing: Timing, rate: float) -> list[str]:
+    if abs(timing.rate / rate - 1) < 0.02:
+        return []
+    return [f"The stamps say {timing.rate:.6g} Hz, not {rate:.6g} Hz. Check the rate."]
 
 
 def _check_reference(measured: Floats, estimate: Floats) -> list[str]:
