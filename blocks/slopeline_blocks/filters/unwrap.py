@@ -2,6 +2,7 @@ import math
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 from pydantic import Field
 
 from slopeline.block import Block
@@ -91,7 +92,7 @@ class Unwrap(ChannelBlock):
         counts[absent] = MISSING
         return Frame(frame.t, counts, self._output, frame.gap)
 
-    def _drop(self, values: Floats, wrong: np.ndarray, why: str) -> None:
+    def _drop(self, values: Floats, wrong: NDArray[np.bool_], why: str) -> None:
         wrong = wrong & self._chosen
         if count := np.count_nonzero(wrong):
             name = self.stream.channels[np.argwhere(wrong)[0, 1]]

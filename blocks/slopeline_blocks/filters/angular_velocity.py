@@ -1,0 +1,96 @@
+from dataclasses import replace
+from typing import Literal
+
+import numpy as np
+from pydantic import Field
+
+from slopeline.block import Block
+from slopeline.errors import SettingError
+from slopeline.filters.stage import Options, Stage
+from slopeline.filters.window import Boundary
+from slopeline.frame import Floats, Frame, Stream
+from slopeline.kernels import Family, Mode, design
+from slopeline_blocks.filters.channels import ChannelBlock
+from slopeline_blocks.filters.quaternions import find_columns, in_wxyz_order, rotations
+from slopeline_blocks.sources.columns import Names
+
+
+class AngularVelocity(ChannelBlock):
+    """Angular velocity from an orientation quaternion, as the channels x, y and z in rad/s.
+
+    It adds up the rotations from sample to sample, and differentiates that sum.
+    """
+
+    class Settings(Block.Settings):
+        columns: Names | None = Field(
+            None, description="The quaternion's four channels. Default: found by their names."
+        )
+        order: Literal["wxyz", "xyzw"] | None = Field(
+            None, description="Of the components, unless their names end in w, x, y and z."
+        )
+        frame: Literal["body", "world"] = Field(
+            "body", description="Whose axes to use. A gyro measures in the body's."
+        )
+        length: int | None = Field(None, description="Taps: more are quieter. Default: degree + 3.")
+        degree: int | None = Field(None, description="As for a differentiator. Default: 2.")
+        mode: Mode | None = Field(
+            None, description="causal has no lag; centered waits for half the window."
+        )
+        lag: int | None = Field(
+            None, description="Samples to wait for, in place of `mode`. Default: 1."
+        )
+        family: Family = Field("holoborodko", description="What spare taps are spent on.")
+        boundary: Boundary = Field(
+            "missing", description="Leave the ends of a stream or gap missing, or fit them."
+        )
+
+    settings: Settings
+
+    def setup(self) -> None:
+        s = self.settings
+        if s.columns and len(s.columns) != 4:
+            raise SettingError(
+                "columns", f"names {len(s.columns)} channels. A quaternion has four."
+            )
+        self._names = in_wxyz_order(s.columns, s.order) if s.columns else []
+        lag = 1 if s.lag is None and s.mode is None else s.lag
+        self.kernel = design(
+            1, length=s.length, degree=s.degree, mode=s.mode, lag=lag, family=s.family
+        )
+        self._stage = Stage(self.kernel, Options("float", s.boundary), self.report)
+        self._last: Floats = np.full((1, 4), np.nan)
+        self._turned: Floats = np.zeros(3)  # radians about each axis so far
+
+    def adopt(self, old: Stream, new: Stream) -> None:
+        self._names = self._names or in_wxyz_order(find_columns(new.channels), self.settings.order)
+        self.require("columns", self._names, new)
+        whole = set(self._names) <= set(new.channels)
+        self._columns = [new.channels.index(name) for name in self._names] if whole else []
+        self._angles = replace(new.floats, channels=("x", "y", "z"))
+
+    def process(self, frame: Frame) -> list[Frame]:
+        self.follow(frame)
+        q = np.concatenate((self._last, self._quaternions(frame)))
+        steps = rotations(q, self.settings.frame)
+        steps[np.isnan(steps)] = 0  # no window spans a missing row, so any value would do
+        steps[0] += self._turned
+        turned = np.add.accumulate(steps)
+        self._last, self._turned = q[-1:], turned[-1].copy()
+        turned[np.isnan(q[1:, 0])] = np.nan
+        return self._stage.feed(Frame(frame.t, turned, self._angles, frame.gap))
+
+    def finish(self) -> list[Frame]:
+        return self._stage.flush()
+
+    def _quaternions(self, frame: Frame) -> Floats:
+        """Rows of w, x, y and z. One that is no rotation, as a lost tracker sends, is all NaN."""
+        if not self._columns:
+            return np.full((len(frame), 4), np.nan)
+        q = frame.values.take(self._columns, axis=1)
+        size = np.abs(q).max(axis=1)
+        if not (sound := (size > 1e-3) & (size < 1e30)).all():
+            q[~sound] = np.nan
+            if count := np.count_nonzero(~sound & ~np.isnan(size)):
+                message = "a quaternion is zero or huge, and counts as missing."
+                self.report("bad_quaternions", message, int(count))
+        return q

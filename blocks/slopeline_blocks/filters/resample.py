@@ -1,0 +1,118 @@
+from collections.abc import Iterator
+from fractions import Fraction
+
+import numpy as np
+from pydantic import Field
+
+from slopeline.block import Block
+from slopeline.errors import SettingError
+from slopeline.frame import SECOND, Floats, Frame, Gap, Ints, Stream, blank
+from slopeline.source import Rate
+from slopeline_blocks.filters.channels import ChannelBlock, by_name
+from slopeline_blocks.filters.interpolation import DEGREE, interpolate
+
+_REACH = 6  # steps of the slower rate, on each side
+_EVEN_REACH = 4  # is enough where the samples are even and nothing can alias
+_CUTOFF = 0.33  # of the output's rate, so that the filter has closed by half of it
+_MAX_RATIO = 10_000
+_MAX_TERMS = 1 << 18  # rows × window × channels at once, which bounds the working memory
+
+
+class Resample(ChannelBlock):
+    """Puts samples on an even grid, without aliasing. Feeds resampled to one rate can be joined.
+
+    Rows come 6 steps of the slower rate late, stamped with the time that they refer to.
+    """
+
+    class Settings(Block.Settings):
+        rate: Rate = Field(description="Samples a second. Their times are multiples of 1 / rate.")
+
+    settings: Settings
+
+    def setup(self) -> None:
+        self.rate = self.settings.rate
+        self._step = SECOND / Fraction(str(self.rate))  # exact, or the grid would drift
+        self._times: list[Ints] = []  # of the samples that are still needed
+        self._rows: list[Floats] = []
+        self._next = 0  # the number of the next grid point
+        self._next_time = 0
+        self._gap = Gap.NONE  # for the next output to carry
+
+    def adopt(self, old: Stream, new: Stream) -> None:
+        step = SECOND / self.settings.rate
+        if new.uniform and not 1 / _MAX_RATIO <= step / new.step <= _MAX_RATIO:
+            raise SettingError(
+                "rate",
+                f"is over {_MAX_RATIO:,} times away from the input's {new.rate:g} Hz. "
+                "Resample in two steps.",
+            )
+        if new.uniform and new.step >= step:
+            self._reach, self._cutoff = round(_EVEN_REACH * new.step), 0.5 / new.step
+        else:
+            self._reach = round(_REACH * max(new.step, step))
+            self._cutoff = min(0.5 / (new.step or step), _CUTOFF / step)
+        if new.channels != old.channels:
+            self._rows = [by_name(rows, old.channels, new.channels, np.nan) for rows in self._rows]
+            self._output = Stream(new.channels, step, uniform=True)
+
+    def process(self, frame: Frame) -> Iterator[Frame]:
+        if frame.gap:
+            yield from self.finish()
+            self._gap = Gap.LOSS  # grid points are left out, so no filter may bridge it
+        self.follow(frame)
+        if not self._times:
+            self._move_to(self._last_by(frame.t.item(0) - 1) + 1)
+        self._times.append(frame.t)
+        self._rows.append(frame.values)
+        if self._next_time <= (latest := frame.t.item(-1) - self._reach):
+            yield from self._estimates(self._last_by(latest) + 1)
+
+    def finish(self) -> Iterator[Frame]:
+        """The grid points too near the end of a run are missing."""
+        if self._times:
+            stop = self._last_by(self._times[-1].item(-1)) + 1
+            self._times, self._rows = [], []
+            for at, _ in self._grid(stop, _MAX_TERMS // len(self._output.channels)):
+                yield self._frame(at, blank(len(at), self._output))
+
+    def _estimates(self, stop: int) -> Iterator[Frame]:
+        t, x, reach = np.concatenate(self._times), np.concatenate(self._rows), self._reach
+        width = min(len(t), 3 * reach / (self.stream.step or 1)) * (x.shape[1] + 2 * DEGREE)
+        for at, part in self._grid(stop, int(_MAX_TERMS / width) + 1):
+            rows = blank(len(at), self._output)
+            if (early := int(at.searchsorted(t[0] + reach))) < len(at):
+                rows[early:] = interpolate(t, x, at[early:], part[early:], reach, self._cutoff)
+                if count := np.count_nonzero(np.isnan(rows[early:]).all(axis=1)):
+                    self._report_empty(int(count))
+            yield self._frame(at, rows)
+        keep = max(int(t.searchsorted(self._next_time - reach, "right")) - 1, 0)
+        self._times, self._rows = [t[keep:]], [x[keep:]]
+
+    def _grid(self, stop: int, batch: int) -> Iterator[tuple[Ints, Floats]]:
+        """The grid's times up to point `stop`, as whole nanoseconds and the part left over."""
+        over, under = self._step.as_integer_ratio()
+        while numbers := range(self._next, min(stop, self._next + batch)):
+            whole, rest = zip(*[divmod(n * over + under // 2, under) for n in numbers], strict=True)
+            self._move_to(numbers.stop)
+            yield np.array(whole), np.array([(r - under // 2) / under for r in rest])
+
+    def _last_by(self, time: int) -> int:
+        """The number of the last grid point whose rounded time is not after `time`."""
+        over, under = self._step.as_integer_ratio()
+        return ((time + 1) * under - under // 2 - 1) // over
+
+    def _move_to(self, number: int) -> None:
+        over, under = self._step.as_integer_ratio()
+        self._next, self._next_time = number, (number * over + under // 2) // under
+
+    def _frame(self, t: Ints, rows: Floats) -> Frame:
+        gap, self._gap = self._gap, Gap.NONE
+        return Frame(t, rows, self._output, gap)
+
+    def _report_empty(self, count: int) -> None:
+        self.report(
+            "empty_rows",
+            "a row is missing, as the samples around it are missing, too few or too bunched. If "
+            "they only arrive in bursts, set the source's `rate`.",
+            count,
+        )

@@ -1,0 +1,89 @@
+from dataclasses import replace
+from math import tau
+
+import numpy as np
+from pydantic import Field
+
+from slopeline.block import Block
+from slopeline.errors import SettingError
+from slopeline.frame import MAX_CHANNELS, SECOND, Frame, Stream
+from slopeline_blocks.filters.channels import ChannelBlock, by_name
+from slopeline_blocks.filters.kalman import SETTLING, Kalman
+from slopeline_blocks.sources.columns import Names
+
+_STATES = ("position", "velocity", "acceleration", "jerk")
+
+
+class Tracker(ChannelBlock):
+    """A steady-state Kalman filter: position, velocity, acceleration and jerk from one setting.
+
+    Channel x gives x.position, x.velocity and so on. They are missing for the first 1 / bandwidth
+    seconds, while the filter settles.
+    """
+
+    class Settings(Block.Settings):
+        bandwidth: float = Field(
+            ge=1e-9, le=1e8, description="In Hz. Higher follows faster motion; lower is quieter."
+        )
+        order: int = Field(
+            3, ge=1, le=3, description="The highest derivative. A lower one leaves less noise."
+        )
+        columns: Names | None = Field(None, description="The channels to track. Default: all.")
+
+    settings: Settings
+
+    def setup(self) -> None:
+        size = self.settings.order + 1
+        self._omega = tau * self.settings.bandwidth
+        self._per_second = self._omega ** np.arange(size)
+        self._kalman = Kalman(size)
+        self._names: tuple[str, ...] = ()
+        self._last: int | None = None  # the time of the latest sample
+
+    def adopt(self, old: Stream, new: Stream) -> None:
+        s = self.settings
+        if new.uniform and s.bandwidth > new.rate / 2:
+            raise SettingError(
+                "bandwidth", f"is over half the input's rate. Use {new.rate / 2:g} Hz or less."
+            )
+        self.require("columns", s.columns or (), new)
+        names = s.columns or new.channels
+        if len(names) * (s.order + 1) > MAX_CHANNELS:
+            raise SettingError("columns", f"would give over {MAX_CHANNELS} channels. Name fewer.")
+        if names != self._names:
+            self._kalman.follow(self._names, names)
+            self._names = names
+        states = tuple(f"{name}.{state}" for name in names for state in _STATES[: s.order + 1])
+        self._output = replace(new.floats, channels=states)
+
+    def process(self, frame: Frame) -> Frame:
+        self.follow(frame)
+        x = frame.values
+        if frame.channels != self._names:
+            x = by_name(x, frame.channels, self._names, np.nan)
+        if not (finite := np.isfinite(x)).all():
+            x[~finite] = np.nan
+        rows = zip(self._steps(frame), x, np.logical_and.reduce(finite, axis=1), strict=True)
+        states = np.array([self._kalman.update(*row) for row in rows])
+        values = (states.swapaxes(1, 2) * self._per_second).reshape(len(x), -1)
+        return Frame(frame.t, values, self._output, frame.gap)
+
+    def _steps(self, frame: Frame) -> list[float]:
+        """From each sample's predecessor, in radians of the bandwidth."""
+        stream, times = frame.stream, frame.t.tolist()
+        if frame.gap or self._last is None:
+            self._kalman.restart()
+            self._last = times[0] - max(round(min(stream.step, 0.1 / self._omega * SECOND)), 1)
+        before, self._last = [self._last, *times[:-1]], times[-1]
+        radians = self._omega / SECOND
+        if stream.uniform:
+            return [stream.step * radians] * len(times)
+        steps = [(b - a) * radians for a, b in zip(before, times, strict=True)]
+        if max(steps) >= SETTLING:
+            self.report(
+                "restarts",
+                "a step is longer than 1 / `bandwidth`, so the tracker starts again. Keep "
+                "`bandwidth` under half the rate.",
+                sum(step >= SETTLING for step in steps),
+            )
+        return steps

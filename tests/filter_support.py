@@ -1,0 +1,56 @@
+"""Running one block on frames, without a runtime."""
+
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+
+from slopeline.config import registry
+from slopeline.frame import MISSING, Frame, Gap, Stream
+
+MS = 1_000_000
+
+
+def make(kind, **settings):
+    return registry.make_block(registry.find_block(kind, Path.cwd()), kind, settings)
+
+
+def frame_of(columns, t=None, *, start=0, step=MS, gap=Gap.NONE, unit=None):
+    """Even samples from row `start`, or samples stamped `t`; in counts, if they have a `unit`."""
+    data = np.column_stack(list(columns.values())).astype(float)
+    if unit:
+        data = np.where(np.isnan(data), MISSING, np.rint(data / unit)).astype(np.int64)
+    scale = unit and (unit,) * len(columns)
+    stream = Stream(tuple(columns), float(step), t is None, scale, 48 if unit else 0)
+    if t is None:
+        t = np.rint((start + np.arange(len(data))) * step).astype(np.int64)
+    return Frame(t, data, stream, gap)
+
+
+def run(block, *frames):
+    """The block's output as columns by name, with `t` and each row's `gap`."""
+    out = []
+    for frame in (*frames, None):
+        result = block.finish() if frame is None else block.process(frame)
+        out += [result] if isinstance(result, Frame) else result or []
+    columns = {
+        "t": np.concatenate([frame.t for frame in out]),
+        "gap": np.concatenate([[frame.gap] + [0] * (len(frame) - 1) for frame in out]),
+    }
+    for name in dict.fromkeys(name for frame in out for name in frame.channels):
+        parts = [dict(zip(frame.channels, frame.values.T, strict=True)) for frame in out]
+        columns[name] = np.concatenate(
+            [part.get(name, np.full(len(f), np.nan)) for part, f in zip(parts, out, strict=True)]
+        )
+    return columns
+
+
+def cut(frames, size):
+    return [
+        frame[a:b] for frame in frames for a, b in pairwise([*range(0, len(frame), size), None])
+    ]
+
+
+def jittery(rows, step=MS, jitter=0.2, seed=0):
+    offsets = np.random.default_rng(seed).uniform(-jitter, jitter, rows)
+    return np.rint((np.arange(rows) + offsets) * step).astype(np.int64)
