@@ -10,8 +10,10 @@ from decimal import Decimal
 from itertools import pairwise
 from pathlib import Path
 
+import msgpack
 import numpy as np
 import yaml
+import zmq
 
 from slopeline import Pipeline
 
@@ -107,3 +109,22 @@ def assert_same_bits(a, b):
     assert a.keys() == b.keys()
     for name in a:
         np.testing.assert_array_equal(a[name], b[name], err_msg=name, strict=True)
+
+
+def robot(*args, endpoint=None):
+    """The arguments that run robot.yaml on a port of its own."""
+    return "run", ROBOT, "--set", f"control.bind={endpoint or free_endpoint()}", *args
+
+
+@contextmanager
+def subscribed(endpoint):
+    """A plain pyzmq subscriber. Yields a function that waits for the next flat sample."""
+    with zmq.Context() as context, context.socket(zmq.SUB) as subscriber:
+        subscriber.linger, subscriber.rcvtimeo, subscriber.rcvhwm = 0, 60_000, 0
+        subscriber.subscribe(b"")
+        subscriber.connect(endpoint)
+        yield lambda: msgpack.unpackb(subscriber.recv_multipart()[1])
+
+
+def rms(values):
+    return float(np.sqrt(np.mean(np.square(values))))

@@ -26,7 +26,7 @@ class Fir(KernelBlock):
         if s.lag >= len(s.taps):
             raise SettingError("lag", f"lies outside the taps. Use {len(s.taps) - 1} or less.")
         taps = [Fraction(str(tap)) / s.denominator for tap in s.taps]  # 0.1 is exactly a tenth
-        size = sum(abs(tap) for tap in taps)
+        size = float(sum(abs(tap) for tap in taps))
         if not 1e-30 < size < 1e15:
             raise SettingError(
                 "taps", "their absolute sum must be from 1e-30 to 1e15. Rescale them."

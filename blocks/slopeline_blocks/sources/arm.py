@@ -4,14 +4,15 @@ import numpy as np
 
 from slopeline.frame import Floats
 
-ENCODER_STEP = 2 * np.pi / 2**19  # rad: a 19-bit absolute encoder
+ENCODER_STEP = 2 * np.pi / 2**16  # rad: a 16-bit absolute encoder
+NOISE = 3e-5  # rad RMS
 
 
 class Arm:
     """Each joint sways as a sum of three sines between 0.1 and 0.7 Hz, chosen by the seed."""
 
     def __init__(
-        self, seed: int = 0, joints: int = 6, step: float = ENCODER_STEP, noise: float = 1e-5
+        self, seed: int = 0, joints: int = 6, step: float = ENCODER_STEP, noise: float = NOISE
     ) -> None:
         self._random = random = np.random.default_rng(seed)
         hertz = random.uniform([0.1, 0.25, 0.45], [0.2, 0.4, 0.7], (joints, 3))

@@ -1,3 +1,4 @@
+import time
 from itertools import count
 from typing import Literal, get_args
 
@@ -7,7 +8,7 @@ from pydantic import Field
 from slopeline.frame import MAX_CHANNELS
 from slopeline.source import Rate, Seconds, Source
 from slopeline.timing.units import on_grid
-from slopeline_blocks.sources.arm import ENCODER_STEP, Arm
+from slopeline_blocks.sources.arm import ENCODER_STEP, NOISE, Arm
 from slopeline_blocks.sources.paced import PacedSource
 
 Truth = Literal["position", "velocity", "acceleration", "jerk"]
@@ -23,7 +24,7 @@ class Simulator(PacedSource):
         )
         seed: int = Field(0, ge=0, description="The same seed gives the same motion and noise.")
         encoder_step: float = Field(ENCODER_STEP, ge=0, description="In radians; 0 for none.")
-        noise: float = Field(1e-5, ge=0, description="RMS, in radians.")
+        noise: float = Field(NOISE, ge=0, description="RMS, in radians.")
         truth: Truth | None = Field(
             None, description="Give this exact signal in place of the encoders' readings."
         )
@@ -32,6 +33,7 @@ class Simulator(PacedSource):
 
     settings: Settings
     simulated = True
+    restartable = True
 
     def setup(self) -> None:
         self.live = self.settings.realtime
@@ -43,7 +45,9 @@ class Simulator(PacedSource):
         total = np.inf if s.duration is None else round(s.duration * s.rate)
         # In real time, working far ahead would make the next sample late.
         batch = max((256 if s.realtime else 8192) // s.joints, 1)
-        for start in count(0, batch):
+        # Like a real arm, it has moved on while its process was down.
+        first = 0 if self.run_began is None else int((time.monotonic() - self.run_began) * s.rate)
+        for start in count(first, batch):
             if start >= total:
                 return
             index = np.arange(start, min(start + batch, total), dtype=np.int64)

@@ -40,7 +40,7 @@ def command(file: str, output: str, **flags: Any) -> None:
 
     The kernel is centered unless told otherwise. FILE may be - for standard input.
     """
-    if "-" not in (file, output) and same_file(Path(output), Path(file)):
+    if output != "-" and same_file(Path(output), Path("/dev/stdin" if file == "-" else file)):
         raise ConfigError(f"-o: {output} is the input, and would be lost. Choose another path.")
     try:
         stopped = run_to_end(Runner(load(_config(file, output, given(flags)))))

@@ -1,0 +1,41 @@
+# Each target sets up what it needs in .venv. It takes only Python 3.11 or later, and make.
+PYTHON ?= python3
+VENV := .venv
+BIN := $(VENV)/bin
+CONFIG ?= configs/robot.yaml
+BUILD := pyproject.toml setup.py src/slopeline/filters/_core.c
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+
+.PHONY: run test lint bench clean
+
+run: $(VENV)/.core  ## make run ARGS="--source recording.csv"
+	@exec $(BIN)/pipeline run $(CONFIG) $(ARGS)
+
+test: $(VENV)/.test
+	$(BIN)/python -m pytest -n auto $(ARGS)
+
+lint: $(VENV)/.test $(VENV)/.lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+clean:
+	rm -rf $(VENV) build dist src/*.egg-info src/slopeline/filters/*.so
+
+# Debian's Python comes without ensurepip, but any pip can fill a bare environment.
+$(VENV)/.made:
+	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit( \
+		"slopeline needs Python 3.11 or later. Name one, as in: make PYTHON=python3.12 run")'
+	@$(PYTHON) -m venv $(VENV) >/dev/null 2>&1 \
+		|| { $(PYTHON) -m venv --without-pip $(VENV) && $(PYTHON) -m pip --python $(BIN)/python install -q pip; } \
+		|| { echo "This Python has neither venv nor pip. On Debian or Ubuntu: apt install python3-venv" >&2; exit 1; }
+	@touch $@
+
+$(VENV)/.core: $(VENV)/.made $(BUILD)
+	@echo "Installing slopeline into $(VENV) ..." >&2
+	@$(INSTALL) --editable . >&2
+	@touch $@
+
+$(VENV)/.test $(VENV)/.lint: $(VENV)/.%: $(VENV)/.made $(BUILD)
+	$(INSTALL) --editable ".[$*]"
+	@touch $@ $(VENV)/.core

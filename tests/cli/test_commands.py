@@ -1,0 +1,59 @@
+import json
+
+import numpy as np
+import pytest
+
+import slopeline
+from slopeline import design
+from support import ROBOT, cli, free_endpoint, robot, started
+
+
+def test_version():
+    assert cli("--version").stdout == f"slopeline {slopeline.__version__}\n"
+
+
+def test_kernel():
+    figures = json.loads(cli("kernel", "--length", 7, "--degree", 1, "--json").stdout)
+    assert (figures["taps"], figures["denominator"]) == ([1, 4, 5, 0, -5, -4, -1], 32)
+    assert (figures["delay"], figures["noise_gain"]) == (3, pytest.approx(84**0.5 / 32))
+    assert "3 samples, 30 ms" in cli("kernel", "--length", 7, "--degree", 1, "--rate", 100).stdout
+    assert "--length: 2 is too short" in cli("kernel", "--length", 2, status=2).stderr
+
+
+def test_check_gives_figures_end_to_end():
+    outputs = json.loads(
+        cli(
+            "check",
+            ROBOT,
+            "--set",
+            "velocity.mode=centered",
+            "--set",
+            "velocity.length=9",
+            "--json",
+        ).stdout
+    )["outputs"]
+    smoother = design(0, length=15, degree=2, family="min-noise")
+    velocity = design(1, length=9, mode="centered", family="min-noise")
+    gain = np.linalg.norm(np.convolve(smoother.weights, velocity.weights))
+    assert outputs["velocity"]["noise_gain"] == pytest.approx(gain)
+    assert (outputs["velocity"]["delay_s"], outputs["jerk"]["delay_s"]) == (0.004, 0)
+    assert "10.8 Hz" in cli("check", ROBOT).stdout
+
+
+def test_blocks():
+    listing = cli("blocks").stdout
+    assert "zmq_sink" in listing
+    assert "failed to load" not in listing
+    assert "family: holoborodko | savgol" in cli("blocks", "differentiator").stdout
+    assert "Did you mean 'fir'" in cli("blocks", "fit", status=2).stderr
+
+
+@pytest.mark.parametrize("wire_format", ["msgpack", "json", "frames"])
+def test_echo(wire_format):
+    endpoint = free_endpoint()
+    settings = "--set", f"control.format={wire_format}", "--set", "control.subscribers=1"
+    with started(*robot(*settings, endpoint=endpoint)):
+        samples = [json.loads(line) for line in cli("echo", endpoint, "-n", 20).stdout.splitlines()]
+    assert [sample["t"] for sample in samples] == [n / 1000 for n in range(20)]
+    assert samples[0]["position.joint1"] is None
+    assert abs(samples[-1]["position.joint1"]) < 3

@@ -1,0 +1,22 @@
+import pytest
+
+from slopeline.filters import core, twin
+
+
+@pytest.fixture
+def use_twin(monkeypatch):
+    """Call it to go on with the NumPy core."""
+
+    def switch():
+        for name in "quantise", "fir", "refit", "amend":
+            monkeypatch.setattr(core, name, getattr(twin, name))
+
+    return switch
+
+
+@pytest.fixture(params=["c", "numpy"])
+def each_core(request, use_twin):
+    if request.param == "numpy":
+        use_twin()
+    elif core.NAME != "c":
+        pytest.skip("the C core is not built")

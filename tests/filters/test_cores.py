@@ -1,0 +1,102 @@
+"""The C core and its twin, against each other and against Python's own integers."""
+
+import os
+from fractions import Fraction
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from slopeline import design
+from slopeline.filters import core, twin
+from slopeline.frame import MISSING
+
+needs_c = pytest.mark.skipif(core.NAME != "c", reason="the C core is not built")
+TOP = 2**63 - 1
+
+
+@pytest.mark.skipif(not os.environ.get("CI"), reason="a user may have no compiler")
+def test_ci_tests_the_c_core():
+    assert core.NAME == "c"
+
+
+def oracle(taps, shift, rows):
+    """None if any result overflows."""
+    out = []
+    for n in range(len(taps), len(rows)):
+        for column in zip(*rows[n - len(taps) + 1 : n + 1], strict=True):
+            exact = Fraction(sum(h * x for h, x in zip(taps, column[::-1], strict=True)), 2**shift)
+            if MISSING not in column and abs(round(exact)) > TOP:
+                return None
+            out.append(MISSING if MISSING in column else round(exact))  # ties go to even
+    return out
+
+
+@settings(max_examples=300)
+@given(st.integers(0, 2**32))
+def test_fir_matches_big_integers(seed):
+    random = np.random.default_rng(seed)
+    length, channels, count = (int(random.integers(1, top)) for top in (12, 5, 70))
+    tap_bits, spread_bits = int(random.integers(1, 58)), int(random.integers(1, 63))
+    if random.random() < 0.6:  # small enough for the narrow accumulator, or nearly so
+        tap_bits, spread_bits = tap_bits // 3 + 1, min(spread_bits, 62 - tap_bits // 3)
+    taps = random.integers(-(2**tap_bits), 2**tap_bits, length)
+    if random.random() < 0.3:
+        taps[0] -= taps.sum()
+    offset = int(random.choice([0, 1, -1])) * (TOP - 2**spread_bits) >> int(random.integers(0, 3))
+    rows = random.integers(-(2**spread_bits), 2**spread_bits, (length + count, channels)) + offset
+    if random.random() < 0.2:
+        rows[random.integers(len(rows)), 0] = MISSING
+    shift = int(random.integers(0, tap_bits + 6))
+
+    expected = oracle(taps.tolist(), shift, rows.tolist())
+    for implementation in core, twin:
+        history = rows[:length].copy()
+        out = implementation.fir(taps, shift, history, rows[length:])
+        assert (None if out is None else out.ravel().tolist()) == expected
+        np.testing.assert_array_equal(history, rows[:length] if out is None else rows[-length:])
+
+
+@pytest.mark.usefixtures("each_core")
+def test_rounding_has_no_bias():
+    counts = np.arange(-4096, 4096).reshape(-1, 1)
+    out = core.fir(np.array([1]), 3, np.zeros((1, 1), np.int64), counts)
+    assert (out * 8 - counts).sum() == 0
+
+
+@needs_c
+@given(st.integers(0, 2**32))
+def test_refitting_gives_the_same_bits(seed):
+    random = np.random.default_rng(seed)
+    order = int(random.integers(4))
+    length = order + 2 + int(random.integers(20))
+    kernel = design(order, length=length, lag=int(random.integers(length)))
+    steps = np.where(random.random(60) < 0.1, random.integers(500, 1500, 60), 1000)
+    steps[30] += 1
+    arguments = steps.cumsum(), kernel.weights, order, kernel.lag, kernel.degree, 1000
+    changes = core.refit(*arguments)
+    np.testing.assert_array_equal(changes, twin.refit(*arguments))
+
+    size = 2 ** int(random.choice([20, 55, 63])) - 1
+    counts = random.integers(-size, size, (60, 3))
+    counts[40, 1] = MISSING
+    ours = random.integers(-size, size, (len(changes), 3))
+    theirs = ours.copy()
+    assert core.amend(ours, changes, counts, 8.0) == twin.amend(theirs, changes, counts, 8.0)
+    np.testing.assert_array_equal(ours, theirs)
+
+
+@needs_c
+@given(st.lists(st.floats(), min_size=2, max_size=2), st.booleans())
+def test_quantising_gives_the_same_bits(row, whole):
+    arguments = np.array([row]), np.array([2.0**-32, 0.003]), np.array([whole, False])
+    np.testing.assert_array_equal(core.quantise(*arguments), twin.quantise(*arguments))
+
+
+@needs_c
+def test_the_c_core_refuses_arrays_that_it_would_misread():
+    taps, history = np.array([1, 1]), np.zeros((2, 2), np.int64)
+    for counts in np.zeros((4, 3), np.int64), np.zeros((4, 2)), np.zeros((4, 4), np.int64)[:, ::2]:
+        with pytest.raises(ValueError, match="core needs"):
+            core.fir(taps, 0, history, counts)

@@ -1,0 +1,36 @@
+"""Every example and config runs, and shows what it claims. test_robot.py runs the feeder."""
+
+import subprocess
+import sys
+
+import numpy as np
+
+from support import ROOT, cli, read_output
+
+
+def figures(script):
+    """The last numbers on each line that the script prints."""
+    command = [sys.executable, ROOT / "examples" / script]
+    lines = subprocess.run(command, capture_output=True, text=True, check=True).stdout.splitlines()
+    return [[float(word) for word in line.split() if word[:2] == "0."] for line in lines]
+
+
+def test_the_pd_loop_is_quieter_and_tracks_as_well():
+    _, (plain_noise, plain_error), (noise, error) = figures("pd_loop.py")
+    assert noise < plain_noise / 5
+    assert error < 1.1 * plain_error < 0.02
+
+
+def test_the_image_gradient_beats_a_plain_one():
+    (plain,), (ours,) = figures("image_gradient.py")
+    assert ours < plain / 4
+
+
+def test_the_custom_block_runs_in_any_process(tmp_path):
+    config = ROOT / "examples/custom_block/deadband.yaml"
+    changes = "--set", "calm.process=other", "--set", "arm.realtime=false"
+    out = read_output(cli("run", config, *changes, cwd=tmp_path).stdout)
+    velocity = out["velocity.joint2"]
+    assert len(velocity) == 1000
+    assert 0 < (abs(velocity) < 0.2).sum() < 900
+    np.testing.assert_array_equal(out["calm.joint2"], np.where(abs(velocity) < 0.2, 0, velocity))

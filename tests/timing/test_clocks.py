@@ -1,0 +1,160 @@
+"""What real sensors do to time. Each signal is a line, so any spike or wrong scale shows."""
+
+import numpy as np
+import pytest
+
+from support import assert_same_bits, run_pushed
+
+MS = 10**6
+
+
+def slope(x, t_ns, block=(), **source):
+    """The causal velocity and the source's counters, which must not depend on the chunking."""
+    blocks = {"v": {"type": "differentiator", "input": "in", "length": 5, **dict(block)}}
+    x, t_ns = np.asarray(x, float), np.asarray(t_ns, np.int64)
+    out, counters = run_pushed(blocks, {"x": x}, t_ns, **source)
+    cuts = range(1, len(x), 1 if len(x) < 200 else 37)
+    assert_same_bits(out, run_pushed(blocks, {"x": x}, t_ns, cuts=cuts, **source)[0])
+    return out["v.x"], counters["in"]
+
+
+def assert_line(v, missing, value=1000):
+    assert np.flatnonzero(np.isnan(v)).tolist() == [0, 1, 2, 3, *missing]
+    np.testing.assert_allclose(v[~np.isnan(v)], value, rtol=1e-9)
+
+
+def test_a_gap_restarts_the_window():
+    ms = np.r_[0:20, 25:45]
+    v, counters = slope(ms + 500 * (ms > 20), ms * MS)
+    assert_line(v, range(20, 24))
+    assert counters["gaps"] == 1
+
+
+def test_a_few_lost_samples_are_bridged_at_their_real_times():
+    ms = np.r_[0:20, 23:45]
+    assert_line(slope(ms, ms * MS)[0], [])
+
+
+@pytest.mark.parametrize("where", ["source", "block"])
+@pytest.mark.parametrize(
+    ("max_gap", "missing"), [(0.1, []), (0.002, [20, 21, 22, 23, 30, 31, 32, 33])]
+)
+def test_max_gap(where, max_gap, missing):
+    ms = np.r_[0:20, 22:32, 60:70]
+    setting = {"max_gap": max_gap}
+    v, _ = slope(ms, ms * MS, **({"block": setting} if where == "block" else setting))
+    assert_line(v, missing)
+
+
+def test_a_gap_at_the_very_first_step_is_not_spanned():
+    ms = np.r_[0, 1000:1020]
+    v, _ = slope(ms + 99 * (ms > 0), ms * MS)
+    assert_line(v, [4, 5])
+
+
+@pytest.mark.parametrize("steps", [(1, 5, 15), (15, 5, 1), (1, 3, 1)])
+def test_a_change_of_rate_is_followed(steps):
+    ms = np.repeat(steps, 12).cumsum()
+    v, counters = slope(ms, ms * MS)
+    assert_line(v, [])
+    assert "gaps" not in counters
+
+
+def test_a_far_slower_rate_is_a_gap_only_at_first():
+    ms = np.repeat([1, 50], 30).cumsum()
+    assert_line(slope(ms, ms * MS)[0], range(30, 37))
+
+
+@pytest.mark.parametrize("rate", [None, 1000])
+@pytest.mark.parametrize("stray", [19, 17, -5000])
+def test_a_repeated_or_backward_stamp_is_dropped_and_counted(rate, stray):
+    ms = np.r_[0:20, stray, 20:40]
+    v, counters = slope(np.r_[0:20, 777, 20:40], ms * MS, rate=rate)
+    assert_line(v, [])
+    assert (len(v), counters["dropped_stamps"]) == (40, 1)
+
+
+@pytest.mark.parametrize("rate", [None, 1000])
+def test_a_clock_reset_restarts_the_window_and_loses_no_row(rate):
+    v, counters = slope(np.r_[0:30, 500:530], np.r_[1000:1030, 0:30] * MS, rate=rate)
+    assert_line(v, range(30, 34))
+    assert (len(v), counters["clock_resets"]) == (60, 1)
+
+
+def test_one_wild_stamp_does_not_block_the_rest():
+    v, _ = slope(np.arange(41), np.r_[0:20, 10**9, 21:41] * MS)
+    assert_line(v, range(20, 25))
+
+
+def test_a_clock_set_back_a_little_makes_no_spike():
+    v, _ = slope(np.arange(44), np.r_[0:20, 16:40] * MS)
+    assert_line(v, range(20, 24))
+
+
+@pytest.mark.parametrize("rate", [None, 1000])
+def test_a_32_bit_microsecond_clock_wraps_unnoticed(rate):
+    micros = (2**32 - 20_500 + 1000 * np.arange(40)) % 2**32
+    v, counters = slope(np.arange(40), micros * 1000, rate=rate)
+    assert_line(v, [])
+    assert "clock_resets" not in counters
+
+
+def test_a_counter_of_known_width_wraps_again_and_again():
+    seconds = np.arange(0, 1000, 10)
+    assert_line(slope(seconds, seconds % 256 * 10**9, time_bits=8)[0], [], value=1)
+
+
+def test_an_epoch_offset_changes_no_derivative():
+    random = np.random.default_rng(0)
+    t, x = random.integers(MS // 2, 2 * MS, 100).cumsum(), random.normal(size=100)
+    np.testing.assert_array_equal(slope(x, t + 17 * 10**17)[0], slope(x, t)[0])
+
+
+def test_jitter_is_reported_and_rate_is_the_cure(caplog):
+    n = np.arange(3000)
+    t = n * MS + np.random.default_rng(0).normal(0, 0.2 * MS, len(n)).astype(int)
+    v, counters = slope(n, t)
+    assert np.nanstd(v) > 50
+    assert counters["jittery_stamps"] == 1
+    assert "set `rate` (--rate) to its rate, about 100" in caplog.text
+    v, counters = slope(n, t, rate=1000)
+    assert_line(v, [])
+    assert counters["lost"] == 0
+
+
+def test_truly_uneven_sampling_is_not_called_jitter():
+    t = np.random.default_rng(0).integers(MS // 2, 2 * MS, 600).cumsum()
+    assert "jittery_stamps" not in slope(np.sin(t / 1e8), t)[1]
+
+
+@pytest.mark.parametrize("within_burst", [0, 3000])
+def test_bursts_are_no_noise_with_a_rate(within_burst):
+    n = np.arange(2000)
+    v, counters = slope(n, (n // 16 + 1) * 16 * MS + n % 16 * within_burst, rate=1000)
+    assert_line(v, [])
+    assert len(v) == 2000
+    assert counters["lost"] == 0
+
+
+@pytest.mark.parametrize("jitter", [0, 0.2])
+def test_with_a_rate_stamps_reveal_even_one_lost_sample(jitter):
+    n = np.r_[0:100, 101:150, 160:199]
+    shake = np.random.default_rng(1).uniform(-jitter, jitter, len(n))
+    v, counters = slope(n, (n + shake) * MS, rate=1000)
+    assert_line(v, [100, 101, 102, 103, 149, 150, 151, 152])
+    assert counters["lost"] == 11
+
+
+@pytest.mark.parametrize("drift", [-0.003, 0.003])
+def test_the_grid_follows_a_drifting_clock(drift):
+    t = (np.arange(20_000) * MS * (1 + drift)).astype(np.int64)
+    out, counters = run_pushed({}, {"x": np.zeros(len(t))}, t, rate=1000)
+    assert abs(out["t"] - t).max() < 2 * MS
+    assert counters["in"].keys().isdisjoint({"wrong_rate", "gaps"})
+    assert counters["in"]["lost"] == 0
+
+
+@pytest.mark.parametrize("true_rate", [100, 800, 1250, 10_000])
+def test_a_wrong_rate_is_never_silent(true_rate, caplog):
+    slope(np.arange(500), np.arange(500) * 10**9 // true_rate, rate=1000)
+    assert "`rate`" in caplog.text

@@ -1,0 +1,86 @@
+"""The wire formats as plain pyzmq programs see them."""
+
+import asyncio
+import json
+
+import msgpack
+import numpy as np
+import pytest
+import zmq
+
+from slopeline import Pipeline
+from support import ROOT, free_endpoint, gather
+
+
+def through_a_source(messages, rows, **settings):
+    async def run():
+        endpoint = free_endpoint()
+        source = {"type": "zmq_source", "bind": endpoint, "socket": "pull", **settings}
+        with zmq.Context() as context, context.socket(zmq.PUSH) as feeder:
+            feeder.connect(endpoint)
+            async with Pipeline({"blocks": {"s": source}}) as pipeline:
+                for message in messages:
+                    feeder.send_multipart(message if isinstance(message, list) else [message])
+                frames = []
+                while sum(map(len, frames)) < rows:
+                    frames.append(await anext(pipeline))
+        return gather(frames), pipeline.stats["blocks"]["s"]
+
+    return asyncio.run(run())
+
+
+def test_encodings_topics_and_key_order_may_all_vary():
+    out, _ = through_a_source(
+        [
+            msgpack.packb({"t": 0.5, "a": 1.0, "b": 2.0}),
+            b' {"b": 4, "t": 0.75, "a": 3}',
+            [b"topic", msgpack.packb({"b": 6.0, "a": None, "t": 99.0, "t_ns": 10**9})],
+            b'{"t": 1.25, "a": 7}',
+        ],
+        rows=4,
+    )
+    assert out["t"].tolist() == [n * 250_000_000 for n in range(2, 6)]
+    np.testing.assert_array_equal(out["s.a"], [1, 3, np.nan, 7])
+    np.testing.assert_array_equal(out["s.b"], [2, 4, 6, np.nan])
+
+
+def test_epoch_seconds_keep_their_digits():
+    messages = [msgpack.packb({"t": 1700000000.001, "x": 0}), b'{"t":1700000000.002000003,"x":0}']
+    out, _ = through_a_source(messages, rows=2)
+    assert out["t"].tolist() == [1700000000_001000000, 1700000000_002000003]
+
+
+def test_a_jump_in_seq_is_counted_and_a_bad_message_skipped():
+    messages = [json.dumps({"seq": seq, "x": seq}).encode() for seq in (0, 1, 5, 6)]
+    out, counters = through_a_source([*messages[:3], b"\xff", b"[1]", messages[3]], 4, rate=10)
+    assert out["s.x"].tolist() == [0, 1, 5, 6]
+    assert (counters["lost"], counters["malformed"]) == (3, 2)
+
+
+def test_a_version_1_frame_still_reads():
+    out, _ = through_a_source([(ROOT / "tests/data/frame_v1.msgpack").read_bytes()], rows=2)
+    assert out["t"].tolist() == [0, 10**6]
+    np.testing.assert_array_equal([out["s.a"], out["s.b"]], [[0.5, 1.5], [4, np.nan]])
+
+
+@pytest.mark.parametrize("wire_format", ["msgpack", "json", "frames"])
+def test_what_a_sink_sends(wire_format):
+    async def run(endpoint):
+        sink = {"type": "zmq_sink", "input": "in", "connect": endpoint, "socket": "push"}
+        blocks = {"in": {"type": "push_source"}, "out": sink | {"format": wire_format}}
+        async with Pipeline({"blocks": blocks}, outputs=[]) as pipeline:
+            await pipeline.push({"x": 1.5, "y": np.nan}, t_ns=1700000000_000000001)
+
+    with zmq.Context() as context, context.socket(zmq.PULL) as reader:
+        asyncio.run(run(f"tcp://127.0.0.1:{reader.bind_to_random_port('tcp://127.0.0.1')}"))
+        topic, payload = reader.recv_multipart()
+    assert topic == b"out"
+    message = (json.loads if wire_format == "json" else msgpack.unpackb)(payload)
+    if wire_format == "frames":
+        assert (message["slopeline"], message["channels"]) == (1, ["in.x", "in.y"])
+        counts = np.frombuffer(message["data"], "<i8").tolist()
+        assert (counts[0] * message["scale"][0], counts[1]) == (1.5, -(2**63))
+    else:
+        missing = message.pop("in.y")
+        assert missing is None if wire_format == "json" else np.isnan(missing)
+        assert message == {"t": 1.7e9, "t_ns": 1700000000_000000001, "seq": 0, "in.x": 1.5}
