@@ -1,31 +1,50 @@
 """The queue in front of anything slow, and its overload policy."""
 
 import asyncio
+import math
 import sys
 from collections import deque
+from dataclasses import dataclass
+from time import monotonic
 from typing import Generic, TypeVar
 
 from slopeline.frame import Report
 
 Item = TypeVar("Item")
 
-DEFAULT_BYTES = 4 << 20
+QUEUE_BYTES = 4 << 20
+MAX_WAIT = 0.5  # seconds
+
+OVERLOAD_CURE = "To wait longer, raise `max_wait` and `queue_bytes`, or set `overload: lossless`."
+
+
+@dataclass(frozen=True)
+class Policy:
+    """What the queues into a block do when it cannot keep up."""
+
+    lossless: bool = True
+    """True holds the sources back. False drops the oldest samples."""
+    queue_bytes: int = QUEUE_BYTES
+    max_wait: float = math.inf
+    """The seconds after which a sample is too old to be worth handing on."""
 
 
 class Backlog(Generic[Item]):
-    """Bounded in bytes. When full, a lossless one clears `room`; any other drops its oldest."""
+    """When full, a lossless one clears `room`, and any other drops its oldest items.
 
-    def __init__(
-        self, lossless: bool, room: asyncio.Event, report: Report, limit: int = DEFAULT_BYTES
-    ) -> None:
+    It drops many at once: a filter needs an unbroken run of samples to give anything at all.
+    """
+
+    def __init__(self, policy: Policy, room: asyncio.Event, report: Report) -> None:
         self.size = 0
+        self.lossless = policy.lossless
         self.empty = asyncio.Event()
         self.empty.set()
-        self._items: deque[tuple[Item, int, int]] = deque()
-        self._lossless = lossless
+        self._items: deque[tuple[Item, int, int, float]] = deque()
         self._room = room
         self._report = report
-        self._limit = limit
+        self._limit = policy.queue_bytes
+        self._max_wait = policy.max_wait
         self._given_up = False
 
     @property
@@ -33,21 +52,22 @@ class Backlog(Generic[Item]):
         return self._items[0][0]
 
     def put(self, item: Item, size: int, rows: int) -> None:
-        self._items.append((item, size, rows))
+        now = monotonic()
+        if not self.lossless and self._items:
+            if now - self._items[0][3] > self._max_wait:
+                self._shrink_to(0)
+            elif self.size + size > self._limit:
+                self._shrink_to(self._limit // 2 - size)
+        self._items.append((item, size, rows, now))
         self.size += size
         self.empty.clear()
         if self._given_up:
             self.give_up()
-        elif self.size > self._limit and self._lossless:
+        elif self.lossless and self.size > self._limit:
             self._room.clear()
-        while self.size > self._limit and not self._lossless and len(self._items) > 1:
-            self._drop(
-                "it cannot keep up, so its oldest samples are dropped. To hold the source back "
-                "instead, set `overload: lossless`."
-            )
 
     def take(self) -> Item:
-        item, size, _ = self._items.popleft()
+        item, size, _, _ = self._items.popleft()
         self.size -= size
         if self.size <= self._limit // 2:
             self._room.set()
@@ -58,16 +78,18 @@ class Backlog(Generic[Item]):
     def give_up(self) -> None:
         """Drop what is queued, and from now on whatever would have to wait."""
         self._given_up = True
-        while self._items:
-            self._drop("the run ended before its reader took the last samples.")
+        self._shrink_to(0, "the run ended before its reader took the last samples.")
 
     def stop_limiting(self) -> None:
         """Take whatever is still to come, as the sources have stopped."""
-        self._limit = sys.maxsize
+        self._limit, self._max_wait = sys.maxsize, math.inf
         self._room.set()
 
-    def _drop(self, why: str) -> None:
-        rows = self._items[0][2]
-        self.take()
+    def _shrink_to(self, size: int, why: str = "") -> None:
+        rows = 0
+        while self._items and self.size > size:
+            rows += self._items[0][2]
+            self.take()
         if rows:
+            why = why or f"its reader fell behind, so old samples were dropped. {OVERLOAD_CURE}"
             self._report("lost", why, rows)

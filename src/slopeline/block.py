@@ -9,6 +9,7 @@ from typing import Any
 
 from pydantic import BaseModel, ConfigDict
 
+from slopeline.backlog import Policy
 from slopeline.frame import Frame
 from slopeline.kernels import Kernel
 
@@ -41,6 +42,12 @@ class Block:
 
     needs_rate: float | None = None
     """The samples a second that the input must have, if the block is made for one rate."""
+
+    restartable = True
+    """False if a fresh copy, in a restarted process, would repeat or spoil what this one did."""
+
+    run_began: float | None = None
+    """In a restarted process, when the run began, by `time.monotonic`. It is set before `open`."""
 
     def __init__(self, name: str, settings: Any) -> None:
         self.name = name
@@ -85,15 +92,22 @@ class Block:
 class Sink(Block):
     """A block with no output. Its channels are named `<block>.<channel>`."""
 
+    archives = False
+    """True if old samples are worth as much to it as new ones, so that they may wait longer."""
+
     def __init__(self, name: str, settings: Any) -> None:
-        self.lossless = True
-        """When it cannot keep up: True holds the sources back, False drops the oldest samples."""
+        self.policy = Policy()
+        """What its queue must do when it cannot keep up. It is set before `open`."""
         self.room = asyncio.Event()
         """A lossless sink clears this while it is full."""
         self.room.set()
         self.ended = asyncio.Event()
         """Set after the last frame."""
         super().__init__(name, settings)
+
+    @property
+    def lossless(self) -> bool:
+        return self.policy.lossless
 
     async def run(self) -> None:
         """Work beside the stream. Return when it has `ended`, and everything is handed on."""

@@ -15,6 +15,10 @@ class OutputClosed(SlopelineError):
     """The reader of a pipe has had enough, as `head` does. On the command line, a clean stop."""
 
 
+class BlockCrashed(SlopelineError):
+    """An exception that a block did not expect. Starting its process afresh may cure it."""
+
+
 class ConfigError(SlopelineError, ValueError):
     """A wrong config, setting or call: exit status 2 on the command line."""
 

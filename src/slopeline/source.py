@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Callable, Sequence
 from fractions import Fraction
+from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import numpy as np
@@ -32,6 +33,12 @@ class Source(Block):
             None,
             description="A longer step, in seconds, restarts the filters. Default: 5 usual steps.",
         )
+        timeout: float | None = Field(
+            None,
+            ge=0.02,
+            description="Seconds of silence after which the feed is reported as stale. Default "
+            "for a live feed: 1, or 5 usual steps if that is longer.",
+        )
         time_bits: int | None = Field(
             None, ge=8, le=62, description="The width of a tick counter that wraps around."
         )
@@ -50,6 +57,9 @@ class Source(Block):
 
     simulated = False
 
+    stands_for_all = False
+    """True if one `--source` with no block's name puts it in place of every source."""
+
     def __init__(self, name: str, settings: Any) -> None:
         self.rate = settings.rate
         self.tick_ns = Fraction(SECOND)
@@ -66,6 +76,11 @@ class Source(Block):
     def settings_for(cls, url: str) -> dict[str, Any]:
         """The settings that `--source URL` stands for, in a source that has a URL scheme."""
         raise NotImplementedError
+
+    @classmethod
+    def claims(cls, path: Path, head: bytes) -> bool:
+        """Whether it reads this folder, or this binary file with these first bytes."""
+        return False
 
     async def run(self) -> None:
         """Deliver samples until there are no more. A stop cancels it."""

@@ -1,5 +1,6 @@
 import asyncio
 import contextlib
+import os
 from functools import partial
 from pathlib import Path
 from typing import Literal
@@ -16,6 +17,7 @@ from slopeline_blocks.sinks.text import CsvText, JsonLinesText
 
 _FRAME_OVERHEAD = 400  # bytes that the objects of one frame take
 _WRITE_SIZE = 1 << 16  # bytes; the loop gets a turn after about this much text
+_LIVE_WRITE_SIZE = 1 << 13  # less, as a control output may be waiting for that turn
 
 
 class FileSink(Sink):
@@ -33,6 +35,11 @@ class FileSink(Sink):
         by_name = "json" if self.settings.path.suffix.lower() in (".jsonl", ".ndjson") else "csv"
         as_json = (self.settings.format or by_name) == "json"
         self._text = JsonLinesText() if as_json else CsvText(self.report)
+        path = self.settings.path
+        self.archives = self.restartable = str(path) != "-" and (
+            os.path.isfile(path) or not os.path.exists(path)
+        )
+        self._has_header = not as_json
         self._thread: SideThread | None = None
         self._file: LineFile | None = None
         self._changed = asyncio.Event()
@@ -40,11 +47,11 @@ class FileSink(Sink):
         self._abandoned = False
 
     async def open(self) -> None:
-        # A live feed cannot wait, so it gets room to ride out a stalled disk.
-        limit = (2 << 20) if self.lossless else (32 << 20)
-        self._backlog: Backlog[Frame] = Backlog(self.lossless, self.room, self.report, limit)
+        self._backlog: Backlog[Frame] = Backlog(self.policy, self.room, self.report)
         self._thread = SideThread()
         self._file = await self._thread.call(partial(LineFile, self.settings.path))
+        if self.run_began is not None:
+            await self._thread.call(partial(self._file.resume, self._has_header))
 
     def process(self, frame: Frame) -> None:
         """Only queues the frame, so that the control outputs go first."""
@@ -55,6 +62,8 @@ class FileSink(Sink):
         self._changed.set()
 
     async def run(self) -> None:
+        if not self.lossless:
+            await self._write(b"")  # a restarted process must find only this run's lines
         while not self._abandoned and (self._backlog.size or not self.ended.is_set()):
             await self._changed.wait()
             self._changed.clear()
@@ -82,9 +91,10 @@ class FileSink(Sink):
         self._thread.close()
 
     async def _write_backlog(self) -> None:
+        size = _WRITE_SIZE if self.lossless else _LIVE_WRITE_SIZE
         while self._backlog.size and not self._abandoned:
             lines = bytearray()
-            while self._backlog.size and len(lines) < _WRITE_SIZE:
+            while self._backlog.size and len(lines) < size:
                 lines += self._text.encode(self._backlog.take())
             await self._write(bytes(lines))
 

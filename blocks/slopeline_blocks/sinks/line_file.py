@@ -5,6 +5,7 @@ import os
 import select
 import stat
 import sys
+from mmap import ACCESS_READ, mmap
 from pathlib import Path
 
 from slopeline.errors import OutputClosed, SettingError, SlopelineError
@@ -16,6 +17,7 @@ class LineFile:
     def __init__(self, path: Path) -> None:
         self._path = path
         self._begun = False
+        self._header = b""  # that the file has already, and that the next lines will repeat
         self._is_stdout = str(path) == "-"
         self._made = not self._is_stdout and not os.path.lexists(path)
         try:
@@ -29,7 +31,19 @@ class LineFile:
             raise SettingError("path", f"cannot write {path}: {error.strerror}. {cure}.") from None
         self.is_regular = stat.S_ISREG(os.fstat(self._fd).st_mode)
 
+    def resume(self, has_header: bool) -> None:
+        """Go on after the last whole line of a process that died."""
+        self._begun = True
+        size = 0
+        if os.fstat(self._fd).st_size:
+            with self._path.open("rb") as file, mmap(file.fileno(), 0, access=ACCESS_READ) as text:
+                size = text.rfind(b"\n") + 1
+                self._header = text.readline() if has_header and size else b""
+        os.ftruncate(self._fd, os.lseek(self._fd, size, os.SEEK_SET))
+
     def write(self, lines: bytes) -> None:
+        if self._header and lines:
+            lines = self._without_header(lines)
         done = 0
         try:
             if not self._begun and self.is_regular and not self._is_stdout:
@@ -53,6 +67,15 @@ class LineFile:
         os.close(self._fd)
         if self._made and not self._begun:
             self._path.unlink(missing_ok=True)
+
+    def _without_header(self, lines: bytes) -> bytes:
+        header, self._header = self._header, b""
+        if not lines.startswith(header):
+            raise SlopelineError(
+                f"the channels have changed since {self._path} was begun, so it cannot go on. "
+                "Give the source `columns`, or write a .jsonl file."
+            )
+        return lines[len(header) :]
 
     def _cut_off(self, size: int) -> None:
         with contextlib.suppress(OSError):

@@ -1,5 +1,6 @@
 import asyncio
 import contextlib
+import math
 from typing import Literal
 
 import zmq
@@ -10,14 +11,17 @@ from slopeline.block import Sink, log
 from slopeline.errors import SettingError
 from slopeline.frame import Frame
 from slopeline.wire import sockets
+from slopeline.wire.endpoint import EndpointSettings
 from slopeline.wire.flat import FlatEncoder
 from slopeline.wire.frames import FrameEncoder
+from slopeline.wire.link import Link
 from slopeline.wire.outbox import Outbox
 from slopeline_blocks.blocking import SideThread
-from slopeline_blocks.endpoint import EndpointSettings
 
 _REDIAL = 0.25  # seconds within which a subscriber that is already running will call again
 _LIVE_LINGER = 0.25  # seconds that the last messages of a live stream may take to leave
+_KERNEL_BYTES = 32 << 10  # left to itself, the kernel holds seconds of a live stream
+_USUAL_BYTES = {"msgpack": 256, "json": 256, "frames": 4096}  # of a message
 
 
 class ZmqSink(Sink):
@@ -46,6 +50,7 @@ class ZmqSink(Sink):
         self._encoder = FrameEncoder() if self.settings.format == "frames" else FlatEncoder(as_json)
         self._context: zmq.Context[sockets.Socket] | None = None
         self._outbox: Outbox | None = None
+        self._link: Link | None = None
         self._subscriptions = 0
         self._subscribed = asyncio.Event()
         self._given_up = asyncio.Event()
@@ -56,15 +61,23 @@ class ZmqSink(Sink):
         socket = self._socket = sockets.new_socket(
             self._context, zmq.XPUB if publishes else zmq.PUSH
         )
+        # A live publisher must not wait for any one subscriber, so each has its queue in ZeroMQ,
+        # which counts messages. Any other sink's samples wait in its backlog.
+        broadcasts = publishes and bool(self.settings.bind) and not self.lossless
+        held = self.policy.queue_bytes if broadcasts else 256 << 10 if self.lossless else 64 << 10
+        socket.sndhwm = min(max(held // _USUAL_BYTES[self.settings.format], 1), 1 << 30)
         if publishes:
             socket.xpub_verbose = True
-            socket.xpub_nodrop = self.lossless
-            socket.sndhwm = 10_000
+            socket.xpub_nodrop = not broadcasts
         else:
             socket.immediate = True  # with no reader, samples wait where they can be counted
-        self.settings.attach(socket)
+        if not self.lossless:
+            socket.sndbuf = _KERNEL_BYTES
+            socket.immediate = True
+        max_wait = self.policy.max_wait if broadcasts else math.inf
+        self._link = Link(socket, self.settings, self.report, max_wait)
         topic = self.name if self.settings.topic is None else self.settings.topic
-        backlog: Backlog[bytes] = Backlog(self.lossless, self.room, self.report)
+        backlog: Backlog[bytes] = Backlog(self.policy, self.room, self.report)
         self._outbox = Outbox(socket, backlog, topic.encode(), self._count_subscriptions)
         if publishes:
             await self._await_subscribers()
@@ -101,7 +114,10 @@ class ZmqSink(Sink):
             return
         if self._outbox:
             self._outbox.close()
-        self._socket.close(0 if self._given_up.is_set() else linger)
+        self._socket.linger = 0 if self._given_up.is_set() else linger
+        if self._link:
+            self._link.close()
+        self._socket.close()
         thread = SideThread()
         sent = thread.call(context.term)
         thread.close()

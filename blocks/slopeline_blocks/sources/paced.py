@@ -15,6 +15,8 @@ from slopeline_blocks.sources.metronome import Metronome
 class PacedSource(Source):
     """With `live` set it keeps to the samples' times; without, it goes as fast as the pipeline."""
 
+    restartable = False  # it would give its samples again
+
     _metronome: Metronome | None = None
     _offset: int | None = None  # from a sample's time to the monotonic clock
     _latest = 0

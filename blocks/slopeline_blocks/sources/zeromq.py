@@ -6,7 +6,8 @@ from pydantic import Field
 from slopeline.block import log
 from slopeline.errors import SettingError
 from slopeline.wire import sockets
-from slopeline_blocks.endpoint import EndpointSettings
+from slopeline.wire.endpoint import EndpointSettings
+from slopeline.wire.link import Link
 from slopeline_blocks.sources.messages import MessageSource
 
 
@@ -19,6 +20,7 @@ class ZmqSource(MessageSource):
 
     settings: Settings
     _context: zmq.Context[sockets.Socket] | None = None
+    _link: Link | None = None
 
     @classmethod
     def settings_for(cls, url: str) -> dict[str, Any]:
@@ -36,7 +38,9 @@ class ZmqSource(MessageSource):
         if subscribes:
             self._socket.rcvhwm = 10_000  # beyond this the publisher drops, unseen
             self._socket.subscribe(self.settings.topic)
-        self.settings.attach(self._socket)
+        if self.settings.connect:  # it never sends, so it would wait for a dead sender for ever
+            sockets.drop_dead_peers(self._socket)
+        self._link = Link(self._socket, self.settings, self.report)
 
     async def run(self) -> None:
         log.info(
@@ -45,5 +49,7 @@ class ZmqSource(MessageSource):
         await sockets.pump(self._socket, self.receive, self.gates)
 
     async def close(self) -> None:
+        if self._link:
+            self._link.close()
         if self._context:
             self._context.destroy(0)

@@ -25,6 +25,8 @@ def render(now: Status, before: Status, console: Console) -> RenderableType:
     state = Text(f"{now['seconds']:.1f} s on the {now['core']} core. ", style="dim")
     if now["simulated"]:
         state.append("SIMULATED data. ", style="bold yellow not dim")
+    for alarm in now["alarms"]:
+        state.append(f"{alarm}. ", style="bold red not dim")
     state.append("Ctrl-C stops.")
     reading = {name: block for name, block in now["blocks"].items() if "progress" in block}
     top = _progress(reading) if reading else _values(now, console)

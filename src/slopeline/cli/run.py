@@ -27,16 +27,23 @@ from slopeline.runtime.runner import Runner
     type=click.Path(dir_okay=False, writable=True, path_type=Path),
     help="Write the counters here at exit, as JSON.",
 )
+@click.option(
+    "--only",
+    multiple=True,
+    metavar="PROCESS",
+    help="Run just this process; other hosts run the rest. May be repeated.",
+)
 def command(
     config: str,
     sources: tuple[str, ...],
     assignments: tuple[str, ...],
+    only: tuple[str, ...],
     duration: float | None,
     quiet: bool,
     stats: Path | None,
 ) -> None:
     """Run the pipeline in CONFIG until its sources end, or until Ctrl-C."""
-    graph = load(config, sources, assignments)
+    graph = load(config, sources, assignments, only)
     for source in graph.sources:
         if source.in_main_process:
             raise ConfigError(f"{source.name}: only slopeline.Pipeline can feed it. Use --source.")

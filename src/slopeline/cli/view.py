@@ -29,6 +29,7 @@ class View(logging.Handler):
         super().__init__()
         self.every = 0.2 if as_table else 1.0
         self._runner = runner
+        self._policies = runner.graph.policies()
         self._fd = fd
         self._as_table = as_table
         self._style = style
@@ -43,11 +44,15 @@ class View(logging.Handler):
         status, graph = self._runner.status(), self._runner.graph
         if self._as_table:
             simulated = any(source.simulated for source in graph.sources)
-            self._put(json.dumps(status | {"simulated": simulated}))
+            self._put(json.dumps(status | {"simulated": simulated, "alarms": _alarms(status)}))
             return
+        stale = {name for name, feed in status["feeds"].items() if feed["state"] == "stale"}
         for name in graph.outputs:
-            if latest := status["blocks"][name].get("latest"):
-                self._put(f"{status['seconds']:.1f} s  {name}: {_values(latest)}")
+            if latest := status["blocks"].get(name, {}).get("latest"):
+                old = not stale.isdisjoint(graph.upstream(name))
+                self._put(
+                    f"{status['seconds']:.1f} s  {name}: {'stale' if old else _values(latest)}"
+                )
         self._put(f"{status['seconds']:.1f} s  {self._totals(status)}")
 
     def finish(self) -> None:
@@ -62,13 +67,13 @@ class View(logging.Handler):
 
     def _totals(self, status: dict[str, Any]) -> str:
         blocks = status["blocks"]
-        samples = sum(blocks[source.name]["samples"] for source in self._runner.graph.sources)
-        parts = [f"{samples} samples", f"{status['lost']} lost"]
+        samples = sum(feed["samples"] for feed in status["feeds"].values())
+        parts = [f"{samples} samples", f"{status['lost']} lost", *_alarms(status)]
         parts += [f"{b['progress']:.0%} of {name}" for name, b in blocks.items() if "progress" in b]
         parts += [
             f"{block['latency_us']['median']:.0f} us to {name}"
             for name, block in blocks.items()
-            if "latency_us" in block and not self._runner.graph.is_lossless(name)
+            if "latency_us" in block and not self._policies[name].lossless
         ]
         return ", ".join(parts)
 
@@ -112,6 +117,12 @@ def open_view(runner: Runner) -> Iterator[View]:
                 table.wait(1.0)
             table.kill()
             table.wait()
+
+
+def _alarms(status: dict[str, Any]) -> list[str]:
+    parts = [*status["feeds"].items(), *status["processes"].items()]
+    bad = ("stale", "restarting", "unresponsive")
+    return [f"{name} is {part['state'].upper()}" for name, part in parts if part["state"] in bad]
 
 
 def _values(latest: dict[str, float]) -> str:

@@ -13,9 +13,9 @@ from slopeline.yaml_text import KeyPath
 
 VERSION = 1
 
-_TOP_KEYS = ("version", "blocks", "transport", "arithmetic")
+_TOP_KEYS = ("version", "blocks", "transport", "arithmetic", "processes", "status")
 _TOP_CHOICES = {"transport": ("direct", "zmq"), "arithmetic": ("fixed", "float")}
-_KEPT_BY_ANY_SOURCE = ("process", "arithmetic", "resolution")
+_KEPT_BY_ANY_SOURCE = ("process", "arithmetic", "resolution", "timeout")
 
 
 class Draft:
@@ -40,7 +40,7 @@ class Draft:
         """An error that starts with the file, line and key."""
         known = next((path[:n] for n in range(len(path), 0, -1) if path[:n] in self._lines), None)
         place = self._flags.get(path) or self.origin + (f":{self._lines[known]}" if known else "")
-        key = ".".join(map(str, path[1:] or path))
+        key = ".".join(map(str, path[1:] if path[0] == "blocks" and path[1:] else path))
         return ConfigError(f"{place}: {key}: {problem}")
 
     def folder_of(self, path: KeyPath) -> Path:

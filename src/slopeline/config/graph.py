@@ -1,15 +1,17 @@
 """A validated pipeline: its blocks, and how they are connected and placed."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
 
+from slopeline.backlog import Policy
 from slopeline.block import Block, Sink
+from slopeline.config.hosts import Host
+from slopeline.config.overload import QueueKeys, policy
 from slopeline.source import Source
+from slopeline.wire.endpoint import EndpointSettings
 
 MAIN = "main"
-
-Overload = Literal["lossless", "newest"]
 
 
 @dataclass
@@ -21,7 +23,7 @@ class Node:
     block: Block
     inputs: tuple[str, ...] = ()
     process: str = MAIN
-    overload: Overload | None = None
+    queue: QueueKeys = field(default_factory=QueueKeys)
 
 
 @dataclass
@@ -30,6 +32,10 @@ class Graph:
     """Every block comes after its inputs."""
     folder: Path
     transport: Literal["direct", "zmq"] = "direct"
+    hosts: dict[str, Host] = field(default_factory=dict)
+    status: EndpointSettings | None = None
+    only: tuple[str, ...] = ()
+    """The processes to run on this host, if not all."""
 
     @property
     def sources(self) -> list[Source]:
@@ -38,6 +44,14 @@ class Graph:
     @property
     def processes(self) -> list[str]:
         return list(dict.fromkeys([MAIN, *(node.process for node in self.nodes.values())]))
+
+    @property
+    def local_processes(self) -> list[str]:
+        return [name for name in self.processes if name in self.only or not self.only]
+
+    @property
+    def local_nodes(self) -> list[Node]:
+        return [node for node in self.nodes.values() if node.process in self.only or not self.only]
 
     @property
     def outputs(self) -> list[str]:
@@ -87,6 +101,21 @@ class Graph:
 
     def is_lossless(self, name: str) -> bool:
         """Whether the queues into a block hold the sources back rather than drop samples."""
-        if overload := self.nodes[name].overload:
-            return overload == "lossless"
-        return not any(source.live for source in self.origins(name))
+        return self.policies()[name].lossless
+
+    def policies(self) -> dict[str, Policy]:
+        """`overload: lossless` holds for all the way to a block, and all the way from a source."""
+        held: set[str] = set()
+        for node in self.nodes.values():
+            if node.queue.overload == "lossless":
+                held |= self.upstream(node.name)
+        found: dict[str, Policy] = {}
+        for name, node in reversed(self.nodes.items()):
+            waits = (
+                not source.live or self.nodes[source.name].queue.overload == "lossless"
+                for source in self.origins(name)
+            )
+            lossless = node.queue.overload != "newest" and (name in held or all(waits))
+            readers = [found[reader.name] for reader in self.readers(name)]
+            found[name] = policy(node.queue, node.block, lossless, readers)
+        return found

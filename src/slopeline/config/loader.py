@@ -5,12 +5,14 @@ import os
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any
 
 from slopeline.block import Block, Sink
 from slopeline.config import registry
 from slopeline.config.draft import Draft
-from slopeline.config.graph import MAIN, Graph, Node, Overload
+from slopeline.config.graph import MAIN, Graph, Node
+from slopeline.config.hosts import anchored, read_hosts, read_status
+from slopeline.config.overload import QueueKeys
 from slopeline.errors import ConfigError, SettingError, suggest
 from slopeline.source import Source
 
@@ -24,8 +26,9 @@ def load(
     config: str | os.PathLike[str] | Mapping[str, Any],
     sources: Sequence[str] = (),
     assignments: Sequence[str] = (),
+    only: Sequence[str] = (),
 ) -> Graph:
-    """Read and validate a config, changed as the flags `--source` and `--set` would."""
+    """Read and validate a config, changed as the flags `--source`, `--set` and `--only` do."""
     draft = Draft(config if isinstance(config, Mapping) else Path(config))
     for swap in sources:
         draft.swap_source(swap)
@@ -37,7 +40,7 @@ def load(
     nodes, errors = {}, []
     for name in draft.blocks:
         try:
-            nodes[name] = _node(draft, name)
+            nodes[name] = _node(draft, name, only)
         except SettingError as error:
             errors.append(draft.error(("blocks", name, error.key), error.problem))
         except ConfigError as error:
@@ -47,12 +50,19 @@ def load(
         raise ConfigError("\n".join(map(str, errors)))
 
     graph = Graph(_in_order(draft, nodes), draft.folder, draft.data.get("transport", "direct"))
+    graph.hosts, graph.status = read_hosts(draft, graph.processes), read_status(draft)
+    graph.only = tuple(only)
+    used = sorted({node.process for node in nodes.values()})
+    for process in set(only).difference(used):
+        raise ConfigError(
+            f"--only {process}: no block has this `process`. {suggest(process, used)}"
+        )
     _check_rates(draft, graph)
     _skip_needless_rounding(graph)
     return graph
 
 
-def _node(draft: Draft, name: str) -> Node:
+def _node(draft: Draft, name: str, only: Sequence[str]) -> Node:
     entry = {key: value for key, value in draft.blocks[name].items() if value is not None}
     if not _NAME.fullmatch(str(name)):
         raise ConfigError(_NAME_RULE)
@@ -61,23 +71,22 @@ def _node(draft: Draft, name: str) -> Node:
     if "arithmetic" in draft.data and "arithmetic" in kind.Settings.model_fields:
         settings.setdefault("arithmetic", draft.data["arithmetic"])
     for key, value in settings.items():
-        if registry.takes(kind, key, Path) and isinstance(value, str | Path) and str(value) != "-":
-            settings[key] = str(draft.folder_of(("blocks", name, key)) / os.path.expanduser(value))
-    block = registry.make_block(kind, name, settings)
+        if registry.takes(kind.Settings, key, Path):
+            settings[key] = anchored(value, draft.folder_of(("blocks", name, key)))
+    process = str(entry.get("process", MAIN))
+    block = registry.make_block(kind, name, settings, elsewhere=bool(only) and process not in only)
 
-    process, overload = str(entry.get("process", MAIN)), entry.get("overload")
     if not _NAME.fullmatch(process):
         raise SettingError("process", _NAME_RULE)
     if isinstance(block, Source) and block.in_main_process:
         process = MAIN
-    if overload not in (None, *get_args(Overload)):
-        raise SettingError(
-            "overload", f"{overload!r} is unknown. {suggest(overload, get_args(Overload))}"
-        )
+    queue = registry.validate(
+        QueueKeys, {k: entry[k] for k in QueueKeys.model_fields if k in entry}
+    )
     inputs = _inputs(
         entry.get("input", []), block, [other for other in draft.blocks if other != name]
     )
-    return Node(name, entry["type"], settings, block, inputs, process, overload)
+    return Node(name, entry["type"], settings, block, inputs, process, queue)
 
 
 def _inputs(given: Any, block: Block, others: list[str]) -> tuple[str, ...]:
@@ -107,7 +116,7 @@ def _clashing_paths(draft: Draft, nodes: dict[str, Node]) -> Iterator[ConfigErro
     """A sink must not write over the config, a file that is read, or another sink's file."""
     paths = Graph(nodes, draft.folder).paths
     for node, key, path in paths:
-        writes = isinstance(node.block, Sink)
+        writes = isinstance(node.block, Sink) and key != "key"
         where = ("blocks", node.name, key)
         if writes and same_file(path, Path(draft.origin)):
             yield draft.error(where, "this is the config itself. Choose another path.")
@@ -162,4 +171,4 @@ def _skip_needless_rounding(graph: Graph) -> None:
         }
         if used - {None} == {"float"} and not {"arithmetic", "resolution"} & set(node.settings):
             node.settings["arithmetic"] = "float"
-            node.block = registry.make_block(type(source), node.name, node.settings)
+            node.block = registry.make_block(type(source), node.name, node.settings, elsewhere=True)

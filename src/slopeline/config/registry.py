@@ -3,11 +3,11 @@
 import importlib
 import sys
 import traceback
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cache
 from importlib.metadata import EntryPoint, entry_points
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any, TypeVar, get_args
 
 from pydantic import ValidationError
 
@@ -15,7 +15,9 @@ from slopeline.block import Block
 from slopeline.errors import ConfigError, SettingError, suggest
 from slopeline.source import Source
 
-COMMON_KEYS = ("type", "input", "process", "overload")
+COMMON_KEYS = ("type", "input", "process", "overload", "queue_bytes", "max_wait")
+
+Model = TypeVar("Model", bound=Block.Settings)
 
 
 @cache
@@ -55,27 +57,42 @@ def find_source(url: str) -> tuple[str, dict[str, Any]]:
     return type_name, source.settings_for(url)
 
 
-def make_block(kind: type[Block], name: str, settings: Mapping[str, Any]) -> Block:
-    """Raises a SettingError for the first thing that is wrong."""
-    for key, value in settings.items():
-        if key not in kind.Settings.model_fields:
-            known = [*kind.Settings.model_fields, *COMMON_KEYS]
-            raise SettingError(key, f"unknown key. {suggest(key, known)}")
-        if isinstance(value, bool) and not takes(kind, key, bool):
-            raise SettingError(key, f"cannot be {str(value).lower()}. Give it a value.")
+def make_block(
+    kind: type[Block], name: str, settings: Mapping[str, Any], elsewhere: bool = False
+) -> Block:
+    """Raises a SettingError for the first thing that is wrong.
+
+    A block that runs `elsewhere` only describes itself here, so its files need not be here.
+    """
+    block = kind.__new__(kind)
     try:
-        return kind(name, kind.Settings.model_validate(settings))
-    except ValidationError as invalid:
-        raise _explain(invalid.errors()[0], kind) from None
+        kind.__init__(block, name, validate(kind.Settings, settings, COMMON_KEYS))
+    except SettingError as error:
+        if not (elsewhere and hasattr(block, "settings") and takes(kind.Settings, error.key, Path)):
+            raise
     except ConfigError:
         raise
     except Exception as error:
         raise ConfigError(f"its set-up failed: {describe(error)}") from error
+    return block
 
 
-def takes(kind: type[Block], key: str, value_type: type) -> bool:
-    """Whether the block has a setting `key` that may be of `value_type`."""
-    if (field := kind.Settings.model_fields.get(key)) is None:
+def validate(model: type[Model], settings: Mapping[str, Any], others: Sequence[str] = ()) -> Model:
+    """`others` are further keys to suggest for one that is unknown."""
+    for key, value in settings.items():
+        if key not in model.model_fields:
+            raise SettingError(key, f"unknown key. {suggest(key, [*model.model_fields, *others])}")
+        if isinstance(value, bool) and not takes(model, key, bool):
+            raise SettingError(key, f"cannot be {str(value).lower()}. Give it a value.")
+    try:
+        return model.model_validate(settings)
+    except ValidationError as invalid:
+        raise _explain(invalid.errors()[0], model) from None
+
+
+def takes(model: type[Block.Settings], key: str, value_type: type) -> bool:
+    """Whether there is a setting `key` that may be of `value_type`."""
+    if (field := model.model_fields.get(key)) is None:
         return False
     return any(t in (value_type, Any) for t in (field.annotation, *get_args(field.annotation)))
 
@@ -108,7 +125,7 @@ def _is_block_of(module_name: str, value: Any) -> bool:
     return isinstance(value, type) and issubclass(value, Block) and value.__module__ == module_name
 
 
-def _explain(error: Any, kind: type[Block]) -> ConfigError:
+def _explain(error: Any, model: type[Block.Settings]) -> ConfigError:
     cause = error.get("ctx", {}).get("error")
     if isinstance(cause, SettingError):
         return cause
@@ -117,7 +134,7 @@ def _explain(error: Any, kind: type[Block]) -> ConfigError:
         return ConfigError(message)
     key, given = str(error["loc"][0]), error["input"]
     if error["type"] == "missing":
-        meaning = kind.Settings.model_fields[key].description or ""
+        meaning = model.model_fields[key].description or ""
         return SettingError(key, f"is missing. Add it. {meaning}".strip())
     if error["type"] == "literal_error" and isinstance(given, str):
         choices = error["ctx"]["expected"].replace(" or ", ", ").replace("'", "").split(", ")

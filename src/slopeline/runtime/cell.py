@@ -8,7 +8,7 @@ from typing import Any, Protocol
 
 from slopeline.block import Block, Output, Sink
 from slopeline.config.registry import describe
-from slopeline.errors import ConfigError, SettingError, SlopelineError
+from slopeline.errors import BlockCrashed, ConfigError, SettingError, SlopelineError
 from slopeline.frame import Frame
 
 
@@ -85,6 +85,12 @@ class Cell(Outlet):
             status["progress"] = progress
         return status
 
+    def resume(self, status: dict[str, Any]) -> None:
+        """Count on from the last `status` of a process that died."""
+        counts = {key: value for key, value in status.items() if type(value) is int}
+        self.samples = counts.pop("samples", 0)
+        self.block.counters.update(counts)
+
     def _emit_all(self, output: Output) -> None:
         if output is None:
             return
@@ -107,7 +113,7 @@ def blame(block: Block, error: Exception) -> SlopelineError:
     elif isinstance(error, SlopelineError):
         named = type(error)(f"{block.name}: {error}")
     else:
-        named = SlopelineError(f"block {block.name!r} failed: {describe(error)}")
+        named = BlockCrashed(f"block {block.name!r} failed: {describe(error)}")
     named.block = block.name
     return named
 

@@ -1,93 +1,252 @@
-"""The two ends of a ZeroMQ edge between blocks."""
+"""The two ends of a ZeroMQ edge between blocks.
+
+The writer sends frames, then an end mark that it repeats until it is closed; the reader answers
+that mark. Each message names the writer's `life`, so that either end can be restarted.
+"""
 
 import asyncio
+import os
+from contextlib import ExitStack
+from time import monotonic, monotonic_ns
+from typing import Any
 
 import msgpack
 import zmq
 
-from slopeline.backlog import Backlog
-from slopeline.frame import Frame, Report
+from slopeline.backlog import OVERLOAD_CURE, Backlog
+from slopeline.block import log
+from slopeline.errors import SlopelineError
+from slopeline.frame import Frame, Gap, Report
 from slopeline.runtime.cell import Outlet
 from slopeline.runtime.latency import Stopwatch
 from slopeline.runtime.layout import EdgePlan
+from slopeline.runtime.shedding import AgeLimit
+from slopeline.runtime.tasks import unless
 from slopeline.wire import sockets
+from slopeline.wire.endpoint import EndpointSettings
 from slopeline.wire.frames import FrameDecoder, FrameEncoder
+from slopeline.wire.link import Link
 from slopeline.wire.outbox import Outbox
 
-_IN_FLIGHT = 32  # messages that ZeroMQ may hold at each end; the rest wait where they are counted
+_IN_FLIGHT = 32  # messages that ZeroMQ may hold at each end; the rest wait in the backlog
+_REPEAT_END = 0.1  # seconds
+_REMOTE_GRACE = 1.0  # seconds that the end of a stream waits for a host that does not answer
 
 
-class EdgeWriter:
-    def __init__(
-        self, context: zmq.Context[sockets.Socket], plan: EdgePlan, stopwatch: Stopwatch
-    ) -> None:
-        self._socket = sockets.new_socket(context, zmq.PUSH)
-        self._socket.sndhwm = _IN_FLIGHT
-        sockets.connect(self._socket, plan.endpoint)
-        self._room = asyncio.Event()
-        self._room.set()
-        # The reader counts what is dropped here, from the jump in the sequence numbers.
-        self._outbox = Outbox(self._socket, Backlog(plan.lossless, self._room, _say_nothing))
-        self._encoder = FrameEncoder()
+class _End:
+    """Call `open`, then `run`, and `close` whatever happens."""
+
+    def __init__(self, context: zmq.Context[sockets.Socket], plan: EdgePlan) -> None:
+        self.plan = plan
+        self._opened = ExitStack()
+        if plan.remote:  # each allow-list needs a context to itself
+            context = zmq.Context()
+            self._opened.callback(context.term)
+        self._socket = sockets.new_socket(context, zmq.DEALER)
+        self._socket.hwm = _IN_FLIGHT
+        self._opened.callback(self._socket.close)
+
+    def _reach_other_host(self, report: Report) -> None:
+        assert self.plan.remote
+        if not self.plan.policy.lossless:  # a lossless edge must keep what is on its way
+            sockets.drop_dead_peers(self._socket)
+            self._socket.immediate = True
+        link = Link(self._socket, EndpointSettings.model_validate(self.plan.remote), report)
+        self._opened.callback(link.close)
+
+    def close(self) -> None:
+        self._opened.close()
+
+
+class EdgeWriter(_End):
+    def open(self, stopwatch: Stopwatch, report: Report, stopping: asyncio.Event) -> None:
         self._stopwatch = stopwatch
+        self._stopping = stopping
+        self._encoder = FrameEncoder()
+        self._life = f"{self.plan.name} {os.urandom(4).hex()}"
+        self._room, self._ended, self._answered = asyncio.Event(), asyncio.Event(), asyncio.Event()
+        self._room.set()
+        if self.plan.remote:
+            self._reach_other_host(report)
+        else:
+            sockets.connect(self._socket, self.plan.endpoint)
+        # The reader counts what is dropped here, from the jump in the sequence numbers.
+        backlog: Backlog[bytes] = Backlog(self.plan.policy, self._room, _say_nothing)
+        self._outbox = Outbox(self._socket, backlog, on_event=self._listen)
+        self._opened.callback(self._outbox.close)
 
     def feed(self, frame: Frame) -> None:
-        self._outbox.send(self._encoder.encode(frame, born=self._stopwatch.born), len(frame.t))
+        payload = self._encoder.encode(frame, born=self._stopwatch.born, life=self._life)
+        self._outbox.send(payload, len(frame.t))
 
     def end(self) -> None:
-        self._outbox.send(msgpack.packb({"end": self._encoder.seq}), 0)
+        self._ended.set()
+        self._send_end(stopped=self._stopping.is_set())
 
     def gates(self) -> set[asyncio.Event]:
         return {self._room}
 
-    def close(self) -> None:
-        self._outbox.close()
-        self._socket.close()
+    async def run(self) -> None:
+        """Return when the reader has had everything, or has been given up."""
+        if not self.plan.remote:
+            await self._answered.wait()
+            return
+        patient = self._answered if self.plan.policy.lossless else self._ended
+        await unless(self._stopping, _wait(patient))
+        self._outbox.backlog.stop_limiting()
+        await self._ended.wait()
+        try:
+            await asyncio.wait_for(self._answered.wait(), _REMOTE_GRACE)
+        except TimeoutError:
+            where = (self.plan.remote or {})["connect"]
+            log.warning(
+                "%s: no answer from %s; samples may not have arrived.", self.plan.name, where
+            )
+
+    def _send_end(self, stopped: bool, again: bool = False) -> None:
+        if self._socket.closed:
+            return
+        if not (again and self._outbox.backlog.size):
+            mark = {"end": self._encoder.seq, "stopped": stopped, "life": self._life}
+            self._outbox.send(msgpack.packb(mark), 0)
+        self._listen()
+        asyncio.get_running_loop().call_later(_REPEAT_END, self._send_end, stopped, True)
+
+    def _listen(self) -> None:
+        if self._ended.is_set() and self._life.encode() in sockets.receive_waiting(self._socket):
+            self._answered.set()
 
 
-class EdgeReader(Outlet):
-    def __init__(
-        self,
-        context: zmq.Context[sockets.Socket],
-        plan: EdgePlan,
-        stopwatch: Stopwatch,
-        report: Report,
-    ) -> None:
-        super().__init__()
-        self._socket = sockets.new_socket(context, zmq.PULL)
-        self._socket.rcvhwm = _IN_FLIGHT
-        sockets.bind(self._socket, plan.endpoint)
-        self._writer = plan.writer
+class EdgeReader(_End, Outlet):
+    def __init__(self, context: zmq.Context[sockets.Socket], plan: EdgePlan) -> None:
+        _End.__init__(self, context, plan)
+        Outlet.__init__(self)
+        self.ended = False
         self._decoder = FrameDecoder(next_seq=0)
+        self._life: str | None = None
+        self._former_life: str | None = None
+        self._changed_at = 0.0  # when `_life` began
+        self._broken = False  # whether the next frame follows a loss
+        self._bridging = False  # whether that loss is still to be counted, from the times
+
+    @property
+    def position(self) -> tuple[str | None, int | None]:
+        """How far it has read. Set it to go on where a process that died had got to."""
+        return self._life, self._decoder.next_seq
+
+    @position.setter
+    def position(self, position: tuple[str | None, int | None]) -> None:
+        self._life, self._decoder.next_seq = position
+
+    def open(self, stopwatch: Stopwatch, report: Report, stopping: asyncio.Event) -> None:
         self._stopwatch = stopwatch
         self._report = report
+        self._stopping = stopping
+        self.age_limit = AgeLimit(self.plan.policy.max_wait, same_clock=not self.plan.remote)
+        if self.plan.remote:
+            self._socket.linger = 100  # ms, for the answer to the end mark
+            self._reach_other_host(report)
+        else:
+            sockets.bind(self._socket, self.plan.endpoint)
 
     async def run(self) -> None:
-        await sockets.pump(self._socket, self._receive, list(self.gates()))
+        reading = sockets.pump(self._socket, self._receive, list(self.gates()))
+        # The stream from another host is like a source: a stop here ends it.
+        await (unless(self._stopping, reading) if self.plan.remote else reading)
+        self.ended = True
         self.end()
-
-    def close(self) -> None:
-        self._socket.close()
 
     def _receive(self, payloads: list[bytes]) -> bool:
         for payload in payloads:
-            message = msgpack.unpackb(payload)
-            if "end" in message:
-                self._count_lost(message["end"] - self._decoder.next_seq)
-                return True
-            frame, lost = self._decoder.decode(message)
-            self._count_lost(lost)
-            self._stopwatch.time(self.emit, frame, message["born"])
+            try:
+                message = msgpack.unpackb(payload)
+                if message["life"] != self._life and not self._follow(message):
+                    continue
+                if "end" not in message:
+                    self._take(message)
+                elif self._take_end(message):
+                    return True
+            except (ValueError, TypeError, KeyError, AttributeError) as error:
+                if isinstance(error, SlopelineError) or not self.plan.remote:
+                    raise
+                # Without keys, anything at all may call from the network.
+                self._broken = True
+                self._report(
+                    "malformed", f"skipped a message that {self.plan.writer!r} never sent."
+                )
         return False
 
-    def _count_lost(self, count: int) -> None:
-        if count > 0:
-            self._report(
-                "lost",
-                f"it cannot keep up with {self._writer!r}, so the oldest samples were dropped. To "
-                "hold the source back instead, set `overload: lossless`.",
-                count,
+    def _take(self, message: dict[str, Any]) -> None:
+        if message["seq"] < (self._decoder.next_seq or 0):
+            return  # left over from an earlier connection, and already counted as lost
+        frame, lost = self._decoder.decode(message)
+        if lost or self._bridging:
+            self._count_missing(frame, lost)
+        if self.age_limit.is_past(message["born"], monotonic_ns()):
+            self._lose(len(frame.t), f"it fell behind {self.plan.writer!r}. {OVERLOAD_CURE}")
+            self.latest = frame
+            return
+        if self._broken:
+            frame, self._broken = Frame(frame.t, frame.data, frame.stream, Gap.LOSS), False
+        # Another machine's monotonic clock means nothing here, so latency counts from arrival.
+        self._stopwatch.time(self.emit, frame, 0 if self.plan.remote else message["born"])
+
+    def _take_end(self, mark: dict[str, Any]) -> bool:
+        if self._decoder.next_seq is not None:
+            self._lose(mark["end"] - self._decoder.next_seq, "the last ones never came.")
+        self._decoder.next_seq = mark["end"]
+        for _ in range(3):  # in turn to each connection, of which some may be dead
+            if self._socket.poll(0, zmq.POLLOUT):
+                self._socket.send(mark["life"].encode(), zmq.NOBLOCK)
+        if mark["stopped"] and self.plan.remote and self.plan.live:
+            return False  # its host may well be started again
+        if mark["stopped"]:
+            self._stopping.set()
+        return True
+
+    def _follow(self, message: dict[str, Any]) -> bool:
+        """Switch to a writer that has just started. False for the last words of the one before."""
+        life = message["life"]
+        if life == self._former_life and monotonic() - self._changed_at < 1:
+            return False
+        if (name := life.rpartition(" ")[0]) != self.plan.name:
+            raise SlopelineError(
+                f"the edge {self.plan.name!r} was sent {name!r}. Run one config on every host."
             )
+        if self._life is not None:
+            self._must_be_whole("its host started again")
+            self._decoder.next_seq = 0
+            self._broken = self._bridging = True
+            self.age_limit.reset()
+        self._former_life, self._life, self._changed_at = self._life, life, monotonic()
+        return True
+
+    def _count_missing(self, frame: Frame, by_seq: int) -> None:
+        """A writer that died cannot say what it held, but the times on either side can."""
+        writer, last = self.plan.writer, self.latest
+        if self._bridging and last is not None and last.stream.step:
+            steps = round((frame.t.item(0) - last.t.item(-1)) / last.stream.step)
+            self._lose(max(steps - 1, by_seq), f"{writer!r} was restarted.")
+        else:
+            self._lose(by_seq, f"it was behind or cut off from {writer!r}. {OVERLOAD_CURE}")
+        self._bridging = False
+
+    def _lose(self, count: int, why: str) -> None:
+        if count > 0:
+            self._must_be_whole(f"{count} samples went missing")
+            self._broken = True
+            self._report("lost", f"lost samples, as {why}", count)
+
+    def _must_be_whole(self, problem: str) -> None:
+        if not self.plan.live:
+            raise SlopelineError(
+                f"the edge {self.plan.name!r} must lose and repeat nothing, but {problem}. "
+                "Start the run again on every host."
+            )
+
+
+async def _wait(event: asyncio.Event) -> None:
+    await event.wait()
 
 
 def _say_nothing(counter: str, message: str, count: int = 1) -> None:

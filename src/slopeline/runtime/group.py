@@ -1,6 +1,8 @@
 """The blocks of one process, wired together on its event loop."""
 
 import asyncio
+import math
+import time
 from collections.abc import Mapping
 from contextlib import AsyncExitStack
 from functools import partial
@@ -9,15 +11,19 @@ from typing import Any
 import zmq
 
 from slopeline.block import Block, Sink
-from slopeline.runtime.cell import Cell, Inlet, blamed
+from slopeline.errors import ConfigError
+from slopeline.runtime.cell import Cell, Inlet, Outlet, blamed
 from slopeline.runtime.edges import EdgeReader, EdgeWriter
+from slopeline.runtime.health import Pulse
 from slopeline.runtime.join import Join
 from slopeline.runtime.latency import Stopwatch
 from slopeline.runtime.layout import BlockPlan, GroupPlan
+from slopeline.runtime.shedding import Shedder
 from slopeline.runtime.tasks import together, unless, until
 from slopeline.source import Source
 
 _SINK_GRACE = 0.3  # seconds that a stop waits for a sink's slow reader
+_TICK = 0.05  # seconds
 
 
 class Group:
@@ -27,9 +33,24 @@ class Group:
         self._plan = plan
         self._cells = {entry.name: Cell(blocks[entry.name]) for entry in plan.blocks}
         self._readers: list[EdgeReader] = []
+        self._writers: list[EdgeWriter] = []
+        self._joins: list[Join] = []
+        self._shedders: list[Shedder] = []
+        self._positions: list[Any] | None = None
+        self._ended: set[str] = set()  # sources
         self._stopwatch = Stopwatch()
         self._stopping = asyncio.Event()
         self._opened = AsyncExitStack()
+
+    def resume(self, snapshot: dict[str, Any]) -> None:
+        """Before `open`: go on from the last `snapshot` of a process that died."""
+        for name, cell in self._cells.items():
+            cell.block.run_began = snapshot["began"]
+            cell.resume(snapshot["blocks"].get(name, {}))
+        self._positions = snapshot["edges"] or [(None, 0)] * len(self._plan.incoming)
+        if not any(isinstance(cell.block, Sink) for cell in self._cells.values()):
+            # The next process counts the whole outage, and exactly.
+            self._positions = [(None, None)] * len(self._plan.incoming)
 
     async def open(self) -> None:
         self._wire()
@@ -42,12 +63,17 @@ class Group:
     async def run(self) -> None:
         """Return when every stream has ended and every sink has handed everything on."""
         jobs = [reader.run() for reader in self._readers]
+        jobs += [writer.run() for writer in self._writers]
         for cell in self._cells.values():
             if isinstance(cell.block, Source):
                 jobs.append(self._run_source(cell, cell.block))
             elif isinstance(cell.block, Sink):
                 jobs.append(self._run_sink(cell.block))
-        await together(jobs)
+        ticking = asyncio.create_task(self._tick())
+        try:
+            await together(jobs)
+        finally:
+            ticking.cancel()
 
     def stop(self) -> None:
         """End the sources. What they have given still flows through to the sinks."""
@@ -64,6 +90,20 @@ class Group:
                 status[name]["latency_us"] = latency
         return status
 
+    def lost(self) -> int:
+        return sum(cell.block.counters["lost"] for cell in self._cells.values())
+
+    def snapshot(self) -> dict[str, Any]:
+        return {"blocks": self.status(), "edges": [reader.position for reader in self._readers]}
+
+    def pulses(self) -> dict[str, Pulse]:
+        """Of each stream that enters this host here."""
+        pulses = {r.plan.writer: _pulse(r, r.ended) for r in self._readers if r.plan.remote}
+        for name, cell in self._cells.items():
+            if isinstance(cell.block, Source):
+                pulses[name] = _pulse(cell, name in self._ended)
+        return pulses
+
     def _wire(self) -> None:
         context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
         self._opened.callback(context.destroy, 0)
@@ -73,34 +113,63 @@ class Group:
             for name, inlet in self._inlets(entry).items()
         }
         for edge in self._plan.incoming:
-            report = self._cells[edge.readers[0]].block.report
-            reader = EdgeReader(context, edge, self._stopwatch, report)
+            reader = EdgeReader(context, edge)
+            self._open_edge(reader, edge.readers[0])
             reader.targets += [inlets.pop((edge.writer, name)) for name in edge.readers]
             self._readers.append(reader)
-            self._opened.callback(reader.close)
+            if self._positions:
+                reader.position = self._positions.pop(0)
         for edge in self._plan.outgoing:
-            writer = EdgeWriter(context, edge, self._stopwatch)
+            writer = EdgeWriter(context, edge)
+            self._open_edge(writer, edge.writer)
             self._cells[edge.writer].targets.append(writer)
-            self._opened.callback(writer.close)
+            self._writers.append(writer)
         for (name, _), inlet in inlets.items():
             self._cells[name].targets.append(inlet)
-        for cell in self._cells.values():
-            if isinstance(cell.block, Source):
-                cell.block.emit = partial(self._stopwatch.time, cell.emit)
-                cell.block.gates = list(cell.gates())
+        for entry in self._plan.blocks:
+            cell = self._cells[entry.name]
+            if isinstance(source := cell.block, Source):
+                source.emit = partial(self._stopwatch.time, cell.emit)
+                source.gates = list(cell.gates())
+                if source.live and entry.policy.max_wait < math.inf:
+                    self._shedders.append(Shedder(source, cell, entry.policy.max_wait))
+
+    def _open_edge(self, end: EdgeReader | EdgeWriter, owner: str) -> None:
+        self._opened.callback(end.close)
+        try:
+            end.open(self._stopwatch, self._cells[owner].block.report, self._stopping)
+        except ConfigError as error:
+            raise ConfigError(f"the edge {end.plan.name}: {error}") from None
 
     def _inlets(self, entry: BlockPlan) -> Mapping[str, Inlet]:
         """Where each of a block's inputs goes in."""
         cell = self._cells[entry.name]
         if isinstance(cell.block, Sink):
-            cell.block.lossless = entry.lossless
+            cell.block.policy = entry.policy
         elif len(entry.inputs) <= 1:
             return dict.fromkeys(entry.inputs, cell)
-        return Join(entry.inputs, cell, cell.block.report, entry.lossless, entry.one_clock).ports
+        join = Join(entry.inputs, cell, cell.block.report, entry.policy.lossless, entry.one_clock)
+        self._joins.append(join)
+        return join.ports
+
+    async def _tick(self) -> None:
+        """The upkeep that would otherwise cost every sample some time."""
+        while True:
+            began, work = time.monotonic(), time.thread_time()
+            await asyncio.sleep(_TICK)
+            seconds = time.monotonic() - began
+            busy = seconds > 1.5 * _TICK or time.thread_time() - work > 0.8 * seconds
+            for shedder in self._shedders:
+                shedder.tick(busy)
+            for reader in self._readers:
+                reader.age_limit.tick(seconds)
+            for join in self._joins:
+                join.tick()
 
     async def _run_source(self, cell: Cell, source: Source) -> None:
         with blamed(source):
             await unless(self._stopping, source.run())
+        self._ended.add(source.name)
         cell.end()
 
     async def _run_sink(self, sink: Sink) -> None:
@@ -117,6 +186,10 @@ class Group:
             await finishing
         finally:
             finishing.cancel()
+
+
+def _pulse(outlet: Outlet, ended: bool) -> Pulse:
+    return Pulse(outlet.samples, 0 if outlet.latest is None else outlet.latest.stream.step, ended)
 
 
 async def _close(block: Block) -> None:

@@ -1,10 +1,14 @@
 """What each process must build: its blocks, and the edges that leave and enter it."""
 
-from dataclasses import asdict, dataclass
+from collections.abc import Callable, Collection
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
+from slopeline.backlog import Policy
 from slopeline.config.graph import Graph
+from slopeline.errors import ConfigError
+from slopeline.wire.endpoint import host_of, ip_of, is_private
 
 
 @dataclass
@@ -13,7 +17,7 @@ class BlockPlan:
     type: str
     settings: dict[str, Any]
     inputs: list[str]
-    lossless: bool
+    policy: Policy
     one_clock: bool
     """Whether all the inputs come from the same sources, and so hold the same times."""
 
@@ -24,8 +28,17 @@ class EdgePlan:
 
     writer: str
     readers: list[str]
-    endpoint: str
-    lossless: bool
+    policy: Policy
+    live: bool
+    """False when every sample must arrive, as in a run on a file."""
+    endpoint: str = ""
+    """Where the two ends meet, when both are on this host."""
+    remote: dict[str, Any] | None = None
+    """Or else the endpoint settings of the end that is here."""
+
+    @property
+    def name(self) -> str:
+        return f"{self.writer} -> {', '.join(self.readers)}"
 
 
 @dataclass
@@ -34,38 +47,95 @@ class GroupPlan:
 
     process: str
     folder: str
-    blocks: list[BlockPlan]
-    outgoing: list[EdgePlan]
-    incoming: list[EdgePlan]
+    blocks: list[BlockPlan] = field(default_factory=list)
+    outgoing: list[EdgePlan] = field(default_factory=list)
+    incoming: list[EdgePlan] = field(default_factory=list)
 
     def to_plain(self) -> dict[str, Any]:
         return asdict(self)
 
     @classmethod
     def from_plain(cls, plain: dict[str, Any]) -> "GroupPlan":
-        blocks = [BlockPlan(**block) for block in plain["blocks"]]
-        edges = ([EdgePlan(**edge) for edge in plain[key]] for key in ("outgoing", "incoming"))
-        return cls(plain["process"], plain["folder"], blocks, *edges)
+        def parts(kind: Callable[..., Any], key: str) -> list[Any]:
+            return [kind(**part | {"policy": Policy(**part["policy"])}) for part in plain[key]]
+
+        edges = parts(EdgePlan, "outgoing"), parts(EdgePlan, "incoming")
+        return cls(plain["process"], plain["folder"], parts(BlockPlan, "blocks"), *edges)
 
 
-def lay_out(graph: Graph, sockets: Path) -> dict[str, GroupPlan]:
-    """A plan for each process. The edges' ipc endpoints go in the private folder `sockets`."""
-    plans = {name: GroupPlan(name, str(graph.folder), [], [], []) for name in graph.processes}
-    edges: dict[tuple[str, str, str, bool], EdgePlan] = {}
-    all_zmq = graph.transport == "zmq"
-    for node in graph.nodes.values():
-        lossless = graph.is_lossless(node.name)
+def lay_out(graph: Graph, sockets: Path | None) -> dict[str, GroupPlan]:
+    """A plan for each process on this host. Edges between them meet in the folder `sockets`."""
+    plans = {name: GroupPlan(name, str(graph.folder)) for name in graph.local_processes}
+    policies = graph.policies()
+    for node in graph.local_nodes:
         one_clock = len({tuple(graph.origins(name)) for name in node.inputs}) <= 1
         plans[node.process].blocks.append(
-            BlockPlan(node.name, node.type, node.settings, list(node.inputs), lossless, one_clock)
+            BlockPlan(
+                node.name, node.type, node.settings, [*node.inputs], policies[node.name], one_clock
+            )
         )
-        for writer in (graph.nodes[name] for name in node.inputs):
-            if writer.process == node.process and not all_zmq:
-                continue
-            key = writer.name, node.process, node.name if all_zmq else "", lossless
-            if key not in edges:
-                edges[key] = EdgePlan(writer.name, [], f"ipc://{sockets}/{len(edges)}", lossless)
-                plans[writer.process].outgoing.append(edges[key])
-                plans[node.process].incoming.append(edges[key])
-            edges[key].readers.append(node.name)
+    ports = dict.fromkeys(graph.processes, 0)
+    for number, edge in enumerate(_edges(graph, policies)):
+        start, end = graph.nodes[edge.writer].process, graph.nodes[edge.readers[0]].process
+        if start in plans and end in plans:
+            edge.endpoint = f"ipc://{sockets}/{number}" if sockets else f"inproc://edge-{number}"
+        elif start in plans or end in plans:
+            edge.remote = _remote_end(graph, start, end, ports[end], here=plans)
+        ports[end] += start != end
+        if start in plans:
+            plans[start].outgoing.append(edge)
+        if end in plans:
+            plans[end].incoming.append(edge)
     return plans
+
+
+def _edges(graph: Graph, policies: dict[str, Policy]) -> list[EdgePlan]:
+    """Readers share an edge only if they share a policy, so none waits for a more patient one."""
+    edges: dict[tuple[object, ...], EdgePlan] = {}
+    all_zmq = graph.transport == "zmq"
+    for node in graph.nodes.values():
+        policy = policies[node.name]
+        for writer in (graph.nodes[name] for name in node.inputs):
+            if writer.process != node.process or all_zmq:
+                live = not policy.lossless or any(s.live for s in graph.origins(writer.name))
+                key = writer.name, node.process, node.name if all_zmq else "", policy
+                edge = edges.setdefault(key, EdgePlan(writer.name, [], policy, live))
+                edge.readers.append(node.name)
+    return list(edges.values())
+
+
+def _remote_end(
+    graph: Graph, start: str, end: str, nth: int, here: Collection[str]
+) -> dict[str, Any]:
+    """The reader listens, and lets in only the process that its edge comes from."""
+    caller, listener = graph.hosts[start], graph.hosts[end]
+    if not listener.address:
+        raise ConfigError(
+            f"--only: the process {end!r} reads from another host, so it needs an address. Add "
+            f"`processes: {{{end}: {{address: tcp://HOST:7100}}}}` to the config."
+        )
+    if not (listener.key and caller.key) and (
+        listener.key or not (listener.insecure or is_private(listener.address))
+    ):
+        raise ConfigError(
+            f"processes: {start!r} and {end!r} each need a `key` from `pipeline keygen`. To do "
+            f"without keys, give {end!r} `insecure: true` and no key."
+        )
+    host, port = host_of(listener.address) or "", int(listener.address.rpartition(":")[2]) + nth
+    if not 0 < port < 65536:
+        raise ConfigError(f"processes: {end}.address: there is no port {port}. Choose another.")
+    if end in here:
+        own, other = listener, caller
+        settings = {"bind": f"tcp://{_interface(host)}:{port}", "insecure": listener.insecure}
+    else:
+        own, other, settings = caller, listener, {"connect": f"tcp://{host}:{port}"}
+    return settings | ({"key": str(own.key), "peer_keys": str(other.key)} if listener.key else {})
+
+
+def _interface(host: str) -> str:
+    """A host's own name often resolves to loopback, so for a name it listens everywhere."""
+    try:
+        ip_of(host)
+    except ValueError:
+        return host if host == "localhost" else "*"
+    return host

@@ -3,6 +3,7 @@
 import asyncio
 import os
 from collections.abc import AsyncIterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 from numpy.typing import ArrayLike
@@ -143,7 +144,7 @@ class _Results(Sink):
         self._lost = 0  # as of the last frame taken
 
     async def open(self) -> None:
-        self._backlog = Backlog(self.lossless, self.room, self.report, limit=64 << 20)
+        self._backlog = Backlog(replace(self.policy, queue_bytes=64 << 20), self.room, self.report)
 
     def process(self, frame: Frame) -> None:
         assert self._backlog

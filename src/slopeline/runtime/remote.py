@@ -9,87 +9,183 @@ import subprocess
 import sys
 from collections.abc import Callable
 from pathlib import Path
+from time import monotonic
 from typing import Any
 
 from slopeline.block import log
-from slopeline.errors import ConfigError, SlopelineError
+from slopeline.errors import BlockCrashed, ConfigError, OutputClosed, SlopelineError
 from slopeline.runtime.channel import Channel
+from slopeline.runtime.health import Pulse
 from slopeline.runtime.layout import GroupPlan
 
 _EXIT_GRACE = 1.0  # seconds that a worker gets to close its blocks before it is killed
+_BACKOFF = (0.1, 0.2, 0.4, 0.8)  # seconds before each restart in a row; after the last, it fails
+_HEALTHY_AFTER = 10.0  # seconds of running that end a row of failures
+_HUNG_AFTER = 1.0  # seconds without a word
+
+_ERRORS = {kind.__name__: kind for kind in (BlockCrashed, ConfigError, OutputClosed)}
 
 
-class RemoteGroup:
-    def __init__(self, plan: GroupPlan, sockets: Path, on_stop: Callable[[], None]) -> None:
-        self._plan = plan
-        self._on_stop = on_stop
-        self._status: dict[str, dict[str, Any]] = {}
-        self._channel: Channel | None = None
-        self._control, theirs = socket.socketpair()
+class _Died(SlopelineError):
+    pass
+
+
+class _Worker:
+    """One life of a worker process."""
+
+    def __init__(self, name: str, sockets: Path) -> None:
+        self.channel: Channel | None = None
+        self.control, theirs = socket.socketpair()
         lifeline, self._lifeline = os.pipe()
         descriptors = theirs.fileno(), lifeline
         program = [sys.executable, "-P", "-m", "slopeline.runtime.worker"]
         # Its own session keeps Ctrl-C from it, so that the runner can stop the groups in order.
-        self._process = subprocess.Popen(
-            [*program, *map(str, descriptors), str(sockets), plan.process],
+        self.process = subprocess.Popen(
+            [*program, *map(str, descriptors), str(sockets), name],
             pass_fds=descriptors,
             start_new_session=True,
         )
         theirs.close()
         os.close(lifeline)
 
-    async def open(self) -> None:
-        self._channel = await Channel.over(self._control)
-        self._channel.send("plan", {"group": self._plan.to_plain(), "path": sys.path})
+    def send(self, kind: str, body: Any = None) -> None:
+        if self.channel:
+            self.channel.send(kind, body)
+
+    async def bury(self) -> None:
+        self.process.kill()  # it has closed its blocks, or never will
+        self.process.wait()
+        os.close(self._lifeline)
+        if self.channel:
+            await self.channel.close()
+        self.control.close()
+
+
+class RemoteGroup:
+    """Restarts its worker when that dies, unless `obstacle` says why that cannot be right."""
+
+    def __init__(
+        self,
+        plan: GroupPlan,
+        sockets: Path,
+        period: float,
+        obstacle: str | None,
+        on_stop: Callable[[], None],
+    ) -> None:
+        self.name = plan.process
+        self.restarts = 0
+        self._plan = plan
+        self._sockets = sockets
+        self._period = period
+        self._obstacle = obstacle
+        self._on_stop = on_stop
+        self._snapshot: dict[str, Any] = {"blocks": {}, "edges": []}
+        feeds = [entry.name for entry in plan.blocks if not entry.inputs]
+        self._pulses = dict.fromkeys(feeds, Pulse(0, 0, False))
+        self._state = "running"
+        self._silence = 0.0
+        self._stopping = False
+        self._worker = _Worker(plan.process, sockets)
+
+    async def open(self, resume: dict[str, Any] | None = None) -> None:
+        self._worker.channel = await Channel.over(self._worker.control)
+        plan = {"group": self._plan.to_plain(), "path": sys.path, "period": self._period}
+        self._worker.send("plan", plan | {"resume": resume})
         await self._until("ready")
 
     async def run(self) -> None:
-        self._send("go")
-        await self._until("done")
+        began, failures = monotonic(), 0
+        while True:
+            since = monotonic()
+            try:
+                if failures:
+                    await self.open(self._snapshot | {"began": began})
+                await self._go()
+                return
+            except SlopelineError as error:
+                # Opening may fail for a while: the port or the device is not yet free again.
+                if not isinstance(error, _Died | BlockCrashed) and self._state != "restarting":
+                    raise
+                failures = 1 if monotonic() - since > _HEALTHY_AFTER else failures + 1
+                await self._replace_worker(str(error), failures)
 
     def stop(self) -> None:
-        self._send("stop")
+        self._stopping = True
+        if self._state != "restarting":
+            self._worker.send("stop")
 
     def status(self) -> dict[str, dict[str, Any]]:
-        return self._status
+        blocks: dict[str, dict[str, Any]] = self._snapshot["blocks"]
+        return blocks
+
+    def pulses(self) -> dict[str, Pulse]:
+        return self._pulses
+
+    def lost(self) -> int:
+        return sum(block["lost"] for block in self.status().values())
+
+    def tick(self, seconds: float) -> None:
+        self._silence += seconds
+
+    def state(self) -> str:
+        hung = self._state == "running" and self._silence > _HUNG_AFTER
+        return "unresponsive" if hung else self._state
 
     async def close(self) -> None:
         try:
-            if self._channel:
-                self._send("exit")
+            if self._worker.channel:
+                self._worker.send("exit")
                 with contextlib.suppress(TimeoutError):
                     await asyncio.wait_for(self._until("closed"), _EXIT_GRACE)
         finally:
-            self._process.kill()  # it has closed its blocks, or never will
-            self._process.wait()
-            os.close(self._lifeline)
-            if self._channel:
-                await self._channel.close()
-            self._control.close()
+            await self._worker.bury()
 
-    def _send(self, kind: str) -> None:
-        if self._channel:
-            self._channel.send(kind)
+    async def _go(self) -> None:
+        self._state, self._silence = "running", 0.0
+        self._worker.send("go")
+        if self._stopping:
+            self._worker.send("stop")
+        await self._until("done")
+        self._state = "ended"
+
+    async def _replace_worker(self, cause: str, failures: int) -> None:
+        if self._obstacle:
+            raise SlopelineError(f"{cause}\nIt is not restarted, as {self._obstacle}.")
+        if failures > len(_BACKOFF):
+            raise SlopelineError(
+                f"the process {self.name!r} failed {failures} times in a row: {cause}"
+            )
+        delay = _BACKOFF[failures - 1]
+        log.warning("%s Restarting it in %g s.", cause.rstrip(".") + ".", delay)
+        self._state = "restarting"
+        self.restarts += 1
+        # The new one loads during the wait, and is there to tidy up if the runner is killed.
+        dead, self._worker = self._worker, _Worker(self.name, self._sockets)
+        await dead.bury()
+        await asyncio.sleep(delay)
 
     async def _until(self, wanted: str) -> None:
-        assert self._channel
-        while (message := await self._channel.receive())[0] != wanted:
+        assert self._worker.channel
+        while (message := await self._worker.channel.receive())[0] != wanted:
             kind, body = message
-            if kind == "status":
-                self._status = body
+            self._silence = 0.0
+            if kind == "pulses":
+                self._pulses = {name: Pulse(*pulse) for name, pulse in body.items()}
+            elif kind == "snapshot":
+                self._snapshot = body
             elif kind == "log":
                 log.log(body[0], "%s", body[1])
             elif kind == "stop":
                 self._on_stop()
             elif kind == "failed":
-                raise (ConfigError if body["config"] else SlopelineError)(body["message"])
+                raise _ERRORS.get(body["kind"], SlopelineError)(body["message"])
             elif kind == "closed":
-                raise SlopelineError(await self._cause_of_death())
+                raise _Died(await self._cause_of_death())
 
     async def _cause_of_death(self) -> str:
-        code = await asyncio.to_thread(self._process.wait)
+        code = await asyncio.to_thread(self._worker.process.wait)
         how = (
             f"was killed ({signal.strsignal(-code)})" if code < 0 else f"exited with status {code}"
         )
         blocks = ", ".join(entry.name for entry in self._plan.blocks)
-        return f"the process {self._plan.process!r}, which runs {blocks}, {how}."
+        return f"the process {self.name!r}, which runs {blocks}, {how}."

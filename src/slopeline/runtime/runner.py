@@ -12,7 +12,8 @@ from slopeline.config.graph import MAIN, Graph
 from slopeline.errors import SlopelineError
 from slopeline.filters import core
 from slopeline.runtime.group import Group
-from slopeline.runtime.layout import lay_out
+from slopeline.runtime.health import Health, StatusSocket, pulse_period
+from slopeline.runtime.layout import GroupPlan, lay_out
 from slopeline.runtime.remote import RemoteGroup
 from slopeline.runtime.tasks import together, unless, until
 
@@ -26,15 +27,20 @@ class Runner:
         self.started = asyncio.Event()
         """Set once every block is open and the sources are running."""
         self._groups: list[Group | RemoteGroup] = []
+        self._health = Health(graph)
+        self._period = pulse_period(graph)
+        self._status_socket: StatusSocket | None = None
         self._stopping = asyncio.Event()
         self._began = self._ended = 0.0
 
     async def run(self, duration: float | None = None) -> None:
         """Return when the sources have ended or been stopped, and everything is flushed."""
-        short = len(tempfile.gettempdir().encode()) < _MAX_FOLDER
-        sockets = Path(tempfile.mkdtemp(prefix="slopeline-", dir=None if short else "/tmp"))
+        # Workers remove the folder if the runner is killed. Without workers, none is needed.
+        sockets = None if self.graph.local_processes == [MAIN] else _private_folder()
         try:
             self._announce()
+            if self.graph.status:
+                self._status_socket = StatusSocket(self.graph.status)
             self._make_groups(sockets)
             # No source starts until every socket and file is open, so no first sample is lost.
             if await unless(self._stopping, together(group.open() for group in self._groups)):
@@ -44,7 +50,11 @@ class Runner:
             closed = await asyncio.gather(
                 *(g.close() for g in self._groups), return_exceptions=True
             )
-            shutil.rmtree(sockets, ignore_errors=True)
+            if sockets:
+                shutil.rmtree(sockets, ignore_errors=True)
+            if self._status_socket:
+                self._status_socket.publish(self._health.summary() | {"ok": False}, self._lost())
+                self._status_socket.close()
         for result in closed:
             if result is not None:
                 raise result
@@ -55,14 +65,30 @@ class Runner:
     def status(self) -> dict[str, Any]:
         """The counters of every block, as plain data."""
         found = {name: s for group in self._groups for name, s in group.status().items()}
-        blocks = {name: found.get(name, {"samples": 0, "lost": 0}) for name in self.graph.nodes}
+        names = [node.name for node in self.graph.local_nodes]
+        blocks = {name: found.get(name, {"samples": 0, "lost": 0}) for name in names}
+        feeds = self._health.feeds.items()
         return {
             "version": 1,
             "core": core.NAME,
             "seconds": (self._ended or time.monotonic()) - self._began if self._began else 0.0,
             "lost": sum(block["lost"] for block in blocks.values()),
             "blocks": blocks,
+            "feeds": {
+                name: {"state": f.state, "samples": f.samples, "times_stale": f.times_stale}
+                for name, f in feeds
+            },
+            "processes": {
+                w.name: {"state": w.state(), "restarts": w.restarts} for w in self._workers
+            },
         }
+
+    @property
+    def _workers(self) -> list[RemoteGroup]:
+        return [group for group in self._groups if isinstance(group, RemoteGroup)]
+
+    def _lost(self) -> int:
+        return sum(group.lost() for group in self._groups)
 
     def _announce(self) -> None:
         if core.NOTICE:
@@ -71,17 +97,35 @@ class Runner:
             if source.simulated:
                 log.info("%s: this is SIMULATED data. Attach your own with --source.", source.name)
 
-    def _make_groups(self, sockets: Path) -> None:
+    def _make_groups(self, sockets: Path | None) -> None:
         for name, plan in lay_out(self.graph, sockets).items():
             if name == MAIN:
                 blocks = {name: node.block for name, node in self.graph.nodes.items()}
                 self._groups.append(Group(plan, blocks))
             else:
-                self._groups.append(RemoteGroup(plan, sockets, self.stop))
+                assert sockets
+                obstacle = _obstacle_to_restart(self.graph, plan)
+                self._groups.append(RemoteGroup(plan, sockets, self._period, obstacle, self.stop))
+
+    async def _watch(self) -> None:
+        while True:
+            began = time.monotonic()
+            await asyncio.sleep(self._period)
+            # If this loop was held up, the signs of life that came meanwhile are still unread.
+            self._check_health(min(time.monotonic() - began, 2 * self._period))
+
+    def _check_health(self, seconds: float) -> None:
+        pulses = {name: pulse for group in self._groups for name, pulse in group.pulses().items()}
+        for worker in self._workers:
+            worker.tick(seconds)
+        self._health.update(pulses, {w.name: w.state() for w in self._workers}, seconds)
+        if self._status_socket and self._status_socket.is_due(summary := self._health.summary()):
+            self._status_socket.publish(summary, self._lost())
 
     async def _flow(self, duration: float | None) -> None:
         self._began = time.monotonic()
         running = asyncio.create_task(together(group.run() for group in self._groups))
+        watching = asyncio.create_task(self._watch())
         try:
             self.started.set()
             await until(self._stopping, running, duration)
@@ -96,4 +140,21 @@ class Runner:
             ) from None
         finally:
             running.cancel()
-            await asyncio.wait([running])
+            watching.cancel()
+            await asyncio.wait([running, watching])
+            self._check_health(0)
+
+
+def _private_folder() -> Path:
+    short = len(tempfile.gettempdir().encode()) < _MAX_FOLDER
+    return Path(tempfile.mkdtemp(prefix="slopeline-", dir=None if short else "/tmp"))
+
+
+def _obstacle_to_restart(graph: Graph, plan: GroupPlan) -> str | None:
+    for entry in plan.blocks:
+        if not graph.nodes[entry.name].block.restartable:
+            return f"{entry.name!r} cannot go on from where it was"
+        for source in graph.origins(entry.name):
+            if not source.live:
+                return f"samples of {source.name!r} would be lost or repeated. Run it again"
+    return None

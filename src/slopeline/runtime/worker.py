@@ -1,7 +1,7 @@
 """The program of a worker process: it runs one group, as its runner tells it.
 
-    runner: plan        go            [stop]          exit
-    worker:      ready     status ...         done          (or `failed` at any point)
+    runner: plan        go                       [stop]        exit
+    worker:      ready     pulses, snapshot ...          done         (or `failed` at any point)
 
 It stays until `exit`, so that its last messages are sure to have crossed their edges.
 """
@@ -9,22 +9,22 @@ It stays until `exit`, so that its last messages are sure to have crossed their 
 import asyncio
 import logging
 import os
-import shutil
 import signal
 import socket
 import sys
-import threading
 import time
 from pathlib import Path
+from typing import Any
 
 from slopeline.block import log
 from slopeline.config import registry
-from slopeline.errors import ConfigError, SlopelineError
+from slopeline.errors import SettingError, SlopelineError
+from slopeline.runtime import lifeline
 from slopeline.runtime.channel import Channel
 from slopeline.runtime.group import Group
 from slopeline.runtime.layout import GroupPlan
 
-_STATUS_EVERY = 0.25  # seconds
+_SNAPSHOT_EVERY = 0.25  # seconds
 
 
 class _Forward(logging.Handler):
@@ -51,14 +51,22 @@ async def _serve(control: socket.socket) -> None:
     asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, channel.send, "stop")
     sys.path += [entry for entry in body["path"] if entry not in sys.path]
     try:
-        await _run(GroupPlan.from_plain(body["group"]), channel)
+        await _run(GroupPlan.from_plain(body["group"]), channel, body["period"], body["resume"])
     except SlopelineError as error:
-        channel.send("failed", {"message": str(error), "config": isinstance(error, ConfigError)})
+        channel.send(
+            "failed",
+            {
+                "message": str(error),
+                "kind": "ConfigError" if isinstance(error, SettingError) else type(error).__name__,
+            },
+        )
     await asyncio.sleep(0)  # lets the last log lines out
     await channel.close()
 
 
-async def _run(plan: GroupPlan, channel: Channel) -> None:
+async def _run(
+    plan: GroupPlan, channel: Channel, period: float, resume: dict[str, Any] | None
+) -> None:
     blocks = {
         entry.name: registry.make_block(
             registry.find_block(entry.type, Path(plan.folder)), entry.name, entry.settings
@@ -66,28 +74,34 @@ async def _run(plan: GroupPlan, channel: Channel) -> None:
         for entry in plan.blocks
     }
     group = Group(plan, blocks)
+    if resume:
+        group.resume(resume)
     try:
         await group.open()
         channel.send("ready")
         if (await channel.receive())[0] == "go":
-            await _obey(group, channel)
+            await _obey(group, channel, period)
     finally:
         await group.close()
-        channel.send("status", group.status())
+        channel.send("snapshot", group.snapshot())
 
 
-async def _obey(group: Group, channel: Channel) -> None:
+async def _obey(group: Group, channel: Channel, period: float) -> None:
     async def listen() -> None:
         while (await channel.receive())[0] == "stop":
             group.stop()
 
     listening, running = asyncio.create_task(listen()), asyncio.create_task(group.run())
+    due = 0.0
     try:
         while not (listening.done() or running.done()):
             await asyncio.wait(
-                [listening, running], timeout=_STATUS_EVERY, return_when=asyncio.FIRST_COMPLETED
+                [listening, running], timeout=period, return_when=asyncio.FIRST_COMPLETED
             )
-            channel.send("status", group.status())
+            channel.send("pulses", group.pulses())
+            if running.done() or time.monotonic() >= due:
+                channel.send("snapshot", group.snapshot())
+                due = time.monotonic() + _SNAPSHOT_EVERY
         if running.done():
             running.result()
             channel.send("done")
@@ -98,19 +112,13 @@ async def _obey(group: Group, channel: Channel) -> None:
         await asyncio.wait([listening, running])
 
 
-def _die_with_runner(lifeline: int, sockets: str) -> None:
-    """The read returns when the runner has gone, however it went. A stuck block is no obstacle."""
-    os.read(lifeline, 1)
-    shutil.rmtree(sockets, ignore_errors=True)
-    time.sleep(0.5)  # for the event loop to close the files, if it can
-    os._exit(1)
-
-
 def main() -> None:
-    control, lifeline, sockets = sys.argv[1:4]
+    control, pipe = map(int, sys.argv[1:3])
+    for descriptor in control, pipe:  # a block's own child must not hide this process's death
+        os.set_inheritable(descriptor, False)
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    threading.Thread(target=_die_with_runner, args=(int(lifeline), sockets), daemon=True).start()
-    asyncio.run(_serve(socket.socket(fileno=int(control))))
+    lifeline.hold(pipe, sockets=sys.argv[3])
+    asyncio.run(_serve(socket.socket(fileno=control)))
 
 
 if __name__ == "__main__":

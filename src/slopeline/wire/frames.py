@@ -32,7 +32,7 @@ class FrameEncoder:
         self.seq = 0
         """How many samples have been encoded."""
 
-    def encode(self, frame: Frame, **extra: int) -> bytes:
+    def encode(self, frame: Frame, **extra: int | str) -> bytes:
         if frame.stream is not self._stream:
             self._stream = stream = frame.stream
             self._message = {

@@ -10,6 +10,7 @@ from slopeline.wire.sockets import Socket
 
 _NOBLOCK = int(zmq.NOBLOCK)
 _MORE = int(zmq.NOBLOCK | zmq.SNDMORE)
+_OVERHEAD = 150  # bytes that the objects of one queued message take
 
 
 class Outbox:
@@ -35,7 +36,9 @@ class Outbox:
 
     def send(self, payload: bytes, rows: int) -> None:
         if self.backlog.size or not self._try(payload):
-            self.backlog.put(payload, len(payload), rows)
+            self.backlog.put(payload, len(payload) + _OVERHEAD, rows)
+            if not self.backlog.lossless:  # a burst must not overflow while the reader has room
+                self._send_backlog()
             self._retry_soon()
 
     def close(self) -> None:
@@ -55,10 +58,13 @@ class Outbox:
     def _flush(self) -> None:
         self._socket.get(zmq.EVENTS)  # re-arms the descriptor
         self._on_event()
-        while self.backlog.size and self._try(self.backlog.first):
-            self.backlog.take()
+        self._send_backlog()
         if self.backlog.size:
             self._retry_soon()
+
+    def _send_backlog(self) -> None:
+        while self.backlog.size and self._try(self.backlog.first):
+            self.backlog.take()
 
     def _retry_soon(self) -> None:
         """A send can swallow the edge that says there is room again, so look again in any case."""

@@ -30,6 +30,14 @@ def new_socket(context: zmq.Context[Socket], kind: int) -> Socket:
     return socket
 
 
+def drop_dead_peers(socket: Socket) -> None:
+    """Notice a cut link or a host that has lost power in seconds. TCP alone may never notice."""
+    socket.tcp_keepalive = 1
+    socket.tcp_keepalive_idle = socket.tcp_keepalive_intvl = 1  # seconds
+    socket.tcp_keepalive_cnt = 3
+    socket.tcp_maxrt = 3000  # ms
+
+
 def bind(socket: Socket, endpoint: str) -> None:
     endpoint = endpoint.replace("//localhost:", "//127.0.0.1:")
     try:

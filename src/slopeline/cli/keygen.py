@@ -1,0 +1,17 @@
+"""`pipeline keygen`"""
+
+from pathlib import Path
+
+import click
+
+from slopeline.block import log
+from slopeline.wire import keys
+
+
+@click.command("keygen")
+@click.argument("name")
+def command(name: str) -> None:
+    """Make a CURVE key pair: NAME.key for the other hosts, and NAME.key_secret to stay here."""
+    public = Path(name.removesuffix(".key") + ".key")
+    keys.generate(public)
+    log.info("Copy %s to the other hosts. Keep %s on this one.", public, keys.secret_path(public))

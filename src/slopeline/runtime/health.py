@@ -1,0 +1,127 @@
+"""Whether the numbers can be trusted right now, and the socket that says so."""
+
+import contextlib
+import json
+import time
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import zmq
+
+from slopeline.block import log
+from slopeline.config.graph import Graph
+from slopeline.errors import ConfigError
+from slopeline.frame import SECOND
+from slopeline.source import Source
+from slopeline.wire import sockets
+from slopeline.wire.endpoint import EndpointSettings
+from slopeline.wire.link import Link
+
+VERSION = 1
+
+_TIMEOUT = 1.0  # seconds; the default, unless the feed is slow
+_TIMEOUT_STEPS = 5
+_HEARTBEAT = 0.25  # seconds
+_WELL = ("live", "ended", "running")
+
+
+class Pulse(NamedTuple):
+    """The sign of life of a stream: from a source, or from another host."""
+
+    samples: int
+    step: float
+    ended: bool
+
+
+def pulse_period(graph: Graph) -> float:
+    """The seconds from one look at the feeds to the next."""
+    return min([0.05, *(s.settings.timeout / 4 for s in graph.sources if s.settings.timeout)])
+
+
+@dataclass
+class _Feed:
+    origins: list[Source]
+    state: str = "waiting"
+    samples: int = 0
+    silence: float = 0.0
+    times_stale: int = 0
+
+    def timeout(self, step: float) -> float | None:
+        """None for a source that is read at leisure, like a file."""
+        usual = max(_TIMEOUT, _TIMEOUT_STEPS * step / SECOND)
+        timeouts = [
+            source.settings.timeout or max(usual, _TIMEOUT_STEPS / (source.rate or 1e9))
+            for source in self.origins
+            if source.live or source.settings.timeout
+        ]
+        return max(timeouts, default=None)
+
+
+class Health:
+    """The runner keeps it, so that a feed turns stale even if its process hangs or dies."""
+
+    def __init__(self, graph: Graph) -> None:
+        self.feeds: dict[str, _Feed] = {}
+        self.processes: dict[str, str] = {}
+        self._graph = graph
+
+    def update(self, pulses: dict[str, Pulse], processes: dict[str, str], seconds: float) -> None:
+        for name, pulse in pulses.items():
+            if name not in self.feeds:
+                self.feeds[name] = _Feed(self._graph.origins(name))
+            self._judge(name, self.feeds[name], pulse, seconds)
+        self.processes = processes
+
+    def summary(self) -> dict[str, Any]:
+        feeds = {name: feed.state for name, feed in self.feeds.items()}
+        states = [*feeds.values(), *self.processes.values()]
+        ok = "live" in states and all(state in _WELL for state in states)
+        return {"ok": ok, "feeds": feeds, "processes": self.processes}
+
+    def _judge(self, name: str, feed: _Feed, pulse: Pulse, seconds: float) -> None:
+        feed.silence += seconds
+        if pulse.ended:
+            feed.state = "ended"
+        elif pulse.samples > feed.samples:
+            if feed.state == "stale":
+                # A warning, so that it shows wherever the one about the silence did.
+                log.warning("%s: live again, after %.1f s of silence.", name, feed.silence)
+            feed.state, feed.silence = "live", 0.0
+        elif feed.state != "stale" and (limit := feed.timeout(pulse.step)) and feed.silence > limit:
+            feed.state = "stale"
+            feed.times_stale += 1
+            log.warning("%s: stale: no sample for %g s (`timeout`). Check the feed.", name, limit)
+        feed.samples = pulse.samples
+
+
+class StatusSocket:
+    """Publishes [b"status", JSON] on every change, and as a heartbeat in between."""
+
+    def __init__(self, settings: EndpointSettings) -> None:
+        self._context: zmq.Context[sockets.Socket] = zmq.Context()
+        self._socket = sockets.new_socket(self._context, zmq.PUB)
+        self._socket.sndhwm = 16
+        self._socket.sndbuf = 4096
+        self._socket.immediate = True
+        self._sent: dict[str, Any] = {}
+        self._sent_at = 0.0
+        try:
+            self._link = Link(self._socket, settings, lambda counter, message, count=1: None)
+        except ConfigError as error:
+            self._context.destroy(0)
+            raise ConfigError(f"status: {error}") from None
+
+    def is_due(self, summary: dict[str, Any]) -> bool:
+        return summary != self._sent or time.monotonic() - self._sent_at >= _HEARTBEAT
+
+    def publish(self, summary: dict[str, Any], lost: int) -> None:
+        self._sent, self._sent_at = summary, time.monotonic()
+        message = {"version": VERSION, "t": time.time(), **summary, "lost": lost}
+        with contextlib.suppress(zmq.Again):
+            self._socket.send_multipart([b"status", json.dumps(message).encode()], zmq.NOBLOCK)
+
+    def close(self) -> None:
+        self._socket.linger = 50  # ms, for the last message
+        self._link.close()
+        self._socket.close()
+        self._context.term()

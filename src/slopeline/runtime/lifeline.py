@@ -1,0 +1,40 @@
+"""How a worker ends with its runner, however that went."""
+
+import ctypes
+import fcntl
+import os
+import shutil
+import signal
+import sys
+import threading
+import time
+
+_SET_PARENT_DEATH_SIGNAL = 1  # PR_SET_PDEATHSIG
+
+
+def hold(lifeline: int, sockets: str) -> None:
+    """`lifeline` is a pipe that the runner keeps open and never writes to."""
+    if sys.platform == "linux":
+        _set_backstop(lifeline)
+    threading.Thread(target=_die_with_runner, args=(lifeline, sockets), daemon=True).start()
+
+
+def _die_with_runner(lifeline: int, sockets: str) -> None:
+    os.read(lifeline, 1)
+    shutil.rmtree(sockets, ignore_errors=True)
+    time.sleep(0.5)  # for the event loop to close the files, if it can
+    os._exit(1)
+
+
+def _set_backstop(lifeline: int) -> None:
+    """No thread runs in a process that is stopped, or is stuck in C code that holds the GIL.
+
+    So the kernel wakes it, and sends SIGHUP when the pipe closes. The handler must be C: `alarm`
+    takes that signal's number, 1, for seconds, and SIGALRM then ends the process.
+    """
+    libc = ctypes.CDLL(None)
+    libc.prctl(_SET_PARENT_DEATH_SIGNAL, ctypes.c_ulong(signal.SIGCONT))
+    libc.signal(signal.SIGHUP, libc.alarm)
+    fcntl.fcntl(lifeline, fcntl.F_SETOWN, os.getpid())
+    fcntl.fcntl(lifeline, fcntl.F_SETSIG, signal.SIGHUP)
+    fcntl.fcntl(lifeline, fcntl.F_SETFL, os.O_ASYNC)
