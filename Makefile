@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 CONFIG ?= configs/robot.yaml
-BUILD := pyproject.toml setup.py src/slopeline/filters/_core.c
+BUILD := pyproject.toml setup.py src/slopeline/core/_core.c
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
 .PHONY: run test lint bench clean
@@ -20,7 +20,7 @@ lint: $(VENV)/.test $(VENV)/.lint
 	$(BIN)/mypy
 
 clean:
-	rm -rf $(VENV) build dist src/*.egg-info src/slopeline/filters/*.so
+	rm -rf $(VENV) build dist src/*.egg-info src/slopeline/core/*.so
 
 # Debian's Python comes without ensurepip, but any pip can fill a bare environment.
 $(VENV)/.made:

@@ -6,8 +6,8 @@ from setuptools import Extension, setup
 setup(
     ext_modules=[
         Extension(
-            "slopeline.filters._core",
-            ["src/slopeline/filters/_core.c"],
+            "slopeline.core._core",
+            ["src/slopeline/core/_core.c"],
             include_dirs=[numpy.get_include()],
             # A fused multiply-add rounds differently, and the two cores must agree to the bit.
             extra_compile_args=["-O3", "-ffp-contract=off", "-fno-trapping-math"],

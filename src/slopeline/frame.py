@@ -9,11 +9,10 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-Ints = NDArray[np.int64]
-Floats = NDArray[np.float64]
-
-MISSING = -(1 << 63)
-"""The count that stands for "no value". As a float it is NaN."""
+from slopeline import core
+from slopeline.core.twin import MISSING as MISSING
+from slopeline.core.twin import Floats as Floats
+from slopeline.core.twin import Ints as Ints
 
 SECOND = 1_000_000_000
 MAX_CHANNELS = 4096
@@ -96,9 +95,7 @@ class Frame:
         """A new array of floats: one row a sample, one column a channel."""
         if self.stream.scale is None:
             return self.data.astype(np.float64)
-        values: Floats = self.data * self.stream.scales
-        values[self.data == MISSING] = np.nan
-        return values
+        return core.floats(self.data, self.stream.scales)
 
     def with_values(self, values: ArrayLike, channels: Sequence[str] | None = None) -> "Frame":
         """A frame with the same times and other values, and perhaps other channels."""

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from slopeline import core
 from slopeline.errors import ConfigError, SettingError
-from slopeline.filters import core
 from slopeline.filters.stage import Arithmetic, Options, Stage
 from slopeline.filters.window import Boundary, Irregular
 from slopeline.frame import Floats, Frame, Ints

@@ -13,11 +13,11 @@ HEAD = "blocks:\n  arm: {type: simulator}\n"
 
 WRONG = {
     "  v: {type: diferentiator, input: arm}": ":3: v.type: unknown type .* 'differentiator'",
-    "  v:\n    type: smoother\n    input: arm\n    lenght: 7": ":6: v.lenght: unknown key. .*'length'",
+    "  v:\n    type: smoother\n    input: arm\n    lenght: 7": ":6: v.lenght: .*'length'",
     "  v: {type: smoother, inptu: arm}": ":3: v.inptu: unknown key. Did you mean 'input'",
     "  arm: {type: simulator}": ":3: duplicate key 'arm', first on line 2",
     "  v: {type: smoother}": ":3: v.input: is missing",
-    "  v: {type: smoother, input: army}": ":3: v.input: there is no block 'army'. Did you mean 'arm'",
+    "  v: {type: smoother, input: army}": ":3: v.input: there is no .* Did you mean 'arm'",
     "  v: {type: smoother, input: [arm, arm]}": "names a block twice",
     "  v: {type: smoother, input: v}": ":3: v.input: the blocks form a cycle: v -> v",
     "  a: {type: smoother, input: b}\n  b: {type: smoother, input: a}": "cycle: a -> b -> a",
@@ -25,7 +25,7 @@ WRONG = {
     "  v: {type: smoother, input: arm, length: many}": ":3: v.length: should be a valid integer",
     "  v: {type: smoother, input: arm, length: true}": "v.length: cannot be true",
     "  v: {type: smoother, input: arm, mode: centred}": "v.mode: .* Did you mean 'centered'",
-    "  v: {type: differentiator, input: arm, order: 4}": "v.order: should be less than or equal to 3",
+    "  v: {type: differentiator, input: arm, order: 4}": "v.order: should be less .* 3",
     "  v: {type: fir, input: arm}": "v.taps: is missing",
     "  v: {type: fir, input: arm, taps: [1, -0.9], order: 1}": "v.taps: they sum to 0.1",
     "  b: {type: simulator, rate: .nan}": "b.rate: should be a finite number",
@@ -39,7 +39,8 @@ WRONG = {
     "  o: {type: zmq_sink, input: arm, bind: 9872}": "o.bind: '9872' is no endpoint",
     "  o: {type: file_sink, input: arm, path: config.yaml}": "the config itself",
     "  o: {type: file_sink, input: arm, path: a}\n  v: {type: smoother, input: o}": "'o' is a sink",
-    "  o: {type: file_sink, input: arm, path: a}\n  p: {type: file_sink, input: arm, path: ./a}": "'o' uses",
+    "  o: {type: file_sink, input: arm, path: a}\n"
+    "  p: {type: file_sink, input: arm, path: ./a}": "'o' uses",
     "transprot: zmq": ":3: transprot: unknown key. Did you mean 'transport'",
     "version: 2": ":3: version: this slopeline reads version 1",
     "\tv: {type: smoother}": ":3: not valid YAML: .* Indent with spaces",

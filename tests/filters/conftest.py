@@ -1,6 +1,7 @@
 import pytest
 
-from slopeline.filters import core, twin
+from slopeline import core
+from slopeline.core import twin
 
 
 @pytest.fixture
@@ -8,7 +9,7 @@ def use_twin(monkeypatch):
     """Call it to go on with the NumPy core."""
 
     def switch():
-        for name in "quantise", "fir", "refit", "amend":
+        for name in "quantise", "floats", "fir", "refit", "amend":
             monkeypatch.setattr(core, name, getattr(twin, name))
 
     return switch

@@ -8,8 +8,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from slopeline import design
-from slopeline.filters import core, twin
+from slopeline import core, design
+from slopeline.core import twin
 from slopeline.frame import MISSING
 
 needs_c = pytest.mark.skipif(core.NAME != "c", reason="the C core is not built")

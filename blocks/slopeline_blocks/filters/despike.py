@@ -11,7 +11,7 @@ import numpy as np
 from pydantic import Field
 
 from slopeline.block import Block
-from slopeline.filters.twin import windows
+from slopeline.core.twin import windows
 from slopeline.frame import MISSING, Floats, Frame, Ints, Stream
 from slopeline_blocks.filters.channels import IDENTITY, ChannelBlock, by_name
 from slopeline_blocks.sources.columns import Names

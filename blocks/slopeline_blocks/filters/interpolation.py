@@ -10,7 +10,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from slopeline.filters.twin import in_order_sum
+from slopeline.core.twin import in_order_sum
 from slopeline.frame import Floats, Ints
 
 DEGREE = 5

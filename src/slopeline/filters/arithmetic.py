@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from slopeline.filters import core, twin
+from slopeline import core
+from slopeline.core import twin
 from slopeline.filters.plan import plan
 from slopeline.frame import MISSING, SECOND, Floats, Ints, Stream, blank
 from slopeline.kernels import Kernel

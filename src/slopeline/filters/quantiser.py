@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from slopeline.filters import core
+from slopeline import core
 from slopeline.frame import Floats, Frame, Report, Stream
 
 DEFAULT_RESOLUTION = 2.0**-32

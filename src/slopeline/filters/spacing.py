@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from slopeline.filters import core, twin
+from slopeline import core
+from slopeline.core import twin
 from slopeline.frame import Floats, Ints, Stream
 from slopeline.kernels import Kernel
 

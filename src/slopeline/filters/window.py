@@ -5,6 +5,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from slopeline import core
 from slopeline.filters import spacing
 from slopeline.filters.arithmetic import FixedPoint, FloatingPoint, carry_over
 from slopeline.frame import Frame, Gap, Ints, Report, Stream, blank
@@ -36,26 +37,19 @@ class Window:
         self._history: NDArray[Any] = blank(0, self._stream)
         self._times: Ints = np.zeros(0, dtype=np.int64)
         self._max_rows = 1
+        self._timeless = False  # the estimate has no use for earlier times, or for `_seen`
         self._seen = 0  # rows in this run
         self._gap = Gap.NONE  # for the next output to carry
 
     def feed(self, frame: Frame) -> list[Frame]:
-        if self._seen and not frame.gap and frame.stream is self._stream:
-            return self._advance(frame)
-        old, new = self._stream, frame.stream
-        alike = old.channels == new.channels and (old.scale is None) == (new.scale is None)
-        out = []
-        if frame.gap or not alike:
-            gap = frame.gap or (Gap.LOSS if self._seen else Gap.NONE)
-            out = self.flush()
-            self._gap = gap
-        self._adopt(new)
-        if self._seen:
-            self._history = carry_over(self._history, old, new)
-        else:
-            self._history = blank(self._length, new)
-            self._times = frame.t[0] - np.arange(self._length, 0, -1) * round(new.step)
-        return out + self._advance(frame)
+        if frame.gap or frame.stream is not self._stream or not self._seen:
+            return self._begin(frame)
+        if self._timeless:  # the path of a control loop, kept short
+            fixed = self._arithmetic
+            out = core.fir(fixed.taps, fixed.shift, self._history, frame.data)  # type: ignore[union-attr]
+            if out is not None:
+                return [Frame(frame.t, out, fixed.output)]
+        return self._advance(frame)
 
     def flush(self) -> list[Frame]:
         """End the run, and give the rows that were waiting for later samples."""
@@ -68,6 +62,22 @@ class Window:
             return [self._output(self._times[-owed:], blank(owed, self._arithmetic.output))]
         return [self._fit(self._times[-kept:], self._history[-kept:], range(kept - owed, kept))]
 
+    def _begin(self, frame: Frame) -> list[Frame]:
+        """Take a frame that starts a run, or that changes what the counts mean."""
+        old, new = self._stream, frame.stream
+        out = []
+        if frame.gap or _kind(old) != _kind(new):
+            gap = frame.gap or (Gap.LOSS if self._seen else Gap.NONE)
+            out = self.flush()
+            self._gap = gap
+        self._adopt(new)
+        if self._seen:
+            self._history = carry_over(self._history, old, new)
+        else:
+            self._history = blank(self._length, new)
+            self._times = frame.t[0] - np.arange(self._length, 0, -1) * round(new.step)
+        return out + self._advance(frame)
+
     def _adopt(self, stream: Stream) -> None:
         if stream != self._stream:
             self._max_rows = max(_MAX_TERMS // (self._length * len(stream.channels)), 1)
@@ -77,6 +87,8 @@ class Window:
                 refitted = self._fit_ends or not stream.uniform
                 self._arithmetic = FixedPoint(self.kernel, stream, refitted)
         self._stream = stream
+        needs_times = self.kernel.lag or self._fit_ends or not stream.uniform
+        self._timeless = stream.scale is not None and not needs_times
 
     def _advance(self, frame: Frame) -> list[Frame]:
         if self._fit_ends and self._seen < self._length:
@@ -174,3 +186,8 @@ class Window:
     def _output(self, t: Ints, data: NDArray[Any]) -> Frame:
         gap, self._gap = self._gap, Gap.NONE
         return Frame(t, data, self._arithmetic.output, gap)
+
+
+def _kind(stream: Stream) -> tuple[tuple[str, ...], bool, bool]:
+    """What must stay the same for a window to go on."""
+    return stream.channels, stream.uniform, stream.scale is None

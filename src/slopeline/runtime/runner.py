@@ -7,10 +7,10 @@ import time
 from pathlib import Path
 from typing import Any
 
+from slopeline import core
 from slopeline.block import log
 from slopeline.config.graph import MAIN, Graph
 from slopeline.errors import SlopelineError
-from slopeline.filters import core
 from slopeline.runtime.group import Group
 from slopeline.runtime.health import Health, StatusSocket, pulse_period
 from slopeline.runtime.layout import GroupPlan, lay_out

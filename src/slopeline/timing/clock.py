@@ -58,11 +58,18 @@ class Clock:
         if self._held:
             t, values = np.concatenate((self._held[0], t)), np.concatenate((self._held[1], values))
             self._held = None
-        if self._last is not None and len(t) > 1 and not self._strays:
-            times = self._all_ordinary(t + self._wrapped, self._last)
+        last = self._last
+        if last is None or self._strays:
+            return self._one_by_one(t, values)
+        if len(t) > 1:
+            times = self._all_ordinary(t + self._wrapped, last)
             if times is not None:
-                self._last = int(t[-1]) + self._wrapped
+                self._last = t.item(-1) + self._wrapped
                 return [Frame(times, values, self.stream, self._take_gap())]
+        elif (stamp := t.item() + self._wrapped) > last:  # as below, less the bookkeeping
+            time, self._last = self._place(stamp, stamp - last), stamp
+            times = t if time == t.item() else np.array([time])
+            return [Frame(times, values, self.stream, self._gap and self._take_gap())]
         return self._one_by_one(t, values)
 
     def interrupt(self) -> None:

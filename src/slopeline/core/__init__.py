@@ -1,4 +1,4 @@
-"""Chooses the arithmetic core: the C extension, or its NumPy twin where none was built."""
+"""The arithmetic core: the C extension, or its NumPy twin where none was built."""
 
 import os
 from typing import TYPE_CHECKING
@@ -7,14 +7,14 @@ NOTICE = None
 """What to tell the user about the choice, if anything."""
 
 if TYPE_CHECKING or os.environ.get("SLOPELINE_CORE") == "numpy":
-    from slopeline.filters import twin as _chosen
+    from slopeline.core import twin as _chosen
 
     NOTICE = "Using the NumPy core, as SLOPELINE_CORE asks: the same results, but slower."
 else:
     try:
-        from slopeline.filters import _core as _chosen
+        from slopeline.core import _core as _chosen
     except ImportError:
-        from slopeline.filters import twin as _chosen
+        from slopeline.core import twin as _chosen
 
         NOTICE = (
             "The C core is not built, so its NumPy twin is in use: the same results, but slower. "
@@ -24,6 +24,7 @@ else:
 NAME = "numpy" if NOTICE else "c"
 
 quantise = _chosen.quantise
+floats = _chosen.floats
 fir = _chosen.fir
 refit = _chosen.refit
 amend = _chosen.amend

@@ -215,6 +215,31 @@ static PyObject *quantise(PyObject *self, PyObject *const *args, Py_ssize_t n)
     return out;
 }
 
+VECTORISED static void scale_counts(const int64_t *x, const double *scale, npy_intp rows,
+                                    npy_intp channels, double *restrict out)
+{
+    for (npy_intp r = 0; r < rows; r++, x += channels, out += channels)
+        for (npy_intp c = 0; c < channels; c++)
+            out[c] = x[c] == MISSING ? NAN : (double)x[c] * scale[c];
+}
+
+static PyObject *floats(PyObject *self, PyObject *const *args, Py_ssize_t n)
+{
+    REQUIRE(n == 2 && is_array(args[1], NPY_DOUBLE, 1));
+    /* Counts from a user's block or a message may lie anyhow in memory. */
+    PyObject *counts = is_array(args[0], NPY_INT64, 2)
+                           ? Py_NewRef(args[0])
+                           : PyArray_FROMANY(args[0], NPY_INT64, 2, 2, NPY_ARRAY_CARRAY_RO);
+    REQUIRE(counts);
+    npy_intp rows = DIM(counts, 0), channels = DIM(counts, 1);
+    PyObject *out = channels == DIM(args[1], 0) ? new_array(rows, channels, NPY_DOUBLE)
+                                                : PyErr_Format(PyExc_ValueError, "wrong width");
+    if (out)
+        scale_counts(DATA(counts), DATA(args[1]), rows, channels, DATA(out));
+    Py_DECREF(counts);
+    return out;
+}
+
 static PyObject *fir(PyObject *self, PyObject *const *args, Py_ssize_t n)
 {
     REQUIRE(n == 4);
@@ -316,7 +341,9 @@ static PyObject *amend(PyObject *self, PyObject *const *args, Py_ssize_t n)
 }
 
 #define METHOD(name) {#name, (PyCFunction)(void (*)(void))name, METH_FASTCALL, NULL}
-static PyMethodDef methods[] = {METHOD(quantise), METHOD(fir), METHOD(refit), METHOD(amend), {0}};
+static PyMethodDef methods[] = {
+    METHOD(quantise), METHOD(floats), METHOD(fir), METHOD(refit), METHOD(amend), {0},
+};
 static PyModuleDef module = {PyModuleDef_HEAD_INIT, .m_name = "_core", .m_methods = methods};
 
 PyMODINIT_FUNC PyInit__core(void)

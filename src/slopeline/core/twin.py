@@ -9,7 +9,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from slopeline.frame import MISSING, Floats, Ints
+Ints = NDArray[np.int64]
+Floats = NDArray[np.float64]
+
+MISSING = -(1 << 63)
+"""The count that stands for "no value". As a float it is NaN."""
 
 
 def quantise(values: Floats, unit: Floats, whole: NDArray[np.bool_]) -> Ints | None:
@@ -22,6 +26,11 @@ def quantise(values: Floats, unit: Floats, whole: NDArray[np.bool_]) -> Ints | N
         if (np.abs(counts) >= 2.0**63).any() or (values[:, whole] % 1 > 0).any():
             return None
     return np.where(np.isnan(counts), float(MISSING), counts).astype(np.int64)
+
+
+def floats(counts: Ints, scale: Floats) -> Floats:
+    """The values that counts stand for."""
+    return np.where(counts == MISSING, np.nan, counts * scale)
 
 
 def fir(taps: Ints, shift: int, history: Ints, counts: Ints) -> Ints | None:
