@@ -1,0 +1,28 @@
+"""`pipeline export`"""
+
+import logging
+from pathlib import Path
+
+import click
+
+from slopeline.cli.options import config_options
+from slopeline.config import load
+from slopeline.export import write_c
+
+log = logging.getLogger("slopeline")
+
+
+@click.command("export")
+@config_options
+@click.option("--output", "-o", required=True, metavar="DIR", help="The folder to write to.")
+@click.option("--name", default="slopeline", show_default=True, help="Begins each name in C.")
+def command(
+    config: str, sources: tuple[str, ...], assignments: tuple[str, ...], output: str, name: str
+) -> None:
+    """Write CONFIG's filters as C99 for a microcontroller, with a self-test.
+
+    The code uses integers only, and gives the same bits as `pipeline run`.
+    """
+    header, source, selftest = write_c(load(config, sources, assignments), Path(output), name)
+    log.info("Wrote %s, %s and %s.", header, source, selftest)
+    log.info("The header says how to call it, and states the input's range.")

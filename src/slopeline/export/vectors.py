@@ -1,0 +1,39 @@
+"""The self-test's vectors. The answers come from the very blocks that a pipeline runs."""
+
+from functools import reduce
+from typing import cast
+
+import numpy as np
+
+from slopeline.config import registry
+from slopeline.export.chain import INPUT_LIMIT, Chain
+from slopeline.frame import MISSING, Frame, Ints
+
+
+def vectors(chain: Chain) -> Ints:
+    """For each channel and sample: the input, and then what the C code must give for each block."""
+    samples = _samples(chain)
+    taken = np.where(np.abs(samples) > INPUT_LIMIT, MISSING, samples)
+    t = np.rint(np.arange(len(samples)) * chain.stream.step).astype(np.int64)
+    width = len(chain.stream.channels)
+    table = np.full((width, len(samples), 1 + len(chain.nodes)), MISSING)
+    table[:, :, 0] = samples
+    frames = {chain.source: [Frame(t, np.repeat(taken[:, None], width, axis=1), chain.stream)]}
+    for column, node in enumerate(chain.nodes, start=1):
+        block = registry.make_block(type(node.block), node.name, node.settings)
+        made = cast(list[list[Frame]], [block.process(frame) for frame in frames[node.inputs[0]]])
+        frames[node.name] = out = [frame for part in made for frame in part]
+        # A block with a lag holds its first rows back, where the C code gives missing ones.
+        counts = np.concatenate([frame.data for frame in out])
+        table[:, -len(counts) :, column] = counts.T
+    return table
+
+
+def _samples(chain: Chain) -> Ints:
+    """The worst case of the longest path, noise of every size, and samples that must not count."""
+    paths = [[chain.filters[name][-1] for name in chain.path(n.name)] for n in chain.nodes]
+    longest = max(paths, key=lambda path: sum(len(each.taps) - 1 for each in path))
+    response = reduce(np.convolve, [np.array(f.taps) / max(map(abs, f.taps)) for f in longest])
+    worst = np.where(response[::-1] < 0, -INPUT_LIMIT, INPUT_LIMIT)
+    noise = [(pow(3, n + 40, 2 * INPUT_LIMIT + 1) - INPUT_LIMIT) >> n for n in range(48)]
+    return np.array([*worst, *noise, MISSING, *noise[:12], INPUT_LIMIT + 1, *noise[:12]])
