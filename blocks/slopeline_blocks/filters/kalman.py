@@ -34,6 +34,7 @@ class Kalman:
         self._noise_powers = 2 * size - 1 - row - column
         self._noise_factors = 1 / np.outer(factorials, factorials)[::-1, ::-1] / self._noise_powers
         self._step = 0.0
+        self._motion = self._noise = self._gain = np.zeros((size, size))
         self._repeats = False  # whether the last update had this step too
         self._state: Floats = np.zeros((size, 0))  # NaN until a channel has had a sample
         self._covariance: Floats = np.zeros((0, size, size))
