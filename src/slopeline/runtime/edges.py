@@ -127,16 +127,18 @@ class EdgeReader(_End, Outlet):
         self._former_life: str | None = None
         self._changed_at = 0.0  # when `_life` began
         self._broken = False  # whether the next frame follows a loss
+        self._counting = True
         self._bridging = False  # whether that loss is still to be counted, from the times
 
     @property
     def position(self) -> tuple[str | None, int | None]:
-        """How far it has read. Set it to go on where a process that died had got to."""
+        """How far it has read."""
         return self._life, self._decoder.next_seq
 
-    @position.setter
-    def position(self, position: tuple[str | None, int | None]) -> None:
-        self._life, self._decoder.next_seq = position
+    def resume(self, life: str | None, next_seq: int, count_outage: bool) -> None:
+        """Go on from the `position` of a process that died."""
+        self._life, self._decoder.next_seq = life, next_seq
+        self._broken, self._counting = True, count_outage
 
     def open(self, stopwatch: Stopwatch, report: Report, stopping: asyncio.Event) -> None:
         self._stopwatch = stopwatch
@@ -188,12 +190,13 @@ class EdgeReader(_End, Outlet):
             return
         if self._broken:
             frame, self._broken = Frame(frame.t, frame.data, frame.stream, Gap.LOSS), False
+            self._counting = True
         # Another machine's monotonic clock means nothing here, so latency counts from arrival.
         self._stopwatch.time(self.emit, frame, 0 if self.plan.remote else message["born"])
 
     def _take_end(self, mark: dict[str, Any]) -> bool:
-        if self._decoder.next_seq is not None:
-            self._lose(mark["end"] - self._decoder.next_seq, "the last ones never came.")
+        self._counting = True
+        self._lose(mark["end"] - (self._decoder.next_seq or 0), "the last ones never came.")
         self._decoder.next_seq = mark["end"]
         for _ in range(3):  # in turn to each connection, of which some may be dead
             if self._socket.poll(0, zmq.POLLOUT):
@@ -232,7 +235,7 @@ class EdgeReader(_End, Outlet):
         self._bridging = False
 
     def _lose(self, count: int, why: str) -> None:
-        if count > 0:
+        if count > 0 and self._counting:
             self._must_be_whole(f"{count} samples went missing")
             self._broken = True
             self._report("lost", f"lost samples, as {why}", count)

@@ -48,9 +48,6 @@ class Group:
             cell.block.run_began = snapshot["began"]
             cell.resume(snapshot["blocks"].get(name, {}))
         self._positions = snapshot["edges"] or [(None, 0)] * len(self._plan.incoming)
-        if not any(isinstance(cell.block, Sink) for cell in self._cells.values()):
-            # The next process counts the whole outage, and exactly.
-            self._positions = [(None, None)] * len(self._plan.incoming)
 
     async def open(self) -> None:
         self._wire()
@@ -112,13 +109,16 @@ class Group:
             for entry in self._plan.blocks
             for name, inlet in self._inlets(entry).items()
         }
+        has_sink = any(isinstance(cell.block, Sink) for cell in self._cells.values())
         for edge in self._plan.incoming:
             reader = EdgeReader(context, edge)
             self._open_edge(reader, edge.readers[0])
             reader.targets += [inlets.pop((edge.writer, name)) for name in edge.readers]
             self._readers.append(reader)
             if self._positions:
-                reader.position = self._positions.pop(0)
+                life, next_seq = self._positions.pop(0)
+                # If the samples go on to another process, that one counts the outage exactly.
+                reader.resume(life, next_seq, count_outage=has_sink)
         for edge in self._plan.outgoing:
             writer = EdgeWriter(context, edge)
             self._open_edge(writer, edge.writer)
