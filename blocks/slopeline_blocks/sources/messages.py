@@ -8,15 +8,17 @@ import numpy as np
 from pydantic import Field
 
 from slopeline.errors import suggest
-from slopeline.frame import Frame, Gap
+from slopeline.frame import Frame, Gap, Ints
 from slopeline.source import Source
 from slopeline.timing.arrival import arrival_ns
 from slopeline.timing.units import LIMIT
 from slopeline.wire import MAX_MESSAGE, Malformed, flat, frames
+from slopeline_blocks.sources.bursts import Bursts
 from slopeline_blocks.sources.columns import COLUMNS, Names, TimeUnit, tick_ns
 
 _FLOAT_ONLY = {float}
 _EXACT = 2**53  # floats hold every integer up to here
+_SEQ_WRAPS = (2**8, 2**16, 2**32)
 
 
 class MessageSource(Source):
@@ -27,6 +29,7 @@ class MessageSource(Source):
             None, description="Never needed: each message shows its own format."
         )
         columns: Names | None = COLUMNS
+        time: str | None = Field(None, description="The field that holds the time. Default: `t`.")
         time_unit: TimeUnit = Field(
             "s", description="The unit of `t`: s, ms, us, ns, or the seconds in one tick."
         )
@@ -37,6 +40,8 @@ class MessageSource(Source):
         self.tick_ns = tick_ns(self.settings.time_unit)
         self._tick = Decimal(self.tick_ns.numerator) / self.tick_ns.denominator
         self._channels: tuple[str, ...] = self.settings.columns or ()
+        self._time_field = None if self.settings.time in ("t", "t_ns") else self.settings.time
+        self._bursts = Bursts(self.report)
         self._stamped: bool | None = None  # whether this feed sends its own times
         self._width = -1  # how many keys an ordinary message has
         self._next_seq: int | None = None
@@ -48,20 +53,25 @@ class MessageSource(Source):
 
     def receive(self, payloads: Iterable[bytes]) -> None:
         for payload in payloads:
-            try:
-                if len(payload) > MAX_MESSAGE:
-                    raise Malformed(f"it is over the limit of {MAX_MESSAGE >> 20} MiB")
-                message = flat.unpack(payload)
-                if frames.MARK in message:
-                    self._take_frame(message)
-                else:
-                    self.take_sample(message)
-            except Malformed as why:
-                self.skip(str(why))
+            self.take_message(payload)
         self.deliver_taken()
 
-    def take_sample(self, message: dict[str, Any]) -> None:
+    def take_message(self, payload: bytes) -> None:
+        try:
+            if len(payload) > MAX_MESSAGE:
+                raise Malformed(f"it is over the limit of {MAX_MESSAGE >> 20} MiB")
+            message = flat.unpack(payload)
+            if frames.MARK in message:
+                self._take_frame(message)
+            else:
+                self.take_sample(message)
+        except Malformed as why:
+            self.skip(str(why))
+
+    def take_sample(self, message: dict[str, Any], arrived: int | None = None) -> None:
         """Keep one flat sample for `deliver_taken`, or raise Malformed."""
+        if self._time_field:
+            message = _timed_by(self._time_field, message)
         t = flat.stamp(message, self._tick)
         if self._stamped is (t is None):
             raise Malformed("a feed must give a time with every sample, or with none")
@@ -73,22 +83,43 @@ class MessageSource(Source):
                 if seq == self._next_seq - 1:
                     self.report("repeats", "skipped a sample with the same `seq` as the last.")
                     return
-                self._lose(seq - self._next_seq)
+                if seq or self._next_seq not in _SEQ_WRAPS:
+                    self._lose(seq - self._next_seq)
             self._next_seq = seq + 1
         self._stamped = t is not None
-        self._times.append(arrival_ns() if t is None else t)
+        self._times.append((arrived or arrival_ns()) if t is None else t)
         self._rows.append(row)
 
     def deliver_taken(self) -> None:
         if self._rows:
             values = np.array(self._rows, object if self._exact else np.float64)
             times, self._times, self._rows, self._exact = self._times, [], [], False
-            self.deliver(self._channels, values, times, arrival_stamps=not self._stamped)
+            if self._stamped or self.rate:
+                self.deliver(self._channels, values, times, arrival_stamps=not self._stamped)
+                return
+            for row, t in zip(values, times, strict=True):
+                if self._bursts.includes(t, alone=len(times) == 1):
+                    self.interrupt()
+                self.deliver(self._channels, row, t, arrival_stamps=True)
 
     def skip(self, why: str) -> None:
         self.report("malformed", f"skipped a message, as {why}.")
         if self.rate and not self._stamped and self._next_seq is None:
             self._lose(0)  # it may have been a sample, and nothing else would show that
+
+    def break_off(self) -> None:
+        """The feed was cut here: what comes next does not follow on."""
+        self._lose(0)
+
+    def overflow(self, messages: int) -> None:
+        """A queue in front of this source was full, and dropped some messages here."""
+        self.break_off()
+        self.report(
+            "overflows",
+            "messages came faster than the pipeline took them, and some were dropped unread. "
+            "Send fewer, or give the source a `process` of its own.",
+            messages,
+        )
 
     def _lose(self, count: int) -> None:
         self.deliver_taken()
@@ -127,9 +158,7 @@ class MessageSource(Source):
 
     def _take_frame(self, message: dict[str, Any]) -> None:
         frame, lost = self._frames.decode(message)
-        t = frame.t
-        if not (t.item(0) > -LIMIT and t.item(-1) < LIMIT and (t[1:] > t[:-1]).all()):
-            raise Malformed("its times do not increase")
+        check_times(t := frame.t)
         if columns := self.settings.columns:
             for name in set(columns).difference(frame.channels):
                 raise Malformed(f"it has no channel {name!r}. {suggest(name, frame.channels)[:-1]}")
@@ -144,3 +173,17 @@ class MessageSource(Source):
             gap = Gap.LOSS if t.item(0) <= self._frames_until else frame.gap
             self.emit(Frame(t, frame.data, frame.stream, gap))
         self._frames_until = t.item(-1)
+
+
+def check_times(t: Ints) -> None:
+    """Frames from outside must keep the promise that our own clocks do."""
+    if not (t.item(0) > -LIMIT and t.item(-1) < LIMIT and (t[1:] > t[:-1]).all()):
+        raise Malformed("its times do not increase")
+
+
+def _timed_by(name: str, message: dict[str, Any]) -> dict[str, Any]:
+    """The message, with the field `name` as its `t`."""
+    fields = flat.fields(message)
+    if fields.get(name) is None:
+        raise Malformed(f"it has no time field {name!r}. {suggest(name, fields)[:-1]}")
+    return {"t": fields.pop(name), "seq": message.get("seq"), **fields}

@@ -10,6 +10,7 @@ import click
 
 from slopeline.block import log
 from slopeline.cli.options import Positive, config_options
+from slopeline.cli.record import add_recorders
 from slopeline.cli.session import run_to_end
 from slopeline.cli.view import open_view
 from slopeline.config import Graph, load
@@ -28,6 +29,11 @@ from slopeline.runtime.runner import Runner
     help="Write the counters here at exit, as JSON.",
 )
 @click.option(
+    "--record",
+    type=click.Path(dir_okay=False, readable=False, path_type=Path),
+    help="Store the sources' samples in this new MCAP file. --source FILE replays it.",
+)
+@click.option(
     "--only",
     multiple=True,
     metavar="PROCESS",
@@ -41,6 +47,7 @@ def command(
     duration: float | None,
     quiet: bool,
     stats: Path | None,
+    record: Path | None,
 ) -> None:
     """Run the pipeline in CONFIG until its sources end, or until Ctrl-C."""
     graph = load(config, sources, assignments, only)
@@ -49,6 +56,9 @@ def command(
             raise ConfigError(f"{source.name}: only slopeline.Pipeline can feed it. Use --source.")
     if stats:
         _check_free("--stats", stats, graph, Path(config))
+    if record:
+        _check_free("--record", record, graph, Path(config))
+        add_recorders(graph, record, stats)
     runner = Runner(graph)
     try:
         if quiet:

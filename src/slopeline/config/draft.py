@@ -92,6 +92,10 @@ class Draft:
         sources = [name for name, block in self.blocks.items() if self._is_source(block)]
         name, equals, url = swap.partition("=")
         if not equals or not name.replace("-", "_").isidentifier() or Path(swap).exists():
+            if len(sources) > 1 and _stands_for_all(swap):
+                for source in sources:
+                    self.swap_source(f"{source}={swap}")
+                return
             if len(sources) != 1:
                 raise ConfigError(f"{flag}: say which source, as BLOCK=URL. {suggest('', sources)}")
             name, url = sources[0], swap
@@ -111,3 +115,8 @@ class Draft:
             return issubclass(registry.find_block(block["type"], self.folder), Source)
         except ConfigError:
             return "input" not in block
+
+
+def _stands_for_all(url: str) -> bool:
+    kind = registry.find_block(registry.find_source(url)[0], Path.cwd())
+    return issubclass(kind, Source) and kind.stands_for_all

@@ -1,6 +1,8 @@
 """Finding a block's class by name, and making a block from plain settings."""
 
+import contextlib
 import importlib
+import os
 import sys
 import traceback
 from collections.abc import Mapping, Sequence
@@ -8,6 +10,7 @@ from functools import cache
 from importlib.metadata import EntryPoint, entry_points
 from pathlib import Path
 from typing import Any, TypeVar, get_args
+from urllib.parse import quote, unquote
 
 from pydantic import ValidationError
 
@@ -18,6 +21,8 @@ from slopeline.source import Source
 COMMON_KEYS = ("type", "input", "process", "overload", "queue_bytes", "max_wait")
 
 Model = TypeVar("Model", bound=Block.Settings)
+
+_HEAD = 256  # bytes by which a source knows its files
 
 
 @cache
@@ -48,6 +53,10 @@ def find_source(url: str) -> tuple[str, dict[str, Any]]:
     scheme, separator, _ = url.partition("://")
     schemes = installed("slopeline.schemes")
     scheme = scheme.lower() if separator else "file"
+    if scheme == "file":
+        path = os.path.expanduser(unquote(url[len("file://") :]) if separator else url)
+        if claimant := _claimant(Path(path)):
+            scheme, url = claimant, f"{claimant}://{quote(path, errors='surrogateescape')}"
     if scheme not in schemes:
         raise ConfigError(f"{url}: no source reads {scheme}://. {suggest(scheme, schemes)}")
     target = schemes[scheme].value
@@ -55,6 +64,21 @@ def find_source(url: str) -> tuple[str, dict[str, Any]]:
     source = find_block(type_name, Path.cwd())
     assert issubclass(source, Source)
     return type_name, source.settings_for(url)
+
+
+def _claimant(path: Path) -> str | None:
+    """The scheme whose source knows this folder or binary file. For text, none is even loaded."""
+    head = b""
+    with contextlib.suppress(OSError, ValueError):
+        if str(path) != "-" and path.is_file():  # a pipe must not be read from
+            with path.open("rb") as file:
+                head = file.read(_HEAD)
+    if b"\0" in head or os.path.isdir(path):
+        for scheme, entry in installed("slopeline.schemes").items():
+            with contextlib.suppress(ImportError):
+                if entry.load().claims(path, head):
+                    return scheme
+    return None
 
 
 def make_block(

@@ -49,6 +49,7 @@ class Link:
         self._peers: dict[int, float] = {}  # by descriptor: when each last had room
         self._shaken = False  # whether the latest handshake went through
         self._redial_at = math.inf
+        self._hang_ups = 0
         self._timer: asyncio.TimerHandle | None = None
         self._monitor = _monitor(socket)
         try:
@@ -57,6 +58,11 @@ class Link:
             self.close()
             raise
         self._timer = self._loop.call_later(_EVERY, self._look)
+
+    def hang_ups(self) -> int:
+        """How many connections have ended, up to this very moment."""
+        self._read_events()
+        return self._hang_ups
 
     def close(self) -> None:
         if self._timer:
@@ -108,6 +114,7 @@ class Link:
                 self._on_disconnected()
 
     def _on_disconnected(self) -> None:
+        self._hang_ups += self._shaken
         if self._settings.connect:
             self._redial_at = monotonic() + (0 if self._shaken else _KEYS_REDIAL)
         elif self._shaken and self._socket.type in (zmq.SUB, zmq.PULL):

@@ -1,0 +1,35 @@
+"""Reading a port, a pipe or a socket on the event loop."""
+
+import asyncio
+from collections.abc import Callable, Sequence
+
+READ_SIZE = 1 << 14  # bytes at once, after which other tasks get their turn
+
+
+async def pump(descriptor: int, read: Callable[[], bool], gates: Sequence[asyncio.Event]) -> None:
+    """Call `read` whenever there is input, until it returns False; pause while a gate is shut.
+
+    `read` runs straight from the loop's reader callback, which spares a sample a task switch.
+    """
+    loop = asyncio.get_running_loop()
+
+    def on_ready() -> None:
+        if paused.done():
+            return
+        try:
+            more = read()
+            if not more or not all(map(asyncio.Event.is_set, gates)):
+                paused.set_result(more)
+        except Exception as error:
+            paused.set_exception(error)
+
+    while True:
+        paused: asyncio.Future[bool] = loop.create_future()
+        loop.add_reader(descriptor, on_ready)
+        try:
+            if not await paused:
+                return
+        finally:
+            loop.remove_reader(descriptor)
+        for gate in gates:
+            await gate.wait()
