@@ -41,7 +41,7 @@ def describe(name: str, tuning: Tuning, timing: Timing, rate_given: bool) -> str
 
 
 def _clock(tuning: Tuning, timing: Timing, rate_given: bool) -> str:
-    rate = f"{tuning.rate:.6g}"
+    rate = f"{tuning.rate:.5g}"
     if tuning.clock == "uniform":
         return f"{rate} Hz, even"
     text = f"{rate} Hz; the stamps jitter by {1000 * timing.jitter:.2g} ms, and "

@@ -19,7 +19,6 @@ from slopeline.tuning.exact import ExactSpace, compress
 STRETCHES = 5
 
 _MIN_ROWS = 60
-_MAX_ROWS = 30_000
 _PIECE_TERMS = 6
 _EDGES = (1, 2, 3, 4, 5, 6, 8, 11, 16, 22, 28, 34, 45, 64, 90, 128, 181, 256, 362, 512, 724)
 
@@ -50,7 +49,9 @@ class Problem:
         return np.asarray(np.exp(-2j * np.pi * np.outer(frequency, age)) @ self.basis)
 
 
-def pose(values: Floats, target: Floats, order: int, lag: int, longest: int) -> Problem:
+def pose(
+    values: Floats, target: Floats, order: int, lag: int, longest: int, most_rows: int
+) -> Problem:
     """Set up the fit of up to `longest` taps on `values` to the `target` of `lag` samples ago."""
     edges = {lag + edge for edge in _EDGES} | {lag - edge for edge in _EDGES} | {lag}
     bounds = [0, *sorted(edge for edge in edges if 0 < edge < longest), longest]
@@ -70,8 +71,8 @@ def pose(values: Floats, target: Floats, order: int, lag: int, longest: int) -> 
             f"is too short to tune on: {len(rows)} samples lie far enough from its ends and gaps, "
             f"and it takes {_MIN_ROWS}. Record for longer."
         )
-    if len(rows) > _MAX_ROWS:  # at random, as a fixed stride could lock on to a tone
-        rows = np.sort(np.random.default_rng(0).choice(rows, _MAX_ROWS, replace=False))
+    if len(rows) > most_rows:  # at random, as a fixed stride could lock on to a tone
+        rows = np.sort(np.random.default_rng(0).choice(rows, most_rows, replace=False))
     stretches = [
         _equations(values, target, part, pieces, order) / np.sqrt(len(rows))
         for part in np.array_split(rows, STRETCHES)

@@ -18,6 +18,7 @@ from slopeline.tuning.timing import Clock, Timing
 MAX_LAG = MAX_LENGTH // 2
 
 _MEMORY = 6.0  # cycles of the crossover frequency; older samples say nothing more
+_ROWS = 30_000  # to fit on; more would change little
 _CURVE = (0.02, 0.05, 0.12, 0.3)  # other lags to try, in the same cycles
 
 
@@ -82,9 +83,10 @@ def tune(
         target = Centered(measured, 0.0)
     cap = None if max_gain is None else max_gain / rate**order
 
-    def posed(lag: int) -> Problem:
-        longest = min(max(round(_MEMORY / spectrum.crossover), 34) + lag, room, MAX_LENGTH)
-        return pose(samples, target.values, order, lag, longest)
+    def posed(n: int) -> Problem:
+        longest = min(max(round(_MEMORY / spectrum.crossover), 34) + n, room, MAX_LENGTH)
+        rows = _ROWS if n in (0, lag) else _ROWS // 5  # the others only make the curve
+        return pose(samples, target.values, order, n, longest, rows)
 
     causal = posed(0)
     hedge = choose_hedge(causal, spectrum, cap)  # once, so that the lags' errors compare
@@ -95,6 +97,11 @@ def tune(
             "max_gain", "no kernel of a useful length keeps its gain so low. Raise it, or add lag."
         )
     kernel = _to_integers(choice, samples, order, lag, cap)
+    if hypot(choice.error, target.error) > size / 2:
+        notes.append(
+            "The expected error is over half the size of the derivative itself. "
+            "It takes a lag, a lower order or a better sensor to do well."
+        )
     if kernel.length == MAX_LENGTH:
         notes.append(
             f"The kernel has the most taps allowed, {MAX_LENGTH}. "
