@@ -11,8 +11,8 @@ from pydantic import Field
 
 from slopeline.block import Block, log
 from slopeline.errors import SettingError
+from slopeline_blocks.addresses import Host, Port
 from slopeline_blocks.blocking import SideThread
-from slopeline_blocks.datagrams import Port
 
 _KEEPALIVE = 5  # seconds; a dead link is noticed within twice this
 _FIRST_WAIT = 2.0  # seconds that the start waits for a broker's answer
@@ -21,7 +21,7 @@ _UNAVAILABLE = 0x88  # the one refusal that may pass
 
 
 class BrokerSettings(Block.Settings):
-    host: str = Field("127.0.0.1", min_length=1, description="The broker.")
+    host: Host = Field("127.0.0.1", description="The broker.")
     port: Port | None = Field(None, description="Default: 1883, or 8883 with `tls`.")
     username: str | None = Field(None, description="For a broker that asks for a login.")
     password_env: str | None = Field(
@@ -101,6 +101,7 @@ class Broker:
     def _on_answer(self, reason: Any) -> None:
         if reason is not None and not reason.is_failure:
             self.connected = True
+            log.info("%s: connected to %s", self._block.name, self.url)
             self._on_change()
         elif reason is not None and self._answer.done():
             self._block.report("refused", self._refusal(reason))

@@ -48,10 +48,11 @@ class MqttSink(Sink):
 
     def process(self, frame: Frame) -> None:
         assert self._broker
+        payloads = self._encoder.encode(frame)  # even if lost, so that `seq` shows the loss
         if not (self._broker.connected or self.lossless):
-            self._lose(len(frame))
+            self._lose(len(payloads))
             return
-        for payload in self._encoder.encode(frame):
+        for payload in payloads:
             self._backlog.put(payload, len(payload) + _OVERHEAD, 1)
         self._send()
 

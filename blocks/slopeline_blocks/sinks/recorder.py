@@ -174,11 +174,18 @@ class _Output:
     def __init__(self, descriptor: int) -> None:
         self._descriptor = descriptor
         self._size = 0
+        self._error: OSError | None = None
 
     def write(self, data: bytes) -> None:
+        if self._error:  # nothing may follow half a record, even if there is room again
+            raise self._error
         rest = memoryview(data)
-        while rest:
-            rest = rest[os.write(self._descriptor, rest) :]
+        try:
+            while rest:
+                rest = rest[os.write(self._descriptor, rest) :]
+        except OSError as error:
+            self._error = error
+            raise
         self._size += len(data)
 
     def tell(self) -> int:

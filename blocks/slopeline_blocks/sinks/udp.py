@@ -6,7 +6,7 @@ from pydantic import Field
 from slopeline.block import Sink
 from slopeline.frame import Frame
 from slopeline.wire.flat import FlatEncoder
-from slopeline_blocks.datagrams import Port, socket_for
+from slopeline_blocks.addresses import Host, Port, udp_socket
 
 
 class UdpSink(Sink):
@@ -16,7 +16,7 @@ class UdpSink(Sink):
     """
 
     class Settings(Sink.Settings):
-        host: str = Field("127.0.0.1", description="Whom to send to.")
+        host: Host = Field("127.0.0.1", description="Whom to send to.")
         port: Port = Field(9870, description="The port that it listens on.")
         format: Literal["json", "msgpack"] = Field("json", description="How a sample is encoded.")
 
@@ -27,7 +27,7 @@ class UdpSink(Sink):
         self._encoder = FlatEncoder(as_json=self.settings.format == "json")
 
     async def open(self) -> None:
-        self._socket, self._address = await socket_for(self.settings.host, self.settings.port)
+        self._socket, self._address = await udp_socket(self.settings.host, self.settings.port)
 
     def process(self, frame: Frame) -> None:
         assert self._socket

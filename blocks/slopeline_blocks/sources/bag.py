@@ -138,7 +138,8 @@ class BagSource(PacedSource):
                 problem = f"{topic} has no number {name!r}. {suggest(name, names)}"
                 raise SettingError("columns", printable(problem))
         # An arm and its gripper often share a topic, each with messages of its own.
-        channels = columns or tuple(max(found, key=len))
+        fullest: list[str] = max(found, key=len)
+        channels = columns or tuple(fullest)
         if not 0 < len(channels) <= MAX_CHANNELS:
             problem = f"{topic!r} must give 1 to {MAX_CHANNELS} numbers. Name some, or a `topic`."
             raise SettingError("columns", problem)

@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 from pydantic import Field
 
-from slopeline.errors import suggest
+from slopeline.errors import printable, suggest
 from slopeline.frame import Frame, Gap, Ints
 from slopeline.source import Source
 from slopeline.timing.arrival import arrival_ns
@@ -103,6 +103,7 @@ class MessageSource(Source):
                 self.deliver(self._channels, row, t, arrival_stamps=True)
 
     def skip(self, why: str) -> None:
+        why = printable(why[:400]).replace("\n", "\\n")  # it may quote the sender
         self.report("malformed", f"skipped a message, as {why}.")
         if self.rate and not self._stamped and self._next_seq is None:
             self._lose(0)  # it may have been a sample, and nothing else would show that

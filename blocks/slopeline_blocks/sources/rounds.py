@@ -16,20 +16,25 @@ class Rounds:
     """Learns from the first lines which names make a sample, and which of them comes first.
 
     From then on, `take` gets each sample and its arrival as soon as its last value is here.
+    `interrupt` is called between samples that do not follow on.
     """
 
     def __init__(
         self,
         take: Callable[[dict[str, Any], int], None],
         skip: Callable[[str], None],
+        interrupt: Callable[[], None],
         report: Report,
         wanted: Sequence[str] = (),
     ) -> None:
-        self._take, self._skip, self._report, self._wanted = take, skip, report, wanted
+        self._take, self._skip, self._interrupt, self._report = take, skip, interrupt, report
+        self._wanted = wanted
         self._early: list[tuple[Line, int]] = []
         self._early_values = 0
+        self._early_breaks: set[int] = set()  # places in `_early`
         self._shapes: Counter[tuple[bool, frozenset[str]]] = Counter()
         self._names: set[str] = set()
+        self._blank: dict[str, None] = {}  # a sample in which every value is missing
         self._others: set[str] = set()  # names that turned up later
         self._labelled = False
         self._leader = ""
@@ -54,13 +59,13 @@ class Rounds:
     def break_off(self) -> None:
         """Lines were lost here, so the rest of this round cannot be told from the next one's."""
         self._sample, self._in_step = {}, False
+        self._early_breaks.add(len(self._early))
 
     def finish(self) -> None:
-        """No more lines will follow on from these."""
+        """The input has ended: make do with what there is."""
         if self._early:
             self._settle()
         self._hand_on()
-        self.break_off()
 
     def _gather(self, line: Line, arrived: int) -> None:
         leads = self._leader in line.fields
@@ -81,7 +86,7 @@ class Rounds:
         if sample:
             if self._t_ns is not None:
                 sample["t_ns"] = self._t_ns
-            self._take(sample, self._arrived)
+            self._take(self._blank | sample, self._arrived)
 
     def _refuse(self, why: str) -> None:
         self.break_off()
@@ -116,13 +121,22 @@ class Rounds:
             self._names.update(self._wanted)
         early, self._early = self._early, []
         self._shapes.clear()
-        self._find_leader([item for item in early if item[0].fields.keys() <= self._names])
-        for line, arrived in early:
+        usual = [item for item in early if item[0].fields.keys() <= self._names]
+        self._find_leader(usual)
+        names_seen = [name for line, _ in usual for name in line.fields]
+        self._blank = dict.fromkeys(names_seen[names_seen.index(self._leader) :] + names_seen)
+        for place, (line, arrived) in enumerate(early):
+            if place in self._early_breaks:
+                self.break_off()
+                self._interrupt()
             self.add(line, arrived)
 
     def _find_leader(self, early: list[tuple[Line, int]]) -> None:
         """We may have joined in mid-round. A round begins after the device's longest pause."""
-        timed = [(next(iter(line.fields)), line.t_ns or arrived) for line, arrived in early]
+        timed = [
+            (next(iter(line.fields)), arrived if line.t_ns is None else line.t_ns)
+            for line, arrived in early
+        ]
         pauses: dict[str, int] = {}
         for (_, before), (name, now) in pairwise(timed):
             pauses[name] = min(pauses.get(name, now - before), now - before)

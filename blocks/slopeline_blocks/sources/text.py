@@ -28,7 +28,9 @@ class TextSource(MessageSource):
     def setup(self) -> None:
         super().setup()
         self._reader = LineReader(self.settings.fields, self.settings.time)
-        self._rounds = Rounds(self.take_or_skip, self.skip, self.report, self._channels)
+        self._rounds = Rounds(
+            self.take_or_skip, self.skip, super().break_off, self.report, self._channels
+        )
 
     def receive_packets(self, packets: Iterable[bytes]) -> None:
         """Each packet is one message, or some whole lines."""
@@ -53,11 +55,12 @@ class TextSource(MessageSource):
             self.skip(str(why))
 
     def break_off(self) -> None:
-        self._rounds.finish()
+        self._rounds.break_off()
         super().break_off()
 
     def finish(self) -> None:
-        self.break_off()
+        self._rounds.finish()
+        self.deliver_taken()
         super().finish()
 
     def _take_lines(self, lines: Iterable[bytes]) -> None:

@@ -10,7 +10,7 @@ from pydantic import Field
 from slopeline.block import log
 from slopeline.errors import SettingError
 from slopeline_blocks import urls
-from slopeline_blocks.datagrams import Port, socket_for
+from slopeline_blocks.addresses import Host, Port, udp_socket
 from slopeline_blocks.sources.descriptor import pump
 from slopeline_blocks.sources.text import TextSource
 
@@ -24,7 +24,7 @@ class UdpSource(TextSource):
     """Listens for datagrams, each a JSON or msgpack message or some lines of text."""
 
     class Settings(TextSource.Settings):
-        host: str = Field("127.0.0.1", description="The address of this machine to listen on.")
+        host: Host = Field("127.0.0.1", description="The address of this machine to listen on.")
         port: Port = Field(description="The port to listen on.")
         insecure: bool = Field(
             False, description="Allow a `host` beyond loopback, where anyone can send samples."
@@ -49,7 +49,7 @@ class UdpSource(TextSource):
             )
 
     async def open(self) -> None:
-        self._socket, address = await socket_for(self.settings.host, self.settings.port)
+        self._socket, address = await udp_socket(self.settings.host, self.settings.port)
         with contextlib.suppress(OSError):
             self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _BUFFER)
             if sys.platform == "linux":

@@ -14,6 +14,7 @@ from slopeline.wire import Malformed
 
 RESERVED = ("t", "t_ns", "seq")
 MAX_DEPTH = 16
+MAX_NAME = 1024  # characters; every value under a name repeats it
 
 
 class FlatEncoder:
@@ -90,6 +91,8 @@ def _leaves(prefix: str, branch: Any, depth: int) -> Iterator[tuple[str, Any]]:
         raise Malformed(f"it is nested more than {MAX_DEPTH} deep")
     for key, value in branch.items() if isinstance(branch, dict) else enumerate(branch):
         name = prefix + (key.decode(errors="replace") if isinstance(key, bytes) else str(key))
+        if len(name) > MAX_NAME:
+            raise Malformed(f"it has a name of more than {MAX_NAME} characters")
         if isinstance(value, dict | list):
             yield from _leaves(name + ".", value, depth - 1)
         else:

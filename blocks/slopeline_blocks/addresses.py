@@ -1,17 +1,27 @@
-"""What the UDP source and sink share."""
+"""Hosts and ports, for the blocks that use the network without ZeroMQ."""
 
 import asyncio
+import contextlib
 import socket
 from typing import Annotated, Any
 
-from pydantic import Field
+from pydantic import AfterValidator, Field
 
 from slopeline.errors import SettingError
 
+
+def _is_host(host: str) -> str:
+    with contextlib.suppress(UnicodeError):
+        if host.encode("idna") and host.isprintable() and "/" not in host:
+            return host
+    raise ValueError(f"{host!r} is no host. Give a bare name or address, like 127.0.0.1.")
+
+
+Host = Annotated[str, AfterValidator(_is_host)]
 Port = Annotated[int, Field(gt=0, lt=65536)]
 
 
-async def socket_for(host: str, port: int) -> tuple[socket.socket, Any]:
+async def udp_socket(host: str, port: int) -> tuple[socket.socket, Any]:
     """A socket that never blocks, and the address in its own form. IPv4 is preferred."""
     try:
         found = await asyncio.get_running_loop().getaddrinfo(host, port, type=socket.SOCK_DGRAM)
