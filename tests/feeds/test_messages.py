@@ -1,0 +1,34 @@
+"""What any message feed does with odd messages, whatever carries them."""
+
+import json
+import time
+
+from feeds.live import unopened
+from slopeline_blocks.sources.bursts import Bursts
+
+
+def test_a_senders_names_cannot_forge_or_flood_a_warning(caplog):
+    source, _ = unopened("stdin://?time=clock")
+    source.receive([json.dumps({f"{i}\nerror: \x1b[2J" + "x" * 900: 1 for i in range(9)}).encode()])
+    (message,) = caplog.messages
+    assert message.isprintable()
+    assert len(message) < 600
+
+
+def test_a_long_name_over_a_long_list_is_refused_before_it_fills_the_memory():
+    source, frames = unopened("stdin://")
+    source.receive([json.dumps({"t": 0, "x" * 100_000: [0] * 4000}).encode()])
+    assert (source.counters, frames) == ({"malformed": 1}, [])
+
+
+def test_a_feed_with_neither_stamps_nor_rate_is_told_of_rate_at_once(caplog):
+    source, frames = unopened("stdin://")
+    source.receive([b'{"x": 1}'])
+    assert abs(frames[0].t[0] - time.time_ns()) < 60e9
+    assert "set `rate`" in caplog.text
+
+
+def test_only_samples_that_crowd_in_on_the_last_count_as_a_burst():
+    bursts = Bursts(lambda *_: None)
+    milliseconds = [0, 10, 21, 30, 5000, 5010, 5020, 5039, 5040, 5050]
+    assert [t for t in milliseconds if bursts.includes(t * 10**6, alone=True)] == [5040]
