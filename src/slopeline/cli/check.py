@@ -1,24 +1,36 @@
 """`pipeline check`"""
 
 import json
+from pathlib import Path
 from typing import Any
 
 import click
 
+from slopeline.block import log
 from slopeline.cli.columns import aligned
 from slopeline.cli.options import config_options
+from slopeline.cli.plot import keep_apart, plot_option
 from slopeline.config import Graph, load
 from slopeline.config.response import response
+from slopeline.errors import ConfigError
 
 
 @click.command("check")
 @config_options
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+@plot_option
 def command(
-    config: str, sources: tuple[str, ...], assignments: tuple[str, ...], as_json: bool
+    config: str,
+    sources: tuple[str, ...],
+    assignments: tuple[str, ...],
+    as_json: bool,
+    plot: Path | None,
 ) -> None:
     """Validate CONFIG, and show its graph and each output's delay, noise gain and bandwidth."""
     graph = load(config, sources, assignments)
+    if plot:
+        keep_apart(plot, [config, *(path for _, _, path in graph.paths)])
+        _plot(plot, graph, Path(config).name)
     blocks = {
         name: {"type": node.type, "input": list(node.inputs), "process": node.process}
         for name, node in graph.nodes.items()
@@ -33,6 +45,19 @@ def command(
     click.echo(aligned([header, *(_row(name, figures) for name, figures in outputs.items())]))
     click.echo("\nGains are per second where the rate is set, and otherwise per sample.")
     click.echo("Up to the bandwidth, a sine's error in gain and phase together is under 10%.")
+
+
+def _plot(path: Path, graph: Graph, title: str) -> None:
+    from slopeline.plots.responses import plot_outputs
+
+    drawn = {
+        name: response(graph, name) for name in graph.outputs if graph.nodes[name].block.kernel
+    }
+    if not drawn:
+        raise ConfigError("--plot: no output comes from a kernel, so there is no response to draw.")
+    if others := [name for name in graph.outputs if name not in drawn]:
+        log.info("--plot leaves out what is not a plain kernel: %s", ", ".join(others))
+    plot_outputs(path, f"{title}: each output against the ideal, delay included", drawn)
 
 
 def _figures(graph: Graph, name: str) -> dict[str, Any]:

@@ -2,16 +2,19 @@
 
 import csv
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
 import click
 
 from slopeline.cli.options import Positive, given, kernel_options
+from slopeline.cli.plot import keep_apart, plot_option
 from slopeline.cli.session import run_to_end
-from slopeline.config import load
+from slopeline.config import Graph, Node, load
 from slopeline.config.loader import same_file
-from slopeline.errors import ConfigError
+from slopeline.errors import ConfigError, OutputClosed, SlopelineError
 from slopeline.runtime.runner import Runner
 
 _SOURCE_KEYS = ("time", "time_unit", "time_bits", "rate", "max_gap", "resolution")
@@ -35,19 +38,41 @@ _FLAGS = {"output.path": "-o", "input.path": "FILE", "unwrap.period": "--wrap"}
 @click.option("--arithmetic", type=click.Choice(["fixed", "float"]), help="[default: fixed]")
 @click.option("--resolution", type=Positive(), help="The value of one count.  [default: 2^-32]")
 @click.option("--output", "-o", default="-", metavar="FILE", help="[default: standard output]")
-def command(file: str, output: str, **flags: Any) -> None:
+@plot_option
+def command(file: str, output: str, plot: Path | None, **flags: Any) -> None:
     """Derivatives of a recording, as CSV with the columns t and d<order>.<column>.
 
     The kernel is centered unless told otherwise. FILE may be - for standard input.
     """
     if output != "-" and same_file(Path(output), Path("/dev/stdin" if file == "-" else file)):
         raise ConfigError(f"-o: {output} is the input, and would be lost. Choose another path.")
+    keep_apart(plot, [file, output, flags["kernel"]])
     try:
-        stopped = run_to_end(Runner(load(_config(file, output, given(flags)))))
+        graph = load(_config(file, output, given(flags)))
+        with _plotting(plot, graph, file) if plot else nullcontext():
+            if run_to_end(Runner(graph)) and file != "-":
+                raise click.Abort
     except ConfigError as error:
         raise ConfigError(_in_flags(str(error))) from None
-    if stopped and file != "-":
-        raise click.Abort
+
+
+@contextmanager
+def _plotting(path: Path, graph: Graph, file: str) -> Iterator[None]:
+    """Give the signal and each derivative one more reader, and draw what those have seen."""
+    from slopeline.plots.signals import Trace, plot_signals
+
+    def trace(block: str) -> Trace:
+        name = f"(plot {block})"
+        graph.nodes[name] = Node(name, "", {}, sink := Trace(name, None), (block,))
+        return sink
+
+    signal = trace("unwrap" if "unwrap" in graph.nodes else "input")
+    derivatives = {int(name[1:]): trace(name) for name in graph.nodes["output"].inputs}
+    try:
+        yield
+    except OutputClosed:
+        raise SlopelineError("--plot: the output was closed early, so no plot. Use -o.") from None
+    plot_signals(path, "standard input" if file == "-" else Path(file).name, signal, derivatives)
 
 
 def _config(file: str, output: str, flags: dict[str, Any]) -> dict[str, Any]:

@@ -2,11 +2,13 @@
 
 import json
 import textwrap
+from pathlib import Path
 from typing import Any
 
 import click
 
 from slopeline.cli.options import Positive, given, kernel_options
+from slopeline.cli.plot import plot_option
 from slopeline.errors import ConfigError, SettingError
 from slopeline.kernels import Kernel, design
 
@@ -16,13 +18,18 @@ from slopeline.kernels import Kernel, design
 @kernel_options
 @click.option("--rate", type=Positive(), help="Give the figures for this many samples a second.")
 @click.option("--json", "as_json", is_flag=True, help="Print JSON, with figures for a step of 1.")
-def command(rate: float | None, as_json: bool, **settings: Any) -> None:
+@plot_option
+def command(rate: float | None, as_json: bool, plot: Path | None, **settings: Any) -> None:
     """Design a kernel, and show its taps and what they do. It is causal unless told otherwise."""
     try:
         kernel = design(**given(settings))
     except SettingError as error:
         raise ConfigError(f"--{error}") from None
     click.echo(json.dumps(_figures(kernel)) if as_json else _describe(kernel, rate))
+    if plot:
+        from slopeline.plots.responses import plot_kernel
+
+        plot_kernel(plot, kernel, settings["family"] or "holoborodko", rate)
 
 
 def _figures(kernel: Kernel) -> dict[str, Any]:

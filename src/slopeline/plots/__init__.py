@@ -1,0 +1,1 @@
+"""Pictures for `--plot`. Only `envelope` can be imported without the `plot` extra."""

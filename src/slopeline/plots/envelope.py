@@ -1,0 +1,87 @@
+"""A signal of any length, kept as just enough points to draw it truthfully."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from slopeline.frame import SECOND, Floats, Ints
+
+_AHEAD = 1 << 62  # makes every time positive, so that the widest bin holds them all
+
+
+class _Bins(NamedTuple):
+    first: Ints
+    last: Ints
+    low: Floats
+    high: Floats
+    broken: NDArray[np.bool_]  # the line must not be drawn from the bin before
+
+
+class Envelope:
+    """Keeps every sample up to `limit`, and beyond that the least and greatest of each time bin.
+
+    So no spike is ever thinned away, and no line is drawn across a gap or a missing value.
+    """
+
+    def __init__(self, channels: tuple[str, ...], limit: int) -> None:
+        self.channels = channels
+        self._limit = limit
+        self._shift = 0  # a bin is 2**shift nanoseconds wide
+        times, rows = np.empty(0, np.int64), np.empty((0, len(channels)))
+        self._parts = [_Bins(times, times, rows, rows, rows.astype(bool))]
+        self._unmerged = 0
+        self._was_missing = np.ones(len(channels), bool)
+
+    def __len__(self) -> int:
+        return len(self._bins().first)
+
+    @property
+    def start(self) -> int:
+        return int(self._bins().first.min())
+
+    def add(self, t: Ints, values: Floats, gaps: NDArray[np.bool_]) -> None:
+        """`gaps` is true for each row that does not follow on from the one before."""
+        missing = ~np.isfinite(values)
+        broken = np.vstack([self._was_missing, missing[:-1]]) | gaps[:, None]
+        self._was_missing = missing[-1]
+        values = np.where(missing, np.nan, values)
+        self._parts.append(_Bins(t, t, values, values, broken))
+        self._unmerged += len(t)
+        if self._unmerged > self._limit:
+            self._bins()
+
+    def forget_before(self, t: int) -> None:
+        bins = self._bins()
+        kept = bins.last >= t
+        self._parts = [_Bins._make(part[kept] for part in bins)]
+
+    def line(self, column: int, origin: int) -> tuple[Floats, Floats]:
+        """Seconds since `origin`, and values, with NaN wherever the pen must lift."""
+        bins = self._bins()
+        low, high = bins.low[:, column], bins.high[:, column]
+        falling = np.diff(low, append=low[-1:]) < 0
+        x = (np.column_stack([bins.first, bins.first, bins.last]) - origin) / SECOND
+        lift = np.full(len(low), np.nan)
+        y = np.column_stack([lift, np.where(falling, high, low), np.where(falling, low, high)])
+        needed = np.column_stack([bins.broken[:, column], high > low, np.ones(len(low), bool)])
+        return x[needed], y[needed]
+
+    def _bins(self) -> _Bins:
+        if self._unmerged:
+            bins = _Bins._make(map(np.concatenate, zip(*self._parts, strict=True)))
+            while len(starts := self._starts(bins.first)) > self._limit:
+                self._shift += 1
+            merges = np.minimum, np.maximum, np.fmin, np.fmax, np.logical_or
+            merged = (how.reduceat(part, starts) for how, part in zip(merges, bins, strict=True))
+            self._parts, self._unmerged = [_Bins._make(merged)], 0
+        return self._parts[0]
+
+    def _starts(self, t: Ints) -> NDArray[np.intp]:
+        return np.flatnonzero(np.diff((t + _AHEAD) >> self._shift, prepend=-1))
+
+
+def lone_points(y: Floats) -> NDArray[np.bool_]:
+    """The points of a line that have no neighbour to be joined to, and so need a marker."""
+    drawn: NDArray[np.bool_] = np.pad(np.isfinite(y), 1)
+    return drawn[1:-1] & ~drawn[:-2] & ~drawn[2:]
