@@ -6,7 +6,7 @@ CONFIG ?= configs/robot.yaml
 BUILD := pyproject.toml setup.py src/slopeline/core/_core.c
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: run test lint bench clean
+.PHONY: run test lint docs bench clean
 
 run: $(VENV)/.core  ## make run ARGS="--source recording.csv"
 	@exec $(BIN)/pipeline run $(CONFIG) $(ARGS)
@@ -18,6 +18,9 @@ lint: $(VENV)/.test $(VENV)/.lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/.core
+	$(BIN)/python docs/make_blocks.py > docs/blocks.md
 
 clean:
 	rm -rf $(VENV) build dist src/*.egg-info src/slopeline/core/*.so

@@ -11,7 +11,20 @@ import click
 from slopeline import __version__
 from slopeline.errors import ConfigError, OutputClosed, SlopelineError, printable
 
-COMMANDS = ("run", "check", "diff", "kernel", "tune", "export", "blocks", "echo", "keygen")
+COMMANDS = (
+    "run",
+    "check",
+    "diff",
+    "kernel",
+    "tune",
+    "export",
+    "blocks",
+    "echo",
+    "scope",
+    "batch",
+    "init",
+    "keygen",
+)
 
 _STOP_IS_CLEAN = ("run", "echo")  # for the others, Ctrl-C leaves the job undone
 

@@ -1,6 +1,7 @@
 """`pipeline blocks`"""
 
 import inspect
+import json
 import textwrap
 from pathlib import Path
 from typing import Any, Literal, get_args, get_origin
@@ -11,14 +12,20 @@ from pydantic.fields import FieldInfo
 from slopeline.block import Block
 from slopeline.cli.columns import aligned
 from slopeline.config import registry
+from slopeline.config.schema import config_schema
 from slopeline.errors import ConfigError, SettingError
 
 
 @click.command("blocks")
 @click.argument("types", nargs=-1, metavar="[TYPE]...")
-def command(types: tuple[str, ...]) -> None:
+@click.option("--schema", is_flag=True, help="Print a JSON Schema of configs, for an editor.")
+def command(types: tuple[str, ...], schema: bool) -> None:
     """List the blocks that a config can use, or show the settings of each TYPE."""
-    if not types:
+    if schema:
+        if types:
+            raise ConfigError("--schema covers every block. Leave out TYPE.")
+        click.echo(json.dumps(config_schema(), indent=2))
+    elif not types:
         click.echo(aligned([[name, _summary(name)] for name in sorted(registry.installed())]))
         click.echo("\n`pipeline blocks TYPE` shows a block's settings.")
     for name in types:
@@ -49,15 +56,15 @@ def _summary(name: str) -> str:
 
 
 def _heading(field: FieldInfo) -> str:
-    choices = " | ".join(_choices(field.annotation))
+    choices = " | ".join(choices_of(field.annotation))
     if field.is_required():
         default = "  (required)"
     else:
-        default = "" if field.default in (None, "") else f"  (default: {field.default})"
+        default = "" if field.default in (None, "", [], {}) else f"  (default: {field.default})"
     return (f": {choices}" if choices else "") + default
 
 
-def _choices(annotation: Any) -> list[str]:
+def choices_of(annotation: Any) -> list[str]:
     if get_origin(annotation) is Literal:
         return list(map(str, get_args(annotation)))
-    return [choice for part in get_args(annotation) for choice in _choices(part)]
+    return [choice for part in get_args(annotation) for choice in choices_of(part)]

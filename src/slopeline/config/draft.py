@@ -13,8 +13,8 @@ from slopeline.yaml_text import KeyPath
 
 VERSION = 1
 
-_TOP_KEYS = ("version", "blocks", "transport", "arithmetic", "processes", "status")
-_TOP_CHOICES = {"transport": ("direct", "zmq"), "arithmetic": ("fixed", "float")}
+TOP_KEYS = ("version", "blocks", "transport", "arithmetic", "processes", "status")
+TOP_CHOICES = {"transport": ("direct", "zmq"), "arithmetic": ("fixed", "float")}
 _KEPT_BY_ANY_SOURCE = ("process", "arithmetic", "resolution", "timeout")
 
 
@@ -55,11 +55,11 @@ class Draft:
                 ("version",), f"this slopeline reads version {VERSION}. Correct it, or upgrade."
             )
         for key, value in self.data.items():
-            if key not in _TOP_KEYS:
-                raise self.error((key,), f"unknown key. {suggest(key, _TOP_KEYS)}")
-            if key in _TOP_CHOICES and value not in _TOP_CHOICES[key]:
+            if key not in TOP_KEYS:
+                raise self.error((key,), f"unknown key. {suggest(key, TOP_KEYS)}")
+            if key in TOP_CHOICES and value not in TOP_CHOICES[key]:
                 raise self.error(
-                    (key,), f"{value!r} is unknown. {suggest(value, _TOP_CHOICES[key])}"
+                    (key,), f"{value!r} is unknown. {suggest(value, TOP_CHOICES[key])}"
                 )
         if not isinstance(self.data.get("blocks"), dict) or not self.blocks:
             raise self.error(

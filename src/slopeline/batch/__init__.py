@@ -1,0 +1,1 @@
+"""`pipeline batch`: `jobs` plans, `pools` places, `process` works and `ledger` remembers."""

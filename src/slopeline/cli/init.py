@@ -1,0 +1,54 @@
+"""`pipeline init`"""
+
+import shlex
+
+import click
+
+from slopeline.block import log
+from slopeline.errors import ConfigError
+
+STARTER = """\
+# `pipeline blocks` lists the blocks, and `pipeline blocks TYPE` shows the settings of one.
+version: 1
+
+blocks:
+  # SIMULATED data. Put your own here, or try it first with --source:
+  #   sensor: {type: file_source, path: recording.csv}
+  #   sensor: {type: zmq_source, connect: "tcp://127.0.0.1:5555"}
+  sensor:
+    type: simulator
+    rate: 1000
+
+  # More taps are quieter, but follow only slower motion. `pipeline check` gives the figures.
+  velocity:
+    type: differentiator
+    input: sensor
+    order: 1  # 2 is acceleration, 3 is jerk
+    mode: causal  # no delay; `centered` waits for half the taps, and is much quieter
+    family: min-noise
+    length: 31
+
+  # Watch it with `pipeline echo` or `pipeline scope`. For a file:
+  #   output: {type: file_sink, input: [sensor, velocity], path: velocity.csv}
+  output:
+    type: zmq_sink
+    input: [sensor, velocity]
+    bind: tcp://127.0.0.1:9872
+"""
+
+
+@click.command("init")
+@click.argument("file", default="pipeline.yaml")
+def command(file: str) -> None:
+    """Write a starter config to FILE (default: pipeline.yaml; - is standard output)."""
+    if file == "-":
+        click.echo(STARTER, nl=False)
+        return
+    try:
+        with open(file, "x") as config:
+            config.write(STARTER)
+    except FileExistsError:
+        raise ConfigError(f"{file} exists already, and is kept. Name a new file.") from None
+    except OSError as error:
+        raise ConfigError(f"cannot write {file}: {error.strerror}. Choose another path.") from None
+    log.info(f"Wrote {file}. Next: pipeline run {shlex.quote(file)}")

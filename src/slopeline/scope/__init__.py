@@ -1,0 +1,1 @@
+"""`pipeline scope`: `feed` listens, `history` remembers and `window` draws."""
