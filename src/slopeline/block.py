@@ -43,6 +43,9 @@ class Block:
     needs_rate: float | None = None
     """The samples a second that the input must have, if the block is made for one rate."""
 
+    retunable = False
+    """True if it gives a row for each row, and needs only recent input to be rebuilt in mid-run."""
+
     restartable = True
     """False if a fresh copy, in a restarted process, would repeat or spoil what this one did."""
 

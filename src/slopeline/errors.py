@@ -38,8 +38,9 @@ class SettingError(ConfigError):
 def suggest(word: object, choices: Iterable[str]) -> str:
     """A sentence that offers the nearest of `choices`, or lists them when none is near."""
     known = list(choices)
-    if near := difflib.get_close_matches(str(word), known, n=1):
-        return f"Did you mean {near[0]!r}?"
+    folded = {choice.casefold(): choice for choice in known}
+    if near := difflib.get_close_matches(str(word).casefold(), folded, n=1):
+        return f"Did you mean {folded[near[0]]!r}?"
     if not known:
         return "There is nothing to choose from."
     more = ", ..." if len(known) > 30 else ""

@@ -131,7 +131,8 @@ class _Reader:
                 raise self._error(key_node, problem)
             self.document.lines[(*path, key)] = key_node.start_mark.line + 1
             own[key] = self.value(value_node, (*path, key))
-        merged = own.pop("<<", [])
+        merges = any(key.value == "<<" and key.style is None for key, _ in node.value)
+        merged = own.pop("<<") if merges else []
         for base in merged if isinstance(merged, list) else [merged]:
             if not isinstance(base, dict):
                 raise self._error(node, "<< merges maps only. Point it at a map.")

@@ -26,6 +26,7 @@ class KernelBlock(Block):
         )
 
     settings: Settings
+    retunable = True
 
     def choose_kernel(self) -> Kernel:
         raise NotImplementedError

@@ -46,6 +46,7 @@ class Despike(ChannelBlock):
         columns: Names | None = Field(None, description="The channels to clean. Default: all.")
 
     settings: Settings
+    retunable = True
     kernel = IDENTITY
 
     def setup(self) -> None:

@@ -32,7 +32,7 @@ class Fir(KernelBlock):
                 "taps", "their absolute sum must be from 1e-30 to 1e15. Rescale them."
             )
         if s.order:
-            if abs(sum(taps)) > size / 10**9:
+            if abs(float(sum(taps))) > size / 10**9:
                 raise SettingError(
                     "taps",
                     f"they sum to {float(sum(taps)):.3g}, so a constant would have a derivative. "

@@ -31,6 +31,7 @@ class Tracker(ChannelBlock):
         columns: Names | None = Field(None, description="The channels to track. Default: all.")
 
     settings: Settings
+    retunable = True
 
     def setup(self) -> None:
         size = self.settings.order + 1

@@ -3,6 +3,7 @@
 import json
 import logging
 import math
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from slopeline.cli.options import Positive, config_options
 from slopeline.cli.record import add_recorders
 from slopeline.cli.session import run_to_end
 from slopeline.cli.view import open_view
+from slopeline.cli.watch import ConfigWatch
 from slopeline.config import Graph, load
 from slopeline.config.loader import same_file
 from slopeline.errors import ConfigError, SlopelineError
@@ -39,6 +41,7 @@ from slopeline.runtime.runner import Runner
     metavar="PROCESS",
     help="Run just this process; other hosts run the rest. May be repeated.",
 )
+@click.option("--watch", is_flag=True, help="Retune the filters whenever CONFIG is saved.")
 def command(
     config: str,
     sources: tuple[str, ...],
@@ -48,9 +51,12 @@ def command(
     quiet: bool,
     stats: Path | None,
     record: Path | None,
+    watch: bool,
 ) -> None:
     """Run the pipeline in CONFIG until its sources end, or until Ctrl-C."""
-    graph = load(config, sources, assignments, only)
+    read_config = partial(load, config, sources, assignments, only)
+    graph = read_config()
+    graph.watched = watch
     for source in graph.sources:
         if source.in_main_process:
             raise ConfigError(f"{source.name}: only slopeline.Pipeline can feed it. Use --source.")
@@ -60,13 +66,14 @@ def command(
         _check_free("--record", record, graph, Path(config))
         add_recorders(graph, record, stats)
     runner = Runner(graph)
+    beside = [partial(ConfigWatch(Path(config), read_config).run, runner)] if watch else []
     try:
         if quiet:
             log.setLevel(logging.WARNING)
-            run_to_end(runner, duration)
+            run_to_end(runner, duration, beside)
         else:
             with open_view(runner) as view:
-                run_to_end(runner, duration, view.show, view.every)
+                run_to_end(runner, duration, [*beside, view.run])
     finally:
         if stats and runner.started.is_set():
             _write_stats(stats, runner.status())

@@ -4,30 +4,27 @@ import asyncio
 import os
 import signal
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Coroutine, Sequence
 from types import FrameType
+from typing import Any
 
+from slopeline.block import log
 from slopeline.runtime.runner import Runner
 
-_IMPATIENT_AFTER = (
-    1.0  # seconds; sooner than this, a second signal is taken for an echo of the first
-)
+_IMPATIENT_AFTER = 1.0  # seconds; a second signal that comes sooner is an echo of the first
+
+SideJob = Callable[[], Coroutine[Any, Any, None]]
 
 
 def run_to_end(
-    runner: Runner,
-    duration: float | None = None,
-    show: Callable[[], None] | None = None,
-    every: float = 1.0,
+    runner: Runner, duration: float | None = None, beside: Sequence[SideJob] = ()
 ) -> bool:
-    """Call `show` now and then. Returns whether a signal stopped the run."""
+    """The jobs `beside` run for as long as samples flow. Returns whether a signal ended the run."""
     signalled_at: list[float] = []
 
-    async def watch(show: Callable[[], None]) -> None:
+    async def accompany(job: SideJob) -> None:
         await runner.started.wait()
-        while True:
-            await asyncio.sleep(every)
-            show()
+        await job()
 
     async def run() -> None:
         loop = asyncio.get_running_loop()
@@ -44,16 +41,25 @@ def run_to_end(
         for number in signal.SIGINT, signal.SIGTERM:
             loop.add_signal_handler(number, runner.stop)  # wakes the loop, whichever thread is hit
             signal.signal(number, on_signal)
-        watching = asyncio.create_task(watch(show)) if show else None
+        jobs = [asyncio.create_task(accompany(job)) for job in beside]
         try:
             await runner.run(duration)
         finally:
-            if watching:
-                watching.cancel()
+            for job in jobs:
+                job.cancel()
 
     try:
         asyncio.run(run())
     finally:
         for number in signal.SIGINT, signal.SIGTERM:
             signal.signal(number, signal.SIG_IGN)  # there is nothing left to stop
+    _tally(runner)
     return bool(signalled_at)
+
+
+def _tally(runner: Runner) -> None:
+    """Warnings are rationed while a run goes on, so their totals come at its end."""
+    for name, status in runner.status()["blocks"].items():
+        counts = {key: n for key, n in status.items() if type(n) is int and n and key != "samples"}
+        if sum(counts.values()) > len(counts):
+            log.info("%s: in all, %s.", name, ", ".join(f"{k}: {n}" for k, n in counts.items()))

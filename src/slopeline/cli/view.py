@@ -4,6 +4,7 @@ Neither may delay a sample. So a thread does the writing, which can block, and a
 draws the table, which takes milliseconds.
 """
 
+import asyncio
 import contextlib
 import json
 import logging
@@ -27,7 +28,6 @@ class View(logging.Handler):
 
     def __init__(self, runner: Runner, fd: int, as_table: bool, style: logging.Handler) -> None:
         super().__init__()
-        self.every = 0.2 if as_table else 1.0
         self._runner = runner
         self._policies = runner.graph.policies()
         self._fd = fd
@@ -39,6 +39,11 @@ class View(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         self._say(self._style.format(record))
+
+    async def run(self) -> None:
+        while True:
+            await asyncio.sleep(0.2 if self._as_table else 1.0)
+            self.show()
 
     def show(self) -> None:
         status, graph = self._runner.status(), self._runner.graph

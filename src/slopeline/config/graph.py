@@ -36,6 +36,8 @@ class Graph:
     status: EndpointSettings | None = None
     only: tuple[str, ...] = ()
     """The processes to run on this host, if not all."""
+    watched: bool = False
+    """Whether filters must stay ready to be retuned."""
 
     @property
     def sources(self) -> list[Source]:

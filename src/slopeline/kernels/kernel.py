@@ -50,8 +50,8 @@ class Kernel:
     def delay(self) -> float:
         """How far the estimate of a slow signal trails the newest sample.
 
-        This is `lag`, except where `degree == order`: such a kernel describes the middle of its
-        window, whatever its mode is called.
+        This is `lag`, except where `degree == order`. A designed kernel then describes the middle
+        of its window, whatever its mode is called.
         """
         lowest = next((p for p in range(self.length) if self.moment(p)), None)
         if lowest is None:

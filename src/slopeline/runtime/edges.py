@@ -76,7 +76,9 @@ class EdgeWriter(_End):
         self._opened.callback(self._outbox.close)
 
     def feed(self, frame: Frame) -> None:
-        payload = self._encoder.encode(frame, born=self._stopwatch.born, life=self._life)
+        payload = self._encoder.encode(
+            frame, born=self._stopwatch.born or monotonic_ns(), life=self._life
+        )
         self._outbox.send(payload, len(frame.t))
 
     def end(self) -> None:

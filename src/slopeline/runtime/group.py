@@ -10,7 +10,8 @@ from typing import Any
 
 import zmq
 
-from slopeline.block import Block, Sink
+from slopeline.block import Block, Sink, log
+from slopeline.config.registry import make_block
 from slopeline.errors import ConfigError
 from slopeline.runtime.cell import Cell, Inlet, Outlet, blamed
 from slopeline.runtime.edges import EdgeReader, EdgeWriter
@@ -18,7 +19,8 @@ from slopeline.runtime.health import Pulse
 from slopeline.runtime.join import Join
 from slopeline.runtime.latency import Stopwatch
 from slopeline.runtime.layout import BlockPlan, GroupPlan
-from slopeline.runtime.shedding import Shedder
+from slopeline.runtime.retune import Retunable
+from slopeline.runtime.shedding import JoinLimit, Shedder
 from slopeline.runtime.tasks import together, unless, until
 from slopeline.source import Source
 
@@ -32,9 +34,14 @@ class Group:
     def __init__(self, plan: GroupPlan, blocks: Mapping[str, Block]) -> None:
         self._plan = plan
         self._cells = {entry.name: Cell(blocks[entry.name]) for entry in plan.blocks}
+        self._retunable = {
+            name: Retunable(cell)
+            for name, cell in self._cells.items()
+            if plan.watched and cell.block.retunable
+        }
         self._readers: list[EdgeReader] = []
         self._writers: list[EdgeWriter] = []
-        self._joins: list[Join] = []
+        self._join_limits: list[JoinLimit] = []
         self._shedders: list[Shedder] = []
         self._positions: list[Any] | None = None
         self._ended: set[str] = set()  # sources
@@ -66,15 +73,25 @@ class Group:
                 jobs.append(self._run_source(cell, cell.block))
             elif isinstance(cell.block, Sink):
                 jobs.append(self._run_sink(cell.block))
-        ticking = asyncio.create_task(self._tick())
+        self._tick_later()
         try:
             await together(jobs)
         finally:
-            ticking.cancel()
+            self._timer.cancel()
 
     def stop(self) -> None:
         """End the sources. What they have given still flows through to the sinks."""
         self._stopping.set()
+
+    def retune(self, name: str, settings: dict[str, Any]) -> None:
+        """Give a filter new settings, between two samples. Other processes' filters are ignored."""
+        if stage := self._retunable.get(name):
+            try:
+                stage.retune(make_block(type(stage.cell.block), name, settings))
+            except ConfigError as error:
+                log.warning("%s\nThe old settings stay.", error)
+            else:
+                log.info("%s: retuned.", name)
 
     async def close(self) -> None:
         await self._opened.aclose()
@@ -126,6 +143,8 @@ class Group:
             self._writers.append(writer)
         for (name, _), inlet in inlets.items():
             self._cells[name].targets.append(inlet)
+        for stage in self._retunable.values():
+            stage.guard_targets()
         for entry in self._plan.blocks:
             cell = self._cells[entry.name]
             if isinstance(source := cell.block, Source):
@@ -144,27 +163,32 @@ class Group:
     def _inlets(self, entry: BlockPlan) -> Mapping[str, Inlet]:
         """Where each of a block's inputs goes in."""
         cell = self._cells[entry.name]
+        inlet: Inlet = self._retunable.get(entry.name, cell)
         if isinstance(cell.block, Sink):
             cell.block.policy = entry.policy
         elif len(entry.inputs) <= 1:
-            return dict.fromkeys(entry.inputs, cell)
-        join = Join(entry.inputs, cell, cell.block.report, entry.policy.lossless, entry.one_clock)
-        self._joins.append(join)
+            return dict.fromkeys(entry.inputs, inlet)
+        join = Join(entry.inputs, inlet, cell.block.report, entry.policy.lossless, entry.one_clock)
+        if entry.one_clock and not entry.policy.lossless:
+            self._join_limits.append(JoinLimit(join, cell, entry.policy))
         return join.ports
 
-    async def _tick(self) -> None:
+    def _tick_later(self) -> None:
+        # A callback, unlike a task, runs in the loop's very first turn after a hold-up.
+        loop = asyncio.get_running_loop()
+        self._timer = loop.call_later(_TICK, self._tick, time.monotonic(), time.thread_time())
+
+    def _tick(self, began: float, work: float) -> None:
         """The upkeep that would otherwise cost every sample some time."""
-        while True:
-            began, work = time.monotonic(), time.thread_time()
-            await asyncio.sleep(_TICK)
-            seconds = time.monotonic() - began
-            busy = seconds > 1.5 * _TICK or time.thread_time() - work > 0.8 * seconds
-            for shedder in self._shedders:
-                shedder.tick(busy)
-            for reader in self._readers:
-                reader.age_limit.tick(seconds)
-            for join in self._joins:
-                join.tick()
+        seconds = time.monotonic() - began
+        busy = seconds > 1.5 * _TICK or time.thread_time() - work > 0.8 * seconds
+        self._tick_later()
+        for shedder in self._shedders:
+            shedder.tick(busy)
+        for reader in self._readers:
+            reader.age_limit.tick(seconds)
+        for limit in self._join_limits:
+            limit.tick(min(seconds, 2 * _TICK))
 
     async def _run_source(self, cell: Cell, source: Source) -> None:
         with blamed(source):

@@ -47,6 +47,7 @@ class GroupPlan:
 
     process: str
     folder: str
+    watched: bool
     blocks: list[BlockPlan] = field(default_factory=list)
     outgoing: list[EdgePlan] = field(default_factory=list)
     incoming: list[EdgePlan] = field(default_factory=list)
@@ -60,12 +61,15 @@ class GroupPlan:
             return [kind(**part | {"policy": Policy(**part["policy"])}) for part in plain[key]]
 
         edges = parts(EdgePlan, "outgoing"), parts(EdgePlan, "incoming")
-        return cls(plain["process"], plain["folder"], parts(BlockPlan, "blocks"), *edges)
+        head = plain["process"], plain["folder"], plain["watched"]
+        return cls(*head, parts(BlockPlan, "blocks"), *edges)
 
 
 def lay_out(graph: Graph, sockets: Path | None) -> dict[str, GroupPlan]:
     """A plan for each process on this host. Edges between them meet in the folder `sockets`."""
-    plans = {name: GroupPlan(name, str(graph.folder)) for name in graph.local_processes}
+    plans = {
+        name: GroupPlan(name, str(graph.folder), graph.watched) for name in graph.local_processes
+    }
     policies = graph.policies()
     for node in graph.local_nodes:
         one_clock = len({tuple(graph.origins(name)) for name in node.inputs}) <= 1

@@ -114,6 +114,12 @@ class RemoteGroup:
         if self._state != "restarting":
             self._worker.send("stop")
 
+    def retune(self, name: str, settings: dict[str, Any]) -> None:
+        for entry in self._plan.blocks:
+            if entry.name == name:
+                entry.settings = settings  # for the worker's next life too
+                self._worker.send("retune", [name, settings])
+
     def status(self) -> dict[str, dict[str, Any]]:
         blocks: dict[str, dict[str, Any]] = self._snapshot["blocks"]
         return blocks

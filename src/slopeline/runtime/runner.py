@@ -9,7 +9,7 @@ from typing import Any
 
 from slopeline import core
 from slopeline.block import log
-from slopeline.config.graph import MAIN, Graph
+from slopeline.config.graph import MAIN, Graph, Node
 from slopeline.errors import SlopelineError
 from slopeline.runtime.group import Group
 from slopeline.runtime.health import Health, StatusSocket, pulse_period
@@ -61,6 +61,11 @@ class Runner:
 
     def stop(self) -> None:
         self._stopping.set()
+
+    def retune(self, node: Node) -> None:
+        """Give a filter of a `watched` graph this node's settings."""
+        for group in self._groups:
+            group.retune(node.name, node.settings)
 
     def status(self) -> dict[str, Any]:
         """The counters of every block, as plain data."""

@@ -1,6 +1,6 @@
 """The program of a worker process: it runs one group, as its runner tells it.
 
-    runner: plan        go                       [stop]        exit
+    runner: plan        go        [retune ...]   [stop]        exit
     worker:      ready     pulses, snapshot ...          done         (or `failed` at any point)
 
 It stays until `exit`, so that its last messages are sure to have crossed their edges.
@@ -13,6 +13,7 @@ import signal
 import socket
 import sys
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -79,7 +80,9 @@ async def _run(
     try:
         await group.open()
         channel.send("ready")
-        if (await channel.receive())[0] == "go":
+        while (order := await channel.receive())[0] == "retune":  # saved during a restart
+            group.retune(*order[1])
+        if order[0] == "go":
             await _obey(group, channel, period)
     finally:
         await group.close()
@@ -88,20 +91,21 @@ async def _run(
 
 async def _obey(group: Group, channel: Channel, period: float) -> None:
     async def listen() -> None:
-        while (await channel.receive())[0] == "stop":
-            group.stop()
+        while (order := await channel.receive())[0] in orders:
+            orders[order[0]](*order[1] or ())
 
+    orders: dict[str, Callable[..., None]] = {"stop": group.stop, "retune": group.retune}
     listening, running = asyncio.create_task(listen()), asyncio.create_task(group.run())
-    due = 0.0
+    due, lost = 0.0, 0
     try:
         while not (listening.done() or running.done()):
             await asyncio.wait(
                 [listening, running], timeout=period, return_when=asyncio.FIRST_COMPLETED
             )
             channel.send("pulses", group.pulses())
-            if running.done() or time.monotonic() >= due:
+            if running.done() or group.lost() != lost or time.monotonic() >= due:
                 channel.send("snapshot", group.snapshot())
-                due = time.monotonic() + _SNAPSHOT_EVERY
+                due, lost = time.monotonic() + _SNAPSHOT_EVERY, group.lost()
         if running.done():
             running.result()
             channel.send("done")
