@@ -174,7 +174,7 @@ def soak(folder, seconds):
 
 def report(counts, troubles, stats, early, late):
     unaccounted = counts["sent"] - counts["delivered"] - stats["lost"]
-    growth = sum(late.values()) - sum(early.values())
+    growth = sum(max(late[name] - early[name], 0) for name in late)
     print("troubles:", ", ".join(f"{kind} {times} times" for kind, times in troubles.items()))
     print(f"malformed: {counts['malformed']} sent, {stats['blocks']['feed']['malformed']} counted")
     print(f"samples: {counts['sent']} sent, {counts['delivered']} delivered, {stats['lost']} lost")

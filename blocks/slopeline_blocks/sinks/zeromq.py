@@ -1,6 +1,7 @@
 import asyncio
 import contextlib
 import math
+from socket import socket as Connection
 from typing import Literal
 
 import zmq
@@ -12,6 +13,7 @@ from slopeline.errors import SettingError
 from slopeline.frame import Frame
 from slopeline.wire import sockets
 from slopeline.wire.endpoint import EndpointSettings
+from slopeline.wire.farewell import drained
 from slopeline.wire.flat import FlatEncoder
 from slopeline.wire.frames import FrameEncoder
 from slopeline.wire.link import Link
@@ -115,17 +117,20 @@ class ZmqSink(Sink):
         if self._outbox:
             self._outbox.close()
         self._socket.linger = 0 if self._given_up.is_set() else linger
+        readers = [*self._link.connections().values()] if self._link and linger < 0 else []
         if self._link:
             self._link.close()
         self._socket.close()
-        thread = SideThread()
-        sent = thread.call(context.term)
-        thread.close()
-        giving_up = asyncio.ensure_future(self._given_up.wait())
+        waits = [
+            asyncio.create_task(job) for job in (_sent(context, readers), self._given_up.wait())
+        ]
         try:
-            await asyncio.wait([sent, giving_up], return_when=asyncio.FIRST_COMPLETED)  # type: ignore[type-var]
+            await asyncio.wait(waits, return_when=asyncio.FIRST_COMPLETED)
         finally:
-            giving_up.cancel()
+            for wait in waits:
+                wait.cancel()
+            for reader in readers:
+                reader.close()
 
     async def _await_subscribers(self) -> None:
         """A subscriber gets nothing that was sent before its subscription arrived."""
@@ -144,3 +149,11 @@ class ZmqSink(Sink):
         while self.settings.socket == "pub" and (news := sockets.receive_waiting(self._socket)):
             self._subscriptions += sum(message[:1] == b"\x01" for message in news)
             self._subscribed.set()
+
+
+async def _sent(context: zmq.Context[sockets.Socket], readers: list[Connection]) -> None:
+    thread = SideThread()
+    ended = thread.call(context.term)
+    thread.close()
+    await ended
+    await drained(readers)

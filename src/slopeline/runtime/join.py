@@ -93,11 +93,6 @@ class Join:
         if moved.ended and all(port.ended for port in self._ports):
             self.target.end()
 
-    def tick(self) -> None:
-        """Bound what waits for an input whose process hangs. Called now and then."""
-        while not self._lossless and any(port.rows > _MAX_ROWS for port in self._ports):
-            self._limit_backlogs()
-
     def _ready(self) -> bool:
         waiting = False
         for port in self._ports:

@@ -4,13 +4,15 @@ import math
 from collections.abc import Callable
 from time import monotonic_ns
 
-from slopeline.backlog import OVERLOAD_CURE
+from slopeline.backlog import OVERLOAD_CURE, Policy
 from slopeline.frame import SECOND, Frame, Gap
 from slopeline.runtime.cell import Cell
+from slopeline.runtime.join import Join, Port
 from slopeline.source import Source
 
 _FRESH = 0.25  # of the limit. Dropping goes on down to here, so that an unbroken run follows.
 _DRIFT = 1e-3  # by which two machines' clocks may differ in rate
+_FRAME_BYTES = 400  # that the objects of one frame take
 
 
 class AgeLimit:
@@ -88,3 +90,39 @@ class Shedder:
         gap = Gap.LOSS if self._shed else frame.gap
         self._source.emit, self._emit, self._shed = self._emit, None, False
         self._source.emit(Frame(frame.t, frame.data, frame.stream, gap))
+
+
+class JoinLimit:
+    """Bounds what waits in a live join for a branch whose process hangs or is restarting."""
+
+    def __init__(self, join: Join, cell: Cell, policy: Policy) -> None:
+        self._cell = cell
+        self._policy = policy
+        # The rows that wait while all is well, as one branch lags the other by design.
+        self._usual = dict.fromkeys(join.ports.values(), 0)
+        self._samples = 0
+        self._stuck = 0.0  # seconds
+
+    def tick(self, seconds: float) -> None:
+        if self._cell.samples != self._samples:
+            self._samples, self._stuck = self._cell.samples, 0.0
+            self._usual = {port: max(rows, port.rows) for port, rows in self._usual.items()}
+            return
+        self._stuck += seconds
+        for port in self._usual:
+            if port.frames:
+                self._trim(port, self._most_rows(port))
+
+    def _most_rows(self, port: Port) -> float:
+        frame = port.frames[0][1]
+        rows = self._policy.queue_bytes * len(frame) / (frame.data.nbytes + _FRAME_BYTES)
+        if self._samples and self._stuck > self._policy.max_wait and frame.stream.step:
+            rows = min(rows, self._policy.max_wait * frame.stream.rate)
+        return self._usual[port] + rows
+
+    def _trim(self, port: Port, rows: float) -> None:
+        while port.rows > rows and len(port.frames) > 1 and (dropped := port.take()):
+            resets, after = port.frames[0]
+            port.frames[0] = resets, Frame(after.t, after.data, after.stream, Gap.LOSS)
+            why = f"samples of {port.name!r} waited too long for its other inputs. {OVERLOAD_CURE}"
+            self._cell.block.report("lost", why, len(dropped))

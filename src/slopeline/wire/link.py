@@ -72,6 +72,20 @@ class Link:
         self._socket.disable_monitor()
         self._monitor.close(0)
 
+    def connections(self) -> dict[int, os_socket.socket]:
+        """A copy of each open connection, by ZeroMQ's own descriptor. Close them."""
+        self._read_events()
+        copies, known = {}, dict(self._peers)
+        for descriptor in known:
+            with contextlib.suppress(OSError):
+                copies[descriptor] = os_socket.fromfd(
+                    descriptor, os_socket.AF_UNIX, os_socket.SOCK_STREAM
+                )
+        self._read_events()  # ZeroMQ says so before it closes a descriptor for reuse
+        for descriptor in [d for d in copies if self._peers.get(d) != known[d]]:
+            copies.pop(descriptor).close()
+        return copies
+
     def _attach(self) -> None:
         socket, settings = self._socket, self._settings
         socket.maxmsgsize = MAX_MESSAGE
@@ -143,15 +157,12 @@ class Link:
         for descriptor in self._peers:
             poller.register(descriptor, select.POLLOUT)
         self._peers |= {descriptor: now for descriptor, _ in poller.poll(0)}
-        for descriptor in [d for d, since in self._peers.items() if now - since > self._max_wait]:
-            with (
-                contextlib.suppress(OSError),
-                os_socket.socket(fileno=os_socket.dup(descriptor)) as peer,
-            ):
-                self._read_events()  # ZeroMQ says so before it closes a descriptor for reuse
-                if now - self._peers.get(descriptor, now) > self._max_wait:
-                    del self._peers[descriptor]
-                    self._hang_up(peer)
+        if any(now - since > self._max_wait for since in self._peers.values()):
+            for descriptor, peer in self.connections().items():
+                with peer, contextlib.suppress(OSError):
+                    if now - self._peers[descriptor] > self._max_wait:
+                        del self._peers[descriptor]
+                        self._hang_up(peer)
 
     def _hang_up(self, peer: os_socket.socket) -> None:
         discard_unsent = struct.pack("ii", 1, 0)

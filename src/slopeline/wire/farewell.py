@@ -1,0 +1,26 @@
+"""Keeping connections open until the other end has taken everything.
+
+A ZeroMQ reader whose queue is full throws away what its kernel still holds when an ipc connection
+closes. No linger prevents that, so the end of a lossless stream needs more.
+"""
+
+import asyncio
+import fcntl
+import select
+import socket
+import termios
+from collections.abc import Iterable
+
+
+async def drained(connections: Iterable[socket.socket]) -> None:
+    while any(map(_holds_data, connections)):
+        await asyncio.sleep(0.005)
+
+
+def _holds_data(connection: socket.socket) -> bool:
+    poller = select.poll()
+    poller.register(connection, 0)  # errors and hang-ups only
+    try:
+        return not poller.poll(0) and any(fcntl.ioctl(connection, termios.TIOCOUTQ, bytes(4)))
+    except OSError:  # this system cannot tell
+        return False
