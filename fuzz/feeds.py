@@ -74,8 +74,9 @@ def rows(frames, clocked=True):
     for frame in frames:
         assert frame.data.shape == (len(frame.t), len(frame.channels))
         assert (frame.t[1:] > frame.t[:-1]).all()
-        assert not clocked or last is None or frame.t[0] > last or frame.gap == Gap.LOSS
-        last = frame.t[-1]
+        if clocked and last is not None and last.channels == frame.channels:  # or filters restart
+            assert frame.t[0] > last.t[-1] or frame.gap == Gap.LOSS
+        last = frame
         found += zip(frame.t.tolist(), map(repr, frame.values.tolist()), strict=True)
     return found
 

@@ -3,7 +3,12 @@
 import json
 import time
 
+import numpy as np
+import pytest
+
 from feeds.live import unopened
+from slopeline.frame import Frame, Stream
+from slopeline.wire.frames import FrameEncoder
 from slopeline_blocks.sources.bursts import Bursts
 
 
@@ -19,6 +24,20 @@ def test_a_long_name_over_a_long_list_is_refused_before_it_fills_the_memory():
     source, frames = unopened("stdin://")
     source.receive([json.dumps({"t": 0, "x" * 100_000: [0] * 4000}).encode()])
     assert (source.counters, frames) == ({"malformed": 1}, [])
+
+
+def test_a_step_back_of_more_than_the_counter_holds_is_no_wrap():
+    source, frames = unopened("stdin://?time_unit=ms&time_bits=16")
+    source.receive([b'{"t": %d, "x": 1}' % t for t in (500_000, 500_001, 7, 500_002)])
+    assert [t // 10**6 for frame in frames for t in frame.t] == [500_000, 500_001, 500_002]
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_frames_and_single_samples_do_not_mix_into_one_stream(order):
+    source, frames = unopened("stdin://")
+    frame = Frame(np.array([5]), np.ones((1, 1)), Stream(("x",), 1e6))
+    source.receive([FrameEncoder().encode(frame), b'{"t": 0, "x": 9}'][::order])
+    assert (len(frames), source.counters) == (1, {"malformed": 1})
 
 
 def test_a_feed_with_neither_stamps_nor_rate_is_told_of_rate_at_once(caplog):

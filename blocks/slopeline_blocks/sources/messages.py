@@ -18,6 +18,7 @@ from slopeline_blocks.sources.columns import COLUMNS, Names, TimeUnit, tick_ns
 
 _FLOAT_ONLY = {float}
 _EXACT = 2**53  # floats hold every integer up to here
+_MIXED = "a feed must send frames or single samples, not both"
 _SEQ_WRAPS = (2**8, 2**16, 2**32)
 
 
@@ -130,6 +131,8 @@ class MessageSource(Source):
 
     def _unusual_row(self, message: dict[str, Any]) -> list[Any]:
         """The first sample, or one with integers, nesting, or fields missing or to spare."""
+        if self._frames_until > -LIMIT:
+            raise Malformed(_MIXED)
         fields = flat.fields(message)
         numeric = [name for name, value in fields.items() if type(value) in (int, float, bool)]
         channels = self._channels or tuple(
@@ -158,6 +161,8 @@ class MessageSource(Source):
         return value
 
     def _take_frame(self, message: dict[str, Any]) -> None:
+        if self._stamped is not None:
+            raise Malformed(_MIXED)
         frame, lost = self._frames.decode(message)
         check_times(t := frame.t)
         if columns := self.settings.columns:

@@ -25,7 +25,7 @@ class Ticks:
         """The period to add if this backward step is the counter wrapping, else 0."""
         if self.bits:
             period = round(self.ns * 2**self.bits)
-            return period if -step > period // 2 else 0
+            return period if period // 2 < -step < period else 0
         # Unless the width is known, only a wrap that leaves an ordinary step is believed.
         periods = [round(self.ns * 2**bits) for bits in (16, 24, 31, 32)]
         if self.ns == SECOND:  # micros() or millis(), sent as seconds
