@@ -12,11 +12,13 @@ import time
 _SET_PARENT_DEATH_SIGNAL = 1  # PR_SET_PDEATHSIG
 
 
-def hold(lifeline: int, sockets: str) -> None:
+def hold(lifeline: int, sockets: str) -> threading.Thread:
     """`lifeline` is a pipe that the runner keeps open and never writes to."""
     if sys.platform == "linux":
         _set_backstop(lifeline)
-    threading.Thread(target=_die_with_runner, args=(lifeline, sockets), daemon=True).start()
+    watch = threading.Thread(target=_die_with_runner, args=(lifeline, sockets), daemon=True)
+    watch.start()
+    return watch
 
 
 def _die_with_runner(lifeline: int, sockets: str) -> None:

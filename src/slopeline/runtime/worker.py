@@ -121,8 +121,9 @@ def main() -> None:
     for descriptor in control, pipe:  # a block's own child must not hide this process's death
         os.set_inheritable(descriptor, False)
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    lifeline.hold(pipe, sockets=sys.argv[3])
+    watch = lifeline.hold(pipe, sockets=sys.argv[3])
     asyncio.run(_serve(socket.socket(fileno=control)))
+    watch.join()  # the runner ends this process; if it has gone, there is tidying up to finish
 
 
 if __name__ == "__main__":
