@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from feeds.live import unopened
-from slopeline.frame import Frame, Stream
+from slopeline.frame import Frame, Gap, Stream
 from slopeline.wire.frames import FrameEncoder
 from slopeline_blocks.sources.bursts import Bursts
 
@@ -38,6 +38,17 @@ def test_frames_and_single_samples_do_not_mix_into_one_stream(order):
     frame = Frame(np.array([5]), np.ones((1, 1)), Stream(("x",), 1e6))
     source.receive([FrameEncoder().encode(frame), b'{"t": 0, "x": 9}'][::order])
     assert (len(frames), source.counters) == (1, {"malformed": 1})
+
+
+def test_a_sender_of_frames_that_starts_again_leaves_a_gap():
+    source, frames = unopened("stdin://")
+    for step in 1e6, 0.0:  # a stream's step is 0 until its second sample
+        frame = Frame(np.array([5]), np.ones((1, 1)), Stream(("x",), step))
+        source.receive([FrameEncoder().encode(frame)])
+    stepless = Frame(np.array([6, 7]), np.ones((2, 1)), Stream(("x",)))
+    source.receive([FrameEncoder().encode(stepless)])
+    assert [frame.gap for frame in frames] == [Gap.NONE, Gap.LOSS]
+    assert source.counters == {"malformed": 1}
 
 
 def test_a_feed_with_neither_stamps_nor_rate_is_told_of_rate_at_once(caplog):

@@ -51,6 +51,7 @@ class MessageSource(Source):
         self._exact = False  # whether they hold an integer too large for a float
         self._frames = frames.FrameDecoder()
         self._frames_until = -LIMIT
+        self._clocked_already = False
 
     def receive(self, payloads: Iterable[bytes]) -> None:
         for payload in payloads:
@@ -173,10 +174,14 @@ class MessageSource(Source):
             self._lose(lost)
         self.deliver_taken()
         own_ideas = self.settings.model_fields_set & {"rate", "max_gap", "resolution"}
-        if own_ideas or not frame.stream.step:
+        self._clocked_already |= bool(frame.stream.step)  # for good: our clock misses what follows
+        if own_ideas or not self._clocked_already:
             self.deliver(frame.channels, frame.values, t)
         else:  # it has been through a clock already, so it goes on with its counts unchanged
-            gap = Gap.LOSS if t.item(0) <= self._frames_until else frame.gap
+            if not frame.stream.step and len(t) > 1:
+                raise Malformed("it lacks the step_ns that the frames before it had")
+            follows = frame.stream.step and t.item(0) > self._frames_until
+            gap = frame.gap if follows else Gap.LOSS
             self.emit(Frame(t, frame.data, frame.stream, gap))
         self._frames_until = t.item(-1)
 
