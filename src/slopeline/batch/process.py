@@ -29,10 +29,26 @@ _MAX_SAID = 8000  # bytes, from the end
 
 def run_job(job: str) -> Outcome:
     """The task that a pool runs, for a job as JSON."""
+    given = json.loads(job)
+    if given["version"] != __version__:
+        return False, f"the worker has slopeline {__version__}. Install {given['version']} there."
+    outputs = Job(**given).outputs
+    try:
+        outputs[0].parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(prefix=".partial-", dir=outputs[0].parent) as scratch:
+            worked, said = _in_new_process(job, scratch)
+            for path in outputs if worked else ():
+                _put_in_place(Path(scratch, path.name), path)
+    except OSError as error:
+        return False, f"cannot write {error.filename2 or error.filename}: {error.strerror}."
+    return worked, said
+
+
+def _in_new_process(job: str, scratch: str) -> Outcome:
     with (
         tempfile.TemporaryFile() as said,
         subprocess.Popen(
-            [sys.executable, "-P", "-m", __name__],
+            [sys.executable, "-P", "-m", __name__, scratch],
             bufsize=0,
             stdin=subprocess.PIPE,
             stdout=said,
@@ -52,26 +68,17 @@ def run_job(job: str) -> Outcome:
     return status == 0, text.strip()
 
 
-def _main() -> None:
-    given = json.loads(sys.stdin.buffer.readline())
-    if given["version"] != __version__:
-        sys.exit(f"the worker has slopeline {__version__}. Install {given['version']} there.")
+def _main(scratch: str) -> None:
+    line = sys.stdin.buffer.readline()
+    threading.Thread(target=_end_with_parent, args=[scratch], daemon=True).start()
+    job = Job(**json.loads(line))
+    for sink, path in zip(job.sinks, job.outputs, strict=True):
+        job.blocks[sink]["path"] = str(Path(scratch, path.name))
     logging.basicConfig(format="warning: %(message)s")
-    job = Job(**given)
-    outputs = job.outputs
     try:
         os.chdir(job.folder)
-        outputs[0].parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(prefix=".partial-", dir=outputs[0].parent) as scratch:
-            threading.Thread(target=_end_with_parent, args=[scratch], daemon=True).start()
-            for sink, path in zip(job.sinks, outputs, strict=True):
-                job.blocks[sink]["path"] = str(Path(scratch, path.name))
-            _run(job)
-            for path in outputs:
-                _put_in_place(Path(scratch, path.name), path)
-    except OSError as error:
-        sys.exit(f"cannot use {error.filename2 or error.filename}: {error.strerror}.")
-    except SlopelineError as error:
+        _run(job)
+    except (OSError, SlopelineError) as error:
         sys.exit(str(error).removeprefix("config: "))
 
 
@@ -95,4 +102,4 @@ def _end_with_parent(scratch: str) -> None:
 
 
 if __name__ == "__main__":
-    _main()
+    _main(sys.argv[1])

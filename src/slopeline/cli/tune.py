@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from slopeline.cli.options import Positive
+from slopeline.cli.plot import keep_apart, plot_option
 from slopeline.cli.tune_report import CAUTION, describe
 from slopeline.config.loader import same_file
 from slopeline.errors import ConfigError, SettingError, printable
@@ -38,13 +39,15 @@ log = logging.getLogger("slopeline")
 @click.option("--max-gain", type=Positive(), help="Cap the peak gain, in the report's unit.")
 @click.option("--reference", metavar="COLUMN", help="The derivative, from another sensor.")
 @click.option("--output", "-o", metavar="FILE", help="The kernel file to write.")
-def command(file: str, output: str | None, **flags: Any) -> None:
+@plot_option
+def command(file: str, output: str | None, plot: Path | None, **flags: Any) -> None:
     """Find the kernel with the least error for the motion and noise in a recording.
 
     No ground truth is needed. FILE may be - for standard input.
     """
     if output is not None:
         _check_output(output, file)
+    keep_apart(plot, [file, output])
     try:
         timing, columns, reference = _read(file, flags)
         settings = {key: flags[key] for key in ("order", "lag", "rate", "max_gain")}
@@ -58,6 +61,10 @@ def command(file: str, output: str | None, **flags: Any) -> None:
     else:
         write_kernel_file(Path(output), _kernel_file(tunings))
         log.info(f"Wrote {output}. Use it with `kernel:` in a block, or `pipeline diff --kernel`.")
+    if plot:
+        from slopeline.plots.tunings import plot_tunings
+
+        plot_tunings(plot, f"{Path(file).name}: error against lag", tunings)
 
 
 def _check_output(output: str, file: str) -> None:

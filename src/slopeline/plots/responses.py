@@ -33,8 +33,8 @@ def plot_kernel(path: Path, kernel: Kernel, family: Family, rate: float | None) 
         entries = []
         for name, each in kernels.items():
             look: dict[str, Any] = {"color": f"C{get_args(Family).index(name)}", "linewidth": 1.1}
-            if name == "min-noise" and name != family:
-                look["dashes"] = (3, 2)  # it lies almost on top of savgol
+            if name == ("savgol" if family == "min-noise" else "min-noise"):
+                look["dashes"] = (3, 2)  # these two lie almost on top of each other
             if name == family:
                 look |= {"linewidth": 2.4, "zorder": 1.9}
                 _draw_taps(taps, each, look["color"])

@@ -7,6 +7,7 @@ import signal
 import pyqtgraph as pg
 from PySide6 import QtWidgets
 from PySide6.QtCore import QMessageLogContext, Qt, QTimer, QtMsgType, qInstallMessageHandler
+from PySide6.QtGui import QKeySequence, QShortcut
 
 from slopeline.errors import printable
 from slopeline.scope.feed import Feed
@@ -31,7 +32,8 @@ class Window(QtWidgets.QWidget):
         self._chooser.setFocusPolicy(Qt.FocusPolicy.NoFocus)
         pause = QtWidgets.QPushButton("Pause (space)")
         pause.setCheckable(True)
-        pause.setShortcut("Space")
+        pause.setFocusPolicy(Qt.FocusPolicy.NoFocus)  # or the space bar would press it twice
+        QShortcut(QKeySequence("Space"), self).activated.connect(pause.toggle)
         pause.toggled.connect(self._pause)
 
         splitter = QtWidgets.QSplitter()
