@@ -22,6 +22,9 @@ lint: $(VENV)/.test $(VENV)/.lint
 docs: $(VENV)/.core
 	$(BIN)/python docs/make_blocks.py > docs/blocks.md
 
+bench: $(VENV)/.bench  ## make bench ARGS="--quick --measures latency"
+	$(BIN)/python -m benchmarks.speed $(ARGS)
+
 clean:
 	rm -rf $(VENV) build dist src/*.egg-info src/slopeline/core/*.so
 
@@ -39,6 +42,6 @@ $(VENV)/.core: $(VENV)/.made $(BUILD)
 	@$(INSTALL) --editable . >&2
 	@touch $@
 
-$(VENV)/.test $(VENV)/.lint: $(VENV)/.%: $(VENV)/.made $(BUILD)
+$(VENV)/.test $(VENV)/.lint $(VENV)/.bench: $(VENV)/.%: $(VENV)/.made $(BUILD)
 	$(INSTALL) --editable ".[$*]"
 	@touch $@ $(VENV)/.core

@@ -1,0 +1,1 @@
+"""The speed of slopeline beside its peers. See `python -m benchmarks.speed --help`."""

@@ -1,0 +1,33 @@
+"""relay FEED OUT: the least that an asyncio program between two ZeroMQ sockets can do."""
+
+import asyncio
+import sys
+
+import zmq
+
+EVENTS, POLLIN = int(zmq.EVENTS), int(zmq.POLLIN)  # plain numbers are faster than enums
+
+
+def open_sockets(feed, out):
+    context = zmq.Context.instance()
+    inlet, outlet = context.socket(zmq.PULL), context.socket(zmq.PUSH)
+    outlet.bind(out)
+    inlet.connect(feed)
+    return inlet, outlet
+
+
+def main(feed, out):
+    inlet, outlet = open_sockets(feed, out)
+
+    def drain():
+        while inlet.get(EVENTS) & POLLIN:
+            outlet.send(inlet.recv())
+
+    loop = asyncio.new_event_loop()
+    loop.add_reader(inlet.fileno(), drain)
+    loop.call_soon(drain)
+    loop.run_forever()
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

@@ -1,0 +1,67 @@
+"""Start a contestant, weigh it and stop it."""
+
+import os
+import re
+import select
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import psutil
+
+from .workload import Void
+
+ROOT = Path(__file__).resolve().parents[2]
+PIPELINE = [sys.executable, "-m", "slopeline"]
+_PATIENCE = 120  # seconds for a command that ends by itself
+
+
+def contestant(name, *arguments, python=sys.executable):
+    return [python, "-m", f"{__package__}.contestants.{name}", *map(str, arguments)]
+
+
+@contextmanager
+def running(command):
+    """The process. If its run is void, the error also gives the last things that it said."""
+    environment = {**os.environ, "PYTHONPATH": str(ROOT)}
+    with tempfile.TemporaryFile("w+") as log:
+        process = subprocess.Popen(
+            command, env=environment, stdin=subprocess.DEVNULL, stdout=log, stderr=log
+        )
+        try:
+            yield process
+        except Void as error:
+            log.seek(0)
+            raise Void(f"{error}\n{log.read()[-1500:]}".strip()) from None
+        finally:
+            process.terminate()
+            with suppress(subprocess.TimeoutExpired):
+                process.wait(3)
+            process.kill()
+            process.wait()
+
+
+def peak_megabytes(process):
+    """The peak resident size of its largest process. `getrusage` would include ours."""
+    peaks = [0]
+    with suppress(psutil.Error, OSError):
+        for member in [process, *psutil.Process(process.pid).children(recursive=True)]:
+            status = Path(f"/proc/{member.pid}/status").read_text()
+            peaks += map(int, re.findall(r"VmHWM:\s*(\d+)", status))
+    return max(peaks) * 1024 / 1e6
+
+
+def finish(process, weigh=False):
+    """Wait for a clean exit. With `weigh`, look at its memory meanwhile, and give the peak."""
+    peak, deadline = 0, time.monotonic() + _PATIENCE
+    with open(os.pidfd_open(process.pid)) as ended:
+        while not select.select([ended], [], [], 0.1 if weigh else 5)[0]:
+            peak = max(peak, peak_megabytes(process)) if weigh else 0
+            if time.monotonic() > deadline:
+                raise Void(f"it had not ended after {_PATIENCE} s")
+    if process.wait():
+        raise Void(f"it ended with status {process.returncode}")
+    return peak

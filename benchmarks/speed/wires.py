@@ -1,0 +1,47 @@
+"""The message formats, written here so that the product's codec never checks itself."""
+
+import msgpack
+import numpy as np
+
+from .workload import CHANNELS, RATE, STEP_NS, Void
+
+_RAW = {"float32": np.float32, "float64": np.float64}  # bare rows, with no stamps
+
+
+def encode(wire, values, rows):
+    """The messages that carry `values`, with `rows` in each."""
+    if wire == "flat":
+        samples = (dict(zip(CHANNELS, row, strict=True)) for row in values.tolist())
+        return [msgpack.packb({"t": n / RATE, **sample}) for n, sample in enumerate(samples)]
+    starts = range(0, len(values), rows)
+    if wire == "frames":
+        return [_frame(start, values[start : start + rows]) for start in starts]
+    return [values[start : start + rows].astype(_RAW[wire]).tobytes() for start in starts]
+
+
+def decode(wire, payloads):
+    """All the values in order, and how many of them had come after each payload."""
+    try:
+        parts = [_values(wire, payload) for payload in payloads]
+    except (ValueError, KeyError, TypeError, AttributeError) as error:
+        raise Void(f"its output is not in the {wire} format: {error!r}") from None
+    return np.concatenate([[], *parts]), np.cumsum([len(part) for part in parts])
+
+
+def _frame(start, values):
+    """Floats with no declared step, so that the receiver must check stamps and quantise."""
+    t_ns = np.arange(start, start + len(values)) * STEP_NS
+    header = {"slopeline": 1, "channels": CHANNELS, "seq": start}
+    return msgpack.packb({**header, "t_ns": t_ns.tobytes(), "data": values.tobytes()})
+
+
+def _values(wire, payload):
+    if wire in _RAW:
+        return np.frombuffer(payload, _RAW[wire])
+    message = msgpack.unpackb(payload)
+    if wire == "flat":
+        return [value for key, value in message.items() if key not in ("t", "t_ns", "seq")]
+    if message.get("scale") is None:
+        return np.frombuffer(message["data"], np.float64)
+    counts = np.frombuffer(message["data"], np.int64).reshape(-1, len(message["scale"]))
+    return (counts * np.array(message["scale"])).ravel()  # a missing count is far from right
