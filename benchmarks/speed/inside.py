@@ -14,7 +14,7 @@ from .systems import OURS, pipeline_run
 from .workload import CHAIN, CHUNK, RATE, check, filtered, signal
 
 _PROBES = f"{__package__}.contestants.probes"
-# The extra blocks of a long chain. As many default smoothers would amplify noise 10,000 times.
+# The extra blocks of a long chain. As many default smoothers would amplify noise far too much.
 _BINOMIAL = np.array([1, 6, 15, 20, 15, 6, 1]) / 64
 
 

@@ -78,6 +78,7 @@ def machine():
         "system": platform.platform(),
         "python": platform.python_version(),
         "core": core.NAME,
+        "BLAS threads": os.environ.get("OPENBLAS_NUM_THREADS"),
         **{name: metadata.version(name) for name in _PACKAGES},
         "libzmq": zmq.zmq_version(),
         "gnuradio": gnuradio()[1] if gnuradio() else "absent",
@@ -143,6 +144,8 @@ def table(rows):
 
 
 def _spread(values):
+    if len(values) == 1:
+        return _number(values[0])
     return f"{_number(median(values))} ({_number(min(values))}–{_number(max(values))})"
 
 
