@@ -13,6 +13,7 @@ import yaml
 
 from slopeline.batch.jobs import plan
 from slopeline.batch.ledger import FOLDER, Entry
+from slopeline.batch.pools import on_cluster
 from slopeline.errors import ConfigError
 from support import ROBOT, ROOT, cli, read_output, read_until, started, write_config
 
@@ -170,6 +171,11 @@ def test_several_sources_and_sinks():
     for source, cure in (None, "--replace"), ("b", "must read a file"):
         with pytest.raises(ConfigError, match=cure):
             jobs("x.csv", config=config, source=source)
+
+
+def test_a_wrong_scheduler_address():
+    with pytest.raises(ConfigError, match="tcp://HOST:PORT"):
+        next(on_cluster([], "carrier://pigeon"))
 
 
 def test_a_wrong_config_stops_everything():

@@ -18,7 +18,7 @@ def line(t, values, gaps=(), limit=100, chunk=37):
 
 
 def test_few_samples_are_drawn_as_they_are():
-    x, y = line(np.arange(5) * MS, np.array([3, 1, np.inf, 4, 2.0]))
+    x, y = line(np.arange(5) * MS, np.array([3, 1, 1.7e308, 4, 2.0]))
     assert [(a, b) for a, b in zip(x, y, strict=True) if b == b] == [
         (0, 3),
         (0.001, 1),

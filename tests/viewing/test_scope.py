@@ -80,6 +80,7 @@ def test_a_scope_that_is_too_busy_holds_nothing_back(tmp_path, monkeypatch):
     with closing(Feed(endpoint, "", History(10))) as feed:
         cli("run", write_config(tmp_path, blocks))
         monkeypatch.setattr(feed_module, "_MAX_BEHIND", 0)
+        monkeypatch.setattr(feed_module, "_READ_FOR", 0.01)
         feed.read()
         assert (feed.state, feed.skips) == ("live", 1)
         samples = feed.history.samples

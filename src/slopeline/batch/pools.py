@@ -1,6 +1,7 @@
 """Where jobs run. Each pool yields a job's place in the list and its outcome, as they finish."""
 
 import logging
+import re
 from collections.abc import Generator, Sequence
 from importlib import import_module
 from multiprocessing.pool import ThreadPool
@@ -12,6 +13,7 @@ from slopeline.errors import ConfigError, SlopelineError
 
 Outcomes = Generator[tuple[int, Outcome], None, None]
 
+_ADDRESS = re.compile(r"((tcp|tls)://)?[\w.:\[\]-]+:\d{1,5}")
 _PATIENCE = 10  # seconds for a scheduler to answer
 
 
@@ -23,13 +25,20 @@ def on_this_machine(jobs: Sequence[str], workers: int) -> Outcomes:
 
 def on_cluster(jobs: Sequence[str], scheduler: str) -> Outcomes:
     """A task's only argument is JSON text, and its result a flag and text."""
+    if not _ADDRESS.fullmatch(scheduler):
+        raise ConfigError(f"--scheduler: {scheduler!r} is no address. Write tcp://HOST:PORT.")
     dask: Any = import_module("distributed")
 
-    logging.getLogger("distributed").setLevel(logging.CRITICAL)  # its errors come as exceptions too
+    for name in "distributed", "distributed.client":  # their errors come as exceptions too
+        logging.getLogger(name).setLevel(logging.CRITICAL)
+    if scheduler.startswith("tls://") and not dask.Security().tls_ca_file:
+        raise ConfigError(
+            "--scheduler: tls:// needs certificates. Set Dask's distributed.comm.tls."
+        )
     try:
         client = dask.Client(scheduler, timeout=_PATIENCE, set_as_default=False)
-    except ValueError as error:
-        raise ConfigError(f"--scheduler: {error}. Write it like tcp://10.0.0.2:8786.") from None
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise ConfigError(f"--scheduler: Dask cannot call {scheduler}: {error}") from None
     except OSError:
         raise SlopelineError(
             f"--scheduler: {scheduler} did not answer in {_PATIENCE} s. Check that "
@@ -43,6 +52,6 @@ def on_cluster(jobs: Sequence[str], scheduler: str) -> Outcomes:
             try:
                 outcome = task.result()
             except Exception as error:
-                cure = "The scheduler and every worker need slopeline."
-                outcome = False, f"the cluster failed: {type(error).__name__}: {error} {cure}"
+                why = " ".join(str(error).split()).rstrip(".")
+                outcome = False, f"the cluster failed: {why}. Is it up, with slopeline installed?"
             yield places[task], outcome

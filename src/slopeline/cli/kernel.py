@@ -21,6 +21,8 @@ from slopeline.kernels import Kernel, design
 @plot_option
 def command(rate: float | None, as_json: bool, plot: Path | None, **settings: Any) -> None:
     """Design a kernel, and show its taps and what they do. It is causal unless told otherwise."""
+    if rate and not 1e-6 <= rate <= 1e8:
+        raise ConfigError("--rate: give from 1e-6 to 1e8 samples a second, as in a config.")
     try:
         kernel = design(**given(settings))
     except SettingError as error:

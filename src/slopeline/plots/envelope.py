@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from slopeline.frame import SECOND, Floats, Ints
 
+_LARGEST = 1e300  # beyond this, an axis overflows
 _AHEAD = 1 << 62  # makes every time positive, so that the widest bin holds them all
 
 
@@ -42,7 +43,7 @@ class Envelope:
 
     def add(self, t: Ints, values: Floats, gaps: NDArray[np.bool_]) -> None:
         """`gaps` is true for each row that does not follow on from the one before."""
-        missing = ~np.isfinite(values)
+        missing = ~(np.abs(values) < _LARGEST)
         broken = np.vstack([self._was_missing, missing[:-1]]) | gaps[:, None]
         self._was_missing = missing[-1]
         values = np.where(missing, np.nan, values)

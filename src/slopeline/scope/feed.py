@@ -11,8 +11,8 @@ from slopeline.wire import MAX_MESSAGE, sockets
 
 State = Literal["waiting", "live", "stale"]
 
-_READ_FOR = 0.05  # seconds at a time, so that the window stays responsive
-_MAX_BEHIND = 1.0  # seconds
+_READ_FOR = 0.2  # seconds at a time, so that the window stays responsive
+_MAX_BEHIND = 2.0  # seconds
 _STALE_AFTER = 1.0  # seconds, or 5 usual steps if that is longer
 
 

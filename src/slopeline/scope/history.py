@@ -14,7 +14,7 @@ from slopeline.timing.arrival import arrival_ns
 from slopeline.timing.units import LIMIT
 from slopeline.wire import Malformed, flat, frames
 
-_POINTS = 2500  # of each channel: about one for each pixel
+_POINTS = 1500  # of each channel: about one for each pixel
 _MAX_TRACKS = 16
 _LONG_STEP = 5  # usual steps
 _TICK = Decimal(SECOND)

@@ -14,7 +14,7 @@ from slopeline.scope.feed import Feed
 from slopeline.scope.history import History
 from slopeline.scope.rows import Chooser, Lines, Rows
 
-_EVERY = 66  # ms
+_EVERY = 80  # ms
 _BANNERS = {"waiting": "#666666", "live": "#1b7a34", "paused": "#1f5fa8", "stale": "#c62828"}
 
 
