@@ -5,6 +5,7 @@ BIN := $(VENV)/bin
 CONFIG ?= configs/robot.yaml
 BUILD := pyproject.toml setup.py src/slopeline/core/_core.c
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+COMPILE := $(BIN)/python -m compileall -q src blocks  # as a wheel's install does, for a quick start
 
 .PHONY: run test lint docs bench clean
 
@@ -40,8 +41,10 @@ $(VENV)/.made:
 $(VENV)/.core: $(VENV)/.made $(BUILD)
 	@echo "Installing slopeline into $(VENV) ..." >&2
 	@$(INSTALL) --editable . >&2
+	@$(COMPILE)
 	@touch $@
 
 $(VENV)/.test $(VENV)/.lint $(VENV)/.bench: $(VENV)/.%: $(VENV)/.made $(BUILD)
 	$(INSTALL) --editable ".[$*]"
+	@$(COMPILE)
 	@touch $@ $(VENV)/.core

@@ -14,6 +14,7 @@ from slopeline.core.twin import MISSING as MISSING
 from slopeline.core.twin import Floats as Floats
 from slopeline.core.twin import Ints as Ints
 
+FLOAT = np.dtype(np.float64)
 SECOND = 1_000_000_000
 MAX_CHANNELS = 4096
 

@@ -3,12 +3,12 @@
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from slopeline.errors import ConfigError
 from slopeline.filters.advice import JitterWatch, ResolutionWatch
 from slopeline.filters.quantiser import Quantiser
-from slopeline.frame import Frame, Ints, Report
+from slopeline.frame import FLOAT, Floats, Frame, Ints, Report
 from slopeline.timing import Clock, StampedClock, Ticks, UniformClock
 from slopeline.timing.units import on_grid
 
@@ -33,6 +33,7 @@ class Intake:
         self.channels = channels
         self._rate = rate
         self._count = 0  # of rows that came without stamps
+        self._bypassed = 0  # of those, how many the clock has yet to hear of
         self._quantiser = Quantiser(resolution, report) if fixed else None
         self._watches: list[JitterWatch | ResolutionWatch] = []
         if self._quantiser:
@@ -49,6 +50,8 @@ class Intake:
         """`t` is in nanoseconds. Without it, the samples are counted from 0 at the `rate`."""
         if not len(values):
             return []
+        if self._bypassed:
+            self._catch_up()
         if t is None:
             t = self._counted(len(values))
         out: list[Frame] = []
@@ -57,6 +60,22 @@ class Intake:
                 watch.see(frame)
             out += self._quantiser.feed(frame) if self._quantiser else [_finite(frame)]
         return out
+
+    def shortcut(self, values: Floats) -> Ints | None:
+        """Only the counts, for rows without stamps that follow others. None: they need `feed`."""
+        counts = self._quantiser.counts(values) if self._quantiser else None
+        if counts is None:
+            return None
+        rows, watch = len(counts), self._watches[0]
+        if not watch.rests_through(rows):  # it has no use for times, but for how many there are
+            watch.see(Frame(counts[:, 0], values.copy(), self._clock.stream))
+        self._count += rows
+        self._bypassed += rows
+        return counts
+
+    def latest_times(self, rows: int) -> Ints:
+        """Of rows that came without stamps."""
+        return on_grid(np.arange(self._count - rows, self._count), self._rate or 1)
 
     def interrupt(self) -> None:
         """Samples were lost here: no window will span this point."""
@@ -71,9 +90,13 @@ class Intake:
     def _counted(self, rows: int) -> Ints:
         if not self._rate:
             raise ValueError("samples without times need a `rate`")
-        index = np.arange(self._count, self._count + rows)
         self._count += rows
-        return on_grid(index, self._rate)
+        return self.latest_times(rows)
+
+    def _catch_up(self) -> None:
+        assert isinstance(self._clock, UniformClock)
+        self._clock.pass_over(self._bypassed)
+        self._bypassed = 0
 
 
 def _finite(frame: Frame) -> Frame:
@@ -82,11 +105,13 @@ def _finite(frame: Frame) -> Frame:
     return frame.with_values(values)
 
 
-def as_rows(values: ArrayLike, ndmin: int) -> NDArray[Any]:
+def as_rows(values: Any, ndmin: int) -> NDArray[Any]:
     """A private copy in float64; or, where that would lose an integer's digits, as they are."""
     rows = np.array(values, ndmin=ndmin, order="C")
-    if np.ma.isMaskedArray(values):
+    if hasattr(values, "recordmask"):  # a masked array
         return np.where(np.ma.getmaskarray(values), np.nan, rows)
+    if rows.dtype is FLOAT:
+        return rows
     kind = rows.dtype.kind
     if kind not in "biufO":
         raise ConfigError(f"values must be real numbers, not {rows.dtype}.")

@@ -102,7 +102,7 @@ class Source(Block):
         if intake is None or intake.channels != channels:
             intake = self._intake_for(tuple(channels), arrival_stamps)
         rows = as_rows(values, ndmin=2)
-        t = None if t_ns is None else np.array(t_ns, dtype=np.int64, ndmin=1)
+        t = None if t_ns is None else np.array(t_ns, np.int64, ndmin=1)
         if rows.shape[1:] != (len(channels),) or (t is not None and t.shape != rows.shape[:1]):
             raise ValueError(
                 f"values need a row for each time and a column for each of {len(channels)} "

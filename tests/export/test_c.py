@@ -83,11 +83,11 @@ def robot_filters(source):
     return blocks
 
 
-def hard_signal():
+def hard_signal(limit=LIMIT):
     """Noise of every size up to full scale, both extremes, and missing samples."""
     random = np.random.default_rng(0)
-    noise = random.integers(-LIMIT, LIMIT, 1500) >> random.integers(0, 48, 1500)
-    extremes = np.repeat(random.choice([-LIMIT, LIMIT], 60), random.integers(1, 60, 60))
+    noise = random.integers(-limit, limit, 1500) >> random.integers(0, 48, 1500)
+    extremes = np.repeat(random.choice([-limit, limit], 60), random.integers(1, 60, 60))
     values = np.r_[noise, extremes, random.integers(-3, 3, 400)].astype(float)
     values[[700, 702]] = np.nan
     return values
@@ -117,7 +117,10 @@ def test_every_kind_of_filter_matches_up_to_full_scale(tmp_path):
         "own": {"type": "fir", "input": "in", "taps": [0.1, -0.25, 0, 3]},
         "copy": {"type": "fir", "input": "rounded", "taps": [-1]},
     }
-    Exported(tmp_path, blocks).assert_matches_python("x", hard_signal(), 1)
+    exported = Exported(tmp_path, blocks)
+    limit = int(re.search(r"INPUT_MAX INT64_C\((\d+)\)", exported.header)[1])
+    assert 2**40 < limit < LIMIT  # so long a chain trades some range for precision
+    exported.assert_matches_python("x", hard_signal(limit), 1)
 
 
 def test_each_channel_of_a_tuned_file_gets_its_own_kernel(tmp_path):

@@ -201,3 +201,19 @@ def test_wrong_calls_are_explained():
     filter_.feed([[1.0, 2.0]])
     with pytest.raises(ConfigError, match=r"reset\(\)"):
         filter_.feed([[1.0, 2.0, 3.0]])
+
+
+@pytest.mark.usefixtures("each_core")
+def test_the_short_way_gives_the_same_bits_and_times():
+    x = (
+        np.random.default_rng(4).normal(size=(3000, 4))[:, ::2]
+        * np.geomspace(1, 1e9, 3000)[:, None]
+    )
+    x[[700, 2900], 0] = np.nan, np.inf
+    kernel = design(0, length=25)
+    filter_ = Filter(kernel, rate=3)
+    parts = [(filter_.feed(x[n : n + 2]), filter_.t_ns) for n in range(0, 3000, 2)]
+    values, times = map(np.concatenate, zip(*parts, strict=True))
+    np.testing.assert_array_equal(values, Filter(kernel, rate=3).feed(x))
+    np.testing.assert_array_equal(times, np.rint(np.arange(3000) * 1e9 / 3))
+    assert "lost" not in filter_.counters

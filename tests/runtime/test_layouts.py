@@ -103,3 +103,24 @@ def test_a_counter_that_outgrows_the_default_range_passes_a_chain_exactly():
     out, counters = run_pushed(blocks, {"x": 2**31 - 1000 + 37 * np.arange(100)}, rate=1)
     assert out["v.x"][7:].tolist() == [37] * 93
     assert "out_of_range" not in counters["in"]
+
+
+@pytest.mark.parametrize("rate", [1000, None])
+@pytest.mark.parametrize("offset", [0, 60_000])
+def test_a_long_chain_keeps_its_precision(rate, offset):
+    n = np.arange(600)
+
+    def velocity(arithmetic):
+        blocks, last = {}, "in"
+        for i in range(30):
+            shape = {"length": 7, "mode": "causal" if i % 3 else "centered", "degree": 1 + i % 2}
+            blocks[f"s{i}"] = {"type": "smoother", "input": last, "arithmetic": arithmetic, **shape}
+            last = f"s{i}"
+        blocks["v"] = {"type": "differentiator", "input": last, "arithmetic": arithmetic}
+        x = offset + np.rint(2**20 * np.sin(n / 300)) / 2**30  # whole counts: only stages round
+        return run_pushed(
+            blocks, {"x": x if arithmetic == "fixed" else x - offset}, n * 10**6, rate=rate
+        )[0]["v.x"][200:500]
+
+    reference = velocity("float")
+    np.testing.assert_allclose(velocity("fixed"), reference, atol=1e-4 * abs(reference).max())

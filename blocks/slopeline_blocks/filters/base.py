@@ -40,8 +40,9 @@ class KernelBlock(Block):
         options = Options(s.arithmetic, s.boundary, s.irregular, s.max_gap, s.resolution)
         return Stage(kernel, options, self.report)
 
-    def process(self, frame: Frame) -> list[Frame]:
-        return self._stage.feed(frame)
+    def process(self, frame: Frame) -> Frame | list[Frame]:
+        out = self._stage.shortcut(frame)
+        return self._stage.feed(frame) if out is None else out
 
     def finish(self) -> list[Frame]:
         return self._stage.flush()

@@ -29,6 +29,9 @@ class TunedStages:
         self._judged_step = -1.0
         new_stage(tuned.kernel)  # refuses settings that cannot run it
 
+    def shortcut(self, frame: Frame) -> None:
+        """There is none: every frame has its rate and its channels looked at."""
+
     def feed(self, frame: Frame) -> list[Frame]:
         if frame.stream.step != self._judged_step:
             self._check_rate(frame)

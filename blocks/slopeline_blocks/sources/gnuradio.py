@@ -93,9 +93,7 @@ class GnuRadioSource(Source):
             self.interrupt()
         for payload in payloads:
             self._take(payload)
-            if (
-                self._near_outage
-            ):  # of the messages that were waiting, any may be the last before it
+            if self._near_outage:  # any of the waiting messages may be the last before it
                 self.interrupt()
         self._near_outage = self._near_outage and bool(self._socket.poll(0))
         self._heard_at = time.monotonic()

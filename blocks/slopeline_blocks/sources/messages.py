@@ -94,7 +94,7 @@ class MessageSource(Source):
 
     def deliver_taken(self) -> None:
         if self._rows:
-            values = np.array(self._rows, object if self._exact else np.float64)
+            values = np.array(self._rows, object) if self._exact else self._rows
             times, self._times, self._rows, self._exact = self._times, [], [], False
             if self._stamped or self.rate:
                 self.deliver(self._channels, values, times, arrival_stamps=not self._stamped)
@@ -103,6 +103,10 @@ class MessageSource(Source):
                 if self._bursts.includes(t, alone=len(times) == 1):
                     self.interrupt()
                 self.deliver(self._channels, row, t, arrival_stamps=True)
+
+    def knows_times(self) -> bool:
+        """False while only the way in which samples arrive tells when they were taken."""
+        return bool(self._stamped or self.rate or self._frames.next_seq is not None)
 
     def skip(self, why: str) -> None:
         why = printable(why[:400]).replace("\n", "\\n")  # it may quote the sender

@@ -38,6 +38,8 @@ class ZmqSource(MessageSource):
         if subscribes:
             self._socket.rcvhwm = 10_000  # beyond this the publisher drops, unseen
             self._socket.subscribe(self.settings.topic)
+        else:
+            self._socket.rcvhwm = 128  # the sender waits, so large chunks need not pile up here
         if self.settings.connect:  # it never sends, so it would wait for a dead sender for ever
             sockets.drop_dead_peers(self._socket)
         self._link = Link(self._socket, self.settings, self.report)
@@ -46,7 +48,7 @@ class ZmqSource(MessageSource):
         log.info(
             "%s: taking samples from %s", self.name, self.settings.bind or self.settings.connect
         )
-        await sockets.pump(self._socket, self.receive, self.gates)
+        await sockets.pump(self._socket, self.receive, self.gates, self.knows_times)
 
     async def close(self) -> None:
         if self._link:

@@ -1,5 +1,6 @@
 """The `pipeline` command. Each subcommand is the `command` of a module here, loaded when needed."""
 
+import gc
 import logging
 import os
 import signal
@@ -57,6 +58,7 @@ def pipeline() -> None:
 def main() -> None:
     # No product here multiplies large matrices, and BLAS's threads cost start-up time and memory.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    gc.set_threshold(50_000)  # loading makes many objects and no garbage
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     for stream in sys.stdout, sys.stderr:
         if reconfigure := getattr(stream, "reconfigure", None):

@@ -1,6 +1,7 @@
 """Running a graph from the command line: signals, and a view of its progress."""
 
 import asyncio
+import gc
 import os
 import signal
 import time
@@ -38,6 +39,7 @@ def run_to_end(
             if not loop.is_closed():
                 loop.call_soon_threadsafe(runner.stop)
 
+        gc.freeze()  # so that no collection in mid-run has to look at all that was loaded
         for number in signal.SIGINT, signal.SIGTERM:
             loop.add_signal_handler(number, runner.stop)  # wakes the loop, whichever thread is hit
             signal.signal(number, on_signal)

@@ -183,59 +183,101 @@ static PyObject *none_instead_of(PyObject *array)
     Py_RETURN_NONE;
 }
 
-VECTORISED static int round_to_counts(const double *x, const double *unit, npy_intp rows,
-                                      npy_intp channels, int64_t *restrict out)
+/* A new reference to `object` as rows of that type, copied only if it lies otherwise in memory. */
+static PyObject *as_rows(PyObject *object, int type, npy_intp channels)
 {
-    int beyond = 0;
-    for (npy_intp r = 0; r < rows; r++, x += channels, out += channels)
-        for (npy_intp c = 0; c < channels; c++) {
-            double count = rint(x[c] / unit[c]);
+    PyObject *rows = is_array(object, type, 2)
+                         ? Py_NewRef(object)
+                         : PyArray_FROMANY(object, type, 2, 2, NPY_ARRAY_CARRAY_RO);
+    if (rows && DIM(rows, 1) != channels)
+        Py_SETREF(rows, PyErr_Format(PyExc_ValueError, "core needs %zd channels", channels));
+    return rows;
+}
+
+/* A factor for each channel, repeated over many rows, as a row alone is too short to vectorise. */
+typedef struct {
+    const double *values;
+    npy_intp count;
+    double room[256];
+} Factors;
+
+static void repeat(Factors *f, const double *each, npy_intp channels, npy_intp total)
+{
+    f->values = each, f->count = channels;
+    if (total < 256 || channels > 128)
+        return;
+    for (f->values = f->room, f->count = 0; f->count + channels <= 256; f->count += channels)
+        memcpy(f->room + f->count, each, channels * sizeof *each);
+}
+
+VECTORISED static int round_to_counts(const double *x, const Factors *unit, npy_intp total,
+                                      int64_t *restrict out)
+{
+    int64_t beyond = 0;
+    for (npy_intp n; total > 0; total -= n, x += n, out += n) {
+        n = total < unit->count ? total : unit->count;
+        for (npy_intp i = 0; i < n; i++) {
+            double count = rint(x[i] / unit->values[i]);
             beyond |= fabs(count) >= 0x1p63;
-            out[c] = fabs(count) < 0x1p63 ? (int64_t)count : MISSING;
+            out[i] = (int64_t)(fabs(count) < 0x1p63 ? count : (double)MISSING);
         }
+    }
     return !beyond;
+}
+
+VECTORISED static int has_fraction(const double *x, npy_intp total, npy_intp channels)
+{
+    int found = 0;
+    for (npy_intp i = 0; i < total; i += channels)
+        found |= fabs(x[i] - rint(x[i])) > 0;
+    return found;
 }
 
 static PyObject *quantise(PyObject *self, PyObject *const *args, Py_ssize_t n)
 {
-    REQUIRE(n == 3);
-    PyObject *values = args[0], *unit = args[1], *whole = args[2];
-    REQUIRE(is_array(values, NPY_DOUBLE, 2) && is_array(unit, NPY_DOUBLE, 1));
-    npy_intp rows = DIM(values, 0), channels = DIM(values, 1);
-    REQUIRE(is_array(whole, NPY_BOOL, 1) && DIM(whole, 0) == channels && DIM(unit, 0) == channels);
+    REQUIRE(n == 3 && is_array(args[1], NPY_DOUBLE, 1) && is_array(args[2], NPY_BOOL, 1));
+    npy_intp channels = DIM(args[1], 0);
+    REQUIRE(DIM(args[2], 0) == channels);
+    PyObject *values = as_rows(args[0], NPY_DOUBLE, channels);
+    REQUIRE(values);
     const double *x = DATA(values);
+    const npy_bool *whole = DATA(args[2]);
+    npy_intp total = DIM(values, 0) * channels;
+    int fits = 1;
     for (npy_intp c = 0; c < channels; c++)
-        if (((npy_bool *)DATA(whole))[c])
-            for (npy_intp i = c; i < rows * channels; i += channels)
-                if (fabs(x[i] - rint(x[i])) > 0)
-                    Py_RETURN_NONE;
-    PyObject *out = new_array(rows, channels, NPY_INT64);
-    if (out && !round_to_counts(x, DATA(unit), rows, channels, DATA(out)))
-        return none_instead_of(out);
+        fits &= !(whole[c] && has_fraction(x + c, total - c, channels));
+    Factors unit;
+    repeat(&unit, DATA(args[1]), channels, total);
+    PyObject *out = new_array(DIM(values, 0), channels, NPY_INT64);
+    if (out && !(fits && round_to_counts(x, &unit, total, DATA(out))))
+        out = none_instead_of(out);
+    Py_DECREF(values);
     return out;
 }
 
-VECTORISED static void scale_counts(const int64_t *x, const double *scale, npy_intp rows,
-                                    npy_intp channels, double *restrict out)
+VECTORISED static void scale_counts(const int64_t *x, const Factors *scale, npy_intp total,
+                                    double *restrict out)
 {
-    for (npy_intp r = 0; r < rows; r++, x += channels, out += channels)
-        for (npy_intp c = 0; c < channels; c++)
-            out[c] = x[c] == MISSING ? NAN : (double)x[c] * scale[c];
+    for (npy_intp n; total > 0; total -= n, x += n, out += n) {
+        n = total < scale->count ? total : scale->count;
+        for (npy_intp i = 0; i < n; i++) {
+            double value = (double)x[i] * scale->values[i];
+            out[i] = x[i] == MISSING ? NAN : value;
+        }
+    }
 }
 
 static PyObject *floats(PyObject *self, PyObject *const *args, Py_ssize_t n)
 {
     REQUIRE(n == 2 && is_array(args[1], NPY_DOUBLE, 1));
-    /* Counts from a user's block or a message may lie anyhow in memory. */
-    PyObject *counts = is_array(args[0], NPY_INT64, 2)
-                           ? Py_NewRef(args[0])
-                           : PyArray_FROMANY(args[0], NPY_INT64, 2, 2, NPY_ARRAY_CARRAY_RO);
+    npy_intp channels = DIM(args[1], 0);
+    PyObject *counts = as_rows(args[0], NPY_INT64, channels);
     REQUIRE(counts);
-    npy_intp rows = DIM(counts, 0), channels = DIM(counts, 1);
-    PyObject *out = channels == DIM(args[1], 0) ? new_array(rows, channels, NPY_DOUBLE)
-                                                : PyErr_Format(PyExc_ValueError, "wrong width");
+    Factors scale;
+    repeat(&scale, DATA(args[1]), channels, DIM(counts, 0) * channels);
+    PyObject *out = new_array(DIM(counts, 0), channels, NPY_DOUBLE);
     if (out)
-        scale_counts(DATA(counts), DATA(args[1]), rows, channels, DATA(out));
+        scale_counts(DATA(counts), &scale, DIM(counts, 0) * channels, DATA(out));
     Py_DECREF(counts);
     return out;
 }

@@ -1,6 +1,6 @@
 """What a config's filters come to in integers, or why they cannot be exported.
 
-While the input stays below `INPUT_LIMIT`, no filter of a running pipeline ever changes its shift.
+While the input stays within `Chain.limit`, no filter of a running pipeline ever changes its shift.
 That is what lets C with fixed shifts give the same bits.
 """
 
@@ -16,8 +16,7 @@ from slopeline.kernel_file import read_kernel_file
 from slopeline.kernels import Kernel
 from slopeline.source import Source
 
-INPUT_LIMIT = 2**EXPECTED_BITS - 1
-
+_FEWEST_BITS = 16  # of input, below which an export is of no use
 _TYPES = ("smoother", "differentiator", "fir")
 
 
@@ -44,6 +43,8 @@ class Chain:
     """The filter blocks, each after its input."""
     filters: dict[str, list[Filter]]
     """For each block, one for each of the stream's channels."""
+    limit: int
+    """The largest input count."""
 
     @property
     def tuned_channels(self) -> tuple[str, ...]:
@@ -59,6 +60,17 @@ class Chain:
 
 
 def plan_chain(graph: Graph) -> Chain:
+    """With the widest input for which no filter can overflow."""
+    for bits in range(EXPECTED_BITS, _FEWEST_BITS - 1, -1):
+        chain = _plan_for(graph, 2**bits - 1)
+        if all(each.limit < 2**63 for made in chain.filters.values() for each in made):
+            return chain
+    raise ConfigError(
+        "the chain is too long for 64 bits to hold its worst case. Use fewer filters."
+    )
+
+
+def _plan_for(graph: Graph, limit: int) -> Chain:
     nodes = tuple(n for n in graph.nodes.values() if not isinstance(n.block, Source | Sink))
     source = _check(graph, nodes)
     kernels = {node.name: _tuned_kernels(node) for node in nodes}
@@ -67,7 +79,7 @@ def plan_chain(graph: Graph) -> Chain:
     scale = (source.settings.resolution or DEFAULT_RESOLUTION,) * len(channels)
     stream = Stream(channels, SECOND / source.rate, True, scale, EXPECTED_BITS)
 
-    streams, limits, filters = {source.name: stream}, {source.name: [INPUT_LIMIT] * len(scale)}, {}
+    streams, limits, filters = {source.name: stream}, {source.name: [limit] * len(scale)}, {}
     for node in nodes:
         assert node.block.kernel
         own = [kernels[node.name].get(name, node.block.kernel) for name in channels]
@@ -78,7 +90,7 @@ def plan_chain(graph: Graph) -> Chain:
         limits[node.name] = [each.limit for each in made]
         bits = _shared_bits(graph, node, runs)
         streams[node.name] = replace(before, scale=tuple(each.scale for each in made), bits=bits)
-    return Chain(source.name, stream, nodes, filters)
+    return Chain(source.name, stream, nodes, filters, limit)
 
 
 def _filter(kernel: Kernel, run: FixedPoint, input_limit: int, channel: int) -> Filter:

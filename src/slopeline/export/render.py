@@ -7,7 +7,7 @@ from importlib.resources import files
 from string import Template
 
 from slopeline import __version__
-from slopeline.export.chain import INPUT_LIMIT, Chain
+from slopeline.export.chain import Chain
 from slopeline.export.vectors import vectors
 from slopeline.frame import MISSING
 
@@ -25,8 +25,8 @@ def render(chain: Chain, name: str) -> dict[str, str]:
         "NAME": prefix,
         "rate": f"{chain.stream.rate:.15g}",
         "resolution": repr(resolution),
-        "limit": str(INPUT_LIMIT),
-        "reach": f"{INPUT_LIMIT * resolution:.6g}",
+        "limit": str(chain.limit),
+        "reach": f"{chain.limit * resolution:.6g}",
         **_channel_fields(chain, prefix),
         **_output_fields(chain, prefix, outputs),
         **_filter_fields(chain, prefix, outputs),

@@ -6,14 +6,14 @@ from typing import cast
 import numpy as np
 
 from slopeline.config import registry
-from slopeline.export.chain import INPUT_LIMIT, Chain
+from slopeline.export.chain import Chain
 from slopeline.frame import MISSING, Frame, Ints
 
 
 def vectors(chain: Chain) -> Ints:
     """For each channel and sample: the input, and then what the C code must give for each block."""
     samples = _samples(chain)
-    taken = np.where(np.abs(samples) > INPUT_LIMIT, MISSING, samples)
+    taken = np.where(np.abs(samples) > chain.limit, MISSING, samples)
     t = np.rint(np.arange(len(samples)) * chain.stream.step).astype(np.int64)
     width = len(chain.stream.channels)
     table = np.full((width, len(samples), 1 + len(chain.nodes)), MISSING)
@@ -34,6 +34,6 @@ def _samples(chain: Chain) -> Ints:
     paths = [[chain.filters[name][-1] for name in chain.path(n.name)] for n in chain.nodes]
     longest = max(paths, key=lambda path: sum(len(each.taps) - 1 for each in path))
     response = reduce(np.convolve, [np.array(f.taps) / max(map(abs, f.taps)) for f in longest])
-    worst = np.where(response[::-1] < 0, -INPUT_LIMIT, INPUT_LIMIT)
-    noise = [(pow(3, n + 40, 2 * INPUT_LIMIT + 1) - INPUT_LIMIT) >> n for n in range(48)]
-    return np.array([*worst, *noise, MISSING, *noise[:12], INPUT_LIMIT + 1, *noise[:12]])
+    worst = np.where(response[::-1] < 0, -chain.limit, chain.limit)
+    noise = [(pow(3, n + 40, 2 * chain.limit + 1) - chain.limit) >> n for n in range(48)]
+    return np.array([*worst, *noise, MISSING, *noise[:12], chain.limit + 1, *noise[:12]])

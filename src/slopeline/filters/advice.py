@@ -5,7 +5,7 @@ import numpy as np
 from slopeline.frame import Floats, Frame, Ints, Report
 
 _LOOK_AT = 256  # rows in each look
-_REST_FOR = 2048  # rows between looks
+_RESTS = 2048, 65_536  # rows between looks: at first, and at most
 
 
 class _Watch:
@@ -17,27 +17,35 @@ class _Watch:
         self._report = report
         self._frames: list[Frame] = []
         self._rows = 0  # gathered for the next look; negative while resting
-        self._done = False
+        self._rest = _RESTS[0]
+        self.done = False
 
     def see(self, frame: Frame) -> None:
         self._rows += len(frame.t)
-        if self._rows > 0 and not self._done:
+        if self._rows > 0 and not self.done:
             if self._frames and frame.stream.channels != self._frames[0].stream.channels:
                 self._frames.clear()
             self._frames.append(frame)
             if self._rows >= _LOOK_AT:
                 self.finish()
 
+    def rests_through(self, rows: int) -> bool:
+        """If it has no wish to see these rows, pass them by."""
+        resting = self.done or self._rows + rows <= 0
+        self._rows += rows * resting
+        return resting
+
     def finish(self) -> None:
         """Examine what has been gathered."""
-        frames, self._frames, self._rows = self._frames, [], -_REST_FOR
+        frames, self._frames, self._rows = self._frames, [], -self._rest
+        self._rest = min(2 * self._rest, _RESTS[1])
         if frames and all(frame.data.dtype == np.float64 for frame in frames):
             t = np.concatenate([frame.t for frame in frames])[: 4 * _LOOK_AT]
             values = np.concatenate([frame.data[: 4 * _LOOK_AT] for frame in frames])[: len(t)]
             with np.errstate(all="ignore"):
                 message = self._examine(t, values, frames[0].channels)
             if message:
-                self._done = True
+                self.done = True
                 self._report(self.counter, message)
 
     def _examine(self, t: Ints, values: Floats, channels: tuple[str, ...]) -> str | None:
@@ -59,7 +67,7 @@ class ResolutionWatch(_Watch):
         counts = values / self._resolution
         rounding = np.fmax.reduce(np.abs(counts - np.rint(counts))) * self._resolution
         moves = span > 1e-13 * np.fmax.reduce(np.abs(values))  # by more than a float's own noise
-        for i in np.flatnonzero(moves):
+        for i in np.flatnonzero(moves).tolist():
             if rounding[i] < span[i] / 1000:
                 self._ample.add(channels[i])
             elif channels[i] not in self._ample:
@@ -68,6 +76,7 @@ class ResolutionWatch(_Watch):
                     f"{self._resolution:.2g}. Set `resolution` to {span[i] / 1e9:.0e}, or "
                     "`arithmetic` to float."
                 )
+        self.done = self._ample.issuperset(channels)
         return None
 
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import lru_cache
+from math import isqrt
 
 from slopeline.errors import SettingError
 from slopeline.kernels import Kernel
@@ -18,7 +19,7 @@ class Plan:
     taps: tuple[int, ...]
     denominator: int
     shift: int
-    """The least that holds the output for any input of the expected width."""
+    """To begin with. It grows if an output ever overflows."""
     safe_shift: int
     """Holds the output for any input at all."""
     bits: int
@@ -33,10 +34,16 @@ def plan(kernel: Kernel, input_bits: int, refitted: bool = False) -> Plan:
     # An amendment is rounded to an output count, so that count must be a fine one.
     lift = max(GUARD_BITS - growth, 0) if refitted else 0
     growth += lift
+    shift = max(input_bits + growth - 63, 0)
+    if input_bits == 63:
+        # Allowing for the worst case at every stage would leave a long chain no bits at all. From
+        # here on, rounding stays as fine as what the filter passes of its input's rounding.
+        passed = max(isqrt(sum(tap * tap for tap in taps)), abs(sum(taps)))
+        shift = min(shift, passed.bit_length() - 1 + lift)
     return Plan(
         taps=tuple(tap << lift for tap in taps),
         denominator=denominator << lift,
-        shift=max(input_bits + growth - 63, 0),
+        shift=shift,
         safe_shift=growth + (2 if refitted else 0),
         bits=min(input_bits + growth, 63),
     )

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from slopeline import core
-from slopeline.frame import Floats, Frame, Report, Stream
+from slopeline.frame import FLOAT, Floats, Frame, Ints, Report, Stream
 
 DEFAULT_RESOLUTION = 2.0**-32
 EXPECTED_BITS = 48  # larger counts are fine, but make filters give up low bits
@@ -36,11 +36,15 @@ class Quantiser:
         """`frame.data` may be float64, or any dtype that holds larger integers exactly."""
         if frame.stream is not self._input:
             self._adopt(frame.stream)
-        if frame.data.dtype == np.float64:
+        if frame.data.dtype is FLOAT:
             counts = core.quantise(frame.data, self._unit, self._whole)
             if counts is not None:
                 return [Frame(frame.t, counts, self._output, frame.gap)]
         return self._with_care(frame)
+
+    def counts(self, values: Floats) -> Ints | None:
+        """The short way, for more rows of the last frame's stream. None: they need `feed`."""
+        return core.quantise(values, self._unit, self._whole)
 
     def _adopt(self, stream: Stream) -> None:
         if stream.channels != self._input.channels:

@@ -56,6 +56,7 @@ class Stage:
     def __init__(self, kernel: Kernel, options: Options, report: Report) -> None:
         options.check(kernel)
         self.window = Window(kernel, options.boundary, options.irregular, report)
+        self.shortcut = self.window.shortcut
         self._fixed = options.arithmetic == "fixed"
         self._max_gap = options.max_gap
         self._quantiser = Quantiser(options.resolution, report)

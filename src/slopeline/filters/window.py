@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 from slopeline import core
 from slopeline.filters import spacing
 from slopeline.filters.arithmetic import FixedPoint, FloatingPoint, carry_over
-from slopeline.frame import Frame, Gap, Ints, Report, Stream, blank
+from slopeline.filters.quantiser import EXPECTED_BITS
+from slopeline.frame import Floats, Frame, Gap, Ints, Report, Stream, blank
 from slopeline.kernels import Kernel
 
 Boundary = Literal["missing", "fit"]
@@ -37,22 +38,34 @@ class Window:
         self._history: NDArray[Any] = blank(0, self._stream)
         self._times: Ints = np.zeros(0, dtype=np.int64)
         self._max_rows = 1
-        self._timeless = False  # the estimate has no use for earlier times, or for `_seen`
+        self.plain_stream: Stream | None = None
+        """The stream in mid-run, if its estimates have no use for earlier times."""
         self._seen = 0  # rows in this run
         self._gap = Gap.NONE  # for the next output to carry
 
     def feed(self, frame: Frame) -> list[Frame]:
         if frame.gap or frame.stream is not self._stream or not self._seen:
             return self._begin(frame)
-        if self._timeless:  # the path of a control loop, kept short
-            fixed = self._arithmetic
-            out = core.fir(fixed.taps, fixed.shift, self._history, frame.data)  # type: ignore[union-attr]
-            if out is not None:
-                return [Frame(frame.t, out, fixed.output)]
         return self._advance(frame)
+
+    def shortcut(self, frame: Frame) -> Frame | None:
+        """The short way, for a causal kernel at a set rate. None: `feed` must take this frame."""
+        if frame.stream is self.plain_stream and not frame.gap:
+            fixed: Any = self._arithmetic
+            out = core.fir(fixed.taps, fixed.shift, self._history, frame.data)
+            if out is not None:
+                return Frame(frame.t, out, fixed.output)
+        return None
+
+    def shortcut_to_floats(self, counts: Ints) -> Floats | None:
+        """The same, on bare counts of the `plain_stream`."""
+        fixed: Any = self._arithmetic
+        out = core.fir(fixed.taps, fixed.shift, self._history, counts)
+        return None if out is None else core.floats(out, fixed.output.scales)
 
     def flush(self) -> list[Frame]:
         """End the run, and give the rows that were waiting for later samples."""
+        self.plain_stream = None
         kept, self._seen = min(self._seen, self._length), 0
         lag = self.kernel.lag
         owed = kept if self._fit_ends and lag and kept < self._length else min(kept, lag)
@@ -88,7 +101,7 @@ class Window:
                 self._arithmetic = FixedPoint(self.kernel, stream, refitted)
         self._stream = stream
         needs_times = self.kernel.lag or self._fit_ends or not stream.uniform
-        self._timeless = stream.scale is not None and not needs_times
+        self.plain_stream = None if needs_times or stream.scale is None else stream
 
     def _advance(self, frame: Frame) -> list[Frame]:
         if self._fit_ends and self._seen < self._length:
@@ -168,7 +181,7 @@ class Window:
 
     def _widen(self) -> None:
         self._arithmetic.widen()
-        if not self._arithmetic.can_widen:
+        if not self._arithmetic.can_widen and self._stream.bits <= EXPECTED_BITS:
             self._report(
                 "full_scale",
                 "a value came near the limit of 64-bit counts, so from here on the output is "

@@ -57,6 +57,8 @@ class Cell(Outlet):
             output = self.block.process(frame)
             if self._is_sink:
                 self.samples += len(frame.t)
+            elif type(output) is Frame and len(output.t):
+                self.emit(output)
             else:
                 self._emit_all(output)
         except Exception as error:

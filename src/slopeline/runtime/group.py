@@ -16,7 +16,7 @@ from slopeline.errors import ConfigError
 from slopeline.runtime.cell import Cell, Inlet, Outlet, blamed
 from slopeline.runtime.edges import EdgeReader, EdgeWriter
 from slopeline.runtime.health import Pulse
-from slopeline.runtime.join import Join
+from slopeline.runtime.join import Join, Labeller
 from slopeline.runtime.latency import Stopwatch
 from slopeline.runtime.layout import BlockPlan, GroupPlan
 from slopeline.runtime.retune import Retunable
@@ -166,8 +166,9 @@ class Group:
         inlet: Inlet = self._retunable.get(entry.name, cell)
         if isinstance(cell.block, Sink):
             cell.block.policy = entry.policy
-        elif len(entry.inputs) <= 1:
-            return dict.fromkeys(entry.inputs, inlet)
+        if len(entry.inputs) <= 1:
+            is_sink = isinstance(cell.block, Sink)
+            return {name: Labeller(name, inlet) if is_sink else inlet for name in entry.inputs}
         join = Join(entry.inputs, inlet, cell.block.report, entry.policy.lossless, entry.one_clock)
         if entry.one_clock and not entry.policy.lossless:
             self._join_limits.append(JoinLimit(join, cell, entry.policy))

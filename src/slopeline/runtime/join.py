@@ -62,6 +62,26 @@ class Port:
         return frame if len(frame.t) else None
 
 
+class Labeller:
+    """A join of one input: it has only the channels to name."""
+
+    def __init__(self, name: str, target: Inlet) -> None:
+        self._name = name
+        self._target = target
+        self._input = self._output = Stream(())
+
+    def feed(self, frame: Frame) -> None:
+        if frame.stream is not self._input:
+            self._input, self._output = frame.stream, _side_by_side({self._name: frame.stream})
+        self._target.feed(Frame(frame.t, frame.data, self._output, frame.gap))
+
+    def end(self) -> None:
+        self._target.end()
+
+    def gates(self) -> set[asyncio.Event]:
+        return self._target.gates()
+
+
 class Join:
     """Gives a row for each time that any input has, once no input can still bring that time.
 
@@ -103,18 +123,33 @@ class Join:
         return waiting
 
     def _next(self) -> Frame:
-        heads = [port.frames[0] for port in self._ports if port.frames]
-        resets, first = heads[0]
-        times = first.t.tobytes()
-        aligned = all([r == resets and frame.t.tobytes() == times for r, frame in heads])  # noqa: C419
-        if not aligned or len(heads) < len(self._ports):
-            return self._merge(min((r, frame.t.item(-1)) for r, frame in heads))
-        frames = [frame for port in self._ports if (frame := port.take()) is not None]
-        self._done, self._lone_rows = (resets, first.t.item(-1)), 0
-        stream = self._joined_stream()
-        data = [frame.values if stream.scale is None else frame.data for frame in frames]
-        gap = max([frame.gap for frame in frames])
-        return Frame(first.t, np.concatenate(data, axis=1), stream, gap)
+        if not self._in_step():
+            heads = (port.frames[0] for port in self._ports if port.frames)
+            return self._merge(min((resets, frame.t.item(-1)) for resets, frame in heads))
+        frames, gap, changed = [], Gap.NONE, False
+        for port in self._ports:
+            resets, frame = port.frames.popleft()
+            frames.append(frame)
+            port.rows -= len(frame.t)
+            if frame.gap or frame.stream is not port.stream:
+                gap, port.stream, changed = max(gap, frame.gap), frame.stream, True
+        self._done, self._lone_rows = (resets, frame.t.item(-1)), 0
+        stream = self._joined_stream() if changed or not self._one_clock else self._stream
+        data = [part.data if stream.scale else part.values for part in frames]
+        return Frame(frame.t, np.concatenate(data, axis=1), stream, gap)
+
+    def _in_step(self) -> bool:
+        """Whether the first frames of all the inputs have the same times."""
+        if not (waiting := self._ports[0].frames):
+            return False
+        resets, t = waiting[0][0], waiting[0][1].t
+        for port in self._ports:
+            if not port.frames:
+                return False
+            its_resets, frame = port.frames[0]
+            if its_resets != resets or (frame.t is not t and frame.t.tobytes() != t.tobytes()):
+                return False
+        return True
 
     def _merge(self, until: Moment) -> Frame:
         parts = [port.take(until) for port in self._ports]

@@ -7,6 +7,7 @@ It stays until `exit`, so that its last messages are sure to have crossed their 
 """
 
 import asyncio
+import gc
 import logging
 import os
 import signal
@@ -79,6 +80,7 @@ async def _run(
         group.resume(resume)
     try:
         await group.open()
+        gc.freeze()  # so that no collection in mid-run has to look at all that was loaded
         channel.send("ready")
         while (order := await channel.receive())[0] == "retune":  # saved during a restart
             group.retune(*order[1])

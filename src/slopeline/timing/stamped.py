@@ -6,7 +6,8 @@ from dataclasses import replace
 from slopeline.frame import SECOND, Gap, Ints, Report, Stream
 from slopeline.timing.clock import GAP_STEPS, Clock, Ticks
 
-_NEAR = 1.5  # a step within this factor of the stream's step is ordinary
+_NEAR = 1.9  # a step within this factor of the stream's step is ordinary
+_OFF = 1.25  # by this factor, the median makes the stream take it as its step
 _AGREEING = 4  # alike steps in a row that show a new rate
 _TOO_MANY_GAPS = 12  # in a row; they show a new rate too, however uneven
 
@@ -73,7 +74,7 @@ class StampedClock(Clock):
             self._recent.append(step)
         if self._recent:
             usual = _median(self._recent)
-            if not self.stream.step / _NEAR <= usual <= self.stream.step * _NEAR:
+            if not self.stream.step / _OFF <= usual <= self.stream.step * _OFF:
                 self._follow(usual)
         return gap
 

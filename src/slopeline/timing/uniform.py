@@ -25,6 +25,11 @@ class UniformClock(Clock):
         self._patience = patience * SECOND
         self._begin(0)
 
+    def pass_over(self, samples: int) -> None:
+        """So many samples have come, all on time."""
+        self._index += samples
+        self._last = self._origin + round(self._index * self._step)
+
     def _begin(self, stamp: int) -> int:
         self._origin = stamp
         self._index = 0  # of the latest sample on the grid

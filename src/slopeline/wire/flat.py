@@ -2,6 +2,7 @@
 
 import json
 import math
+import struct
 from collections.abc import Iterator
 from decimal import Decimal
 from typing import Any
@@ -16,26 +17,45 @@ RESERVED = ("t", "t_ns", "seq")
 MAX_DEPTH = 16
 MAX_NAME = 1024  # characters; every value under a name repeats it
 
+_MARKERS = {"d": b"\xcb", "q": b"\xd3"}  # what leads a float64 and an int64 in msgpack
+_NANOSECOND, _SECOND = Decimal(1), Decimal(SECOND)
+
 
 class FlatEncoder:
     def __init__(self, as_json: bool) -> None:
         self._as_json = as_json
-        self._pack = msgpack.Packer().pack
+        self._channels: tuple[str, ...] = ()
         self._seq = 0
 
     def encode(self, frame: Frame) -> list[bytes]:
         """One message for each row."""
-        keys = (*RESERVED, *frame.stream.channels)
-        first, self._seq = self._seq, self._seq + len(frame.t)
-        rows = zip(range(first, self._seq), frame.t.tolist(), frame.values.tolist(), strict=True)
-        pack = _to_json if self._as_json else self._pack
-        return [
-            pack(dict(zip(keys, (t / SECOND, t, seq, *row), strict=True))) for seq, t, row in rows
-        ]
+        if frame.stream.channels is not self._channels:
+            self._lay_out(frame.stream.channels)
+        messages, parts = [], self._parts
+        for t, row in zip(frame.t.tolist(), frame.values.tolist()):  # noqa: B905
+            parts[1::2] = t / SECOND, t, self._seq, *row
+            messages.append(self._pack(*parts))
+            self._seq += 1
+        return messages
+
+    def _lay_out(self, channels: tuple[str, ...]) -> None:
+        """Messages differ only in their numbers, which alternate with their keys in `_parts`."""
+        self._channels, keys = channels, (*RESERVED, *channels)
+        self._parts: list[Any] = [0] * (2 * len(keys))
+        if self._as_json:
+            self._parts[::2] = keys
+            self._pack = _to_json
+            return
+        codes = "dqq" + "d" * len(channels)
+        heads = [msgpack.packb(k) + _MARKERS[code] for k, code in zip(keys, codes, strict=True)]
+        heads[0] = msgpack.Packer().pack_map_header(len(keys)) + heads[0]
+        layout = "".join(f"{len(head)}s{code}" for head, code in zip(heads, codes, strict=True))
+        self._parts[::2], self._pack = heads, struct.Struct(">" + layout).pack
 
 
-def _to_json(sample: dict[str, float]) -> bytes:
-    plain = {key: value if math.isfinite(value) else None for key, value in sample.items()}
+def _to_json(*parts: Any) -> bytes:
+    pairs = zip(parts[::2], parts[1::2], strict=True)
+    plain = {key: value if math.isfinite(value) else None for key, value in pairs}
     return json.dumps(plain, separators=(",", ":")).encode()
 
 
@@ -59,12 +79,12 @@ def unpack(payload: bytes) -> dict[str, Any]:
 def stamp(message: dict[str, Any], tick_ns: Decimal) -> int | None:
     """A sample's time in nanoseconds, if it has one. `tick_ns` is the unit of its `t`."""
     if (value := message.get("t_ns")) is not None:
-        tick_ns = Decimal(1)
+        tick_ns = _NANOSECOND
     elif (value := message.get("t")) is None:
         return None
-    if type(value) is float and -EXACT_SECONDS < value < EXACT_SECONDS and tick_ns == SECOND:
+    if type(value) is float and -EXACT_SECONDS < value < EXACT_SECONDS and tick_ns == _SECOND:
         return round(value * SECOND)
-    if type(value) is int and tick_ns == 1 and abs(value) < LIMIT:
+    if type(value) is int and tick_ns == _NANOSECOND and abs(value) < LIMIT:
         return value
     if type(value) not in (int, float, Decimal):
         raise Malformed("its time is not a number")

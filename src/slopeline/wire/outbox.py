@@ -28,6 +28,7 @@ class Outbox:
     ) -> None:
         self.backlog = backlog
         self._socket = socket
+        self._send = super(zmq.Socket, socket).send  # skips a Python wrapper that adds nothing here
         self._topic = topic
         self._on_event = on_event
         self._loop = asyncio.get_running_loop()
@@ -49,8 +50,8 @@ class Outbox:
     def _try(self, payload: bytes) -> bool:
         try:
             if self._topic is not None:
-                self._socket.send(self._topic, _MORE)
-            self._socket.send(payload, _NOBLOCK)
+                self._send(self._topic, _MORE)
+            self._send(payload, _NOBLOCK)
         except zmq.Again:
             return False
         return True

@@ -19,7 +19,8 @@ Socket = zmq.Socket[bytes]
 
 _BUDGET = 256  # messages at once, after which other tasks get their turn
 _BUDGET_BYTES = 1 << 20
-_EVENTS, _POLLIN, _NOBLOCK = int(zmq.EVENTS), int(zmq.POLLIN), int(zmq.NOBLOCK)
+_POLLIN, _NOBLOCK = int(zmq.POLLIN), int(zmq.NOBLOCK)
+_MAP_STARTS = {bytes([byte]) for byte in (*range(0x80, 0x90), ord("{"))}  # in msgpack, in JSON
 
 
 def new_socket(context: zmq.Context[Socket], kind: int) -> Socket:
@@ -71,42 +72,55 @@ def _check_ipc_is_free(path: str) -> None:
             raise zmq.ZMQError(errno.EADDRINUSE)
 
 
-def receive_waiting(socket: Socket) -> list[bytes]:
+def receive_waiting(socket: Socket, budget: int = _BUDGET) -> list[bytes]:
     """The payloads that are waiting, up to a budget, without their topics."""
     payloads: list[bytes] = []
-    size = 0
-    while socket.get(_EVENTS) & _POLLIN and len(payloads) < _BUDGET and size < _BUDGET_BYTES:  # type: ignore[operator]
-        part = socket.recv(_NOBLOCK, copy=False)
-        if part.more:
-            part = rest = socket.recv(_NOBLOCK, copy=False)
-            while rest.more:
-                rest = socket.recv(_NOBLOCK, copy=False)
-        payloads.append(part.bytes)
-        size += len(part)
+    size, receive = 0, socket.recv
+    try:
+        while len(payloads) < budget and size < _BUDGET_BYTES:
+            part = receive(_NOBLOCK)
+            # Asking whether more follows costs more than receiving, and no topic starts like a map.
+            if part[:1] not in _MAP_STARTS and socket.get(zmq.RCVMORE):
+                part = receive(_NOBLOCK)
+                while socket.get(zmq.RCVMORE):
+                    receive(_NOBLOCK)
+            payloads.append(part)
+            size += len(part)
+    except zmq.Again:
+        pass
     return payloads
 
 
 async def pump(
-    socket: Socket, handle: Callable[[list[bytes]], bool | None], gates: Sequence[asyncio.Event]
+    socket: Socket,
+    handle: Callable[[list[bytes]], bool | None],
+    gates: Sequence[asyncio.Event],
+    hurry: Callable[[], bool] = lambda: True,
 ) -> None:
     """Hand each batch of payloads to `handle` until it returns True; pause while a gate is shut.
 
     `handle` runs straight from the loop's reader callback, which spares a sample a task switch.
+    While `hurry` says so, it gets a lone message before anyone has looked for a second.
     """
     loop = asyncio.get_running_loop()
     descriptor = socket.fileno()
+    budget = _BUDGET
 
     def on_ready() -> None:
+        nonlocal budget
         if paused.done():
             return
         try:
-            payloads = receive_waiting(socket)
+            payloads = receive_waiting(socket, budget)
             if payloads and handle(payloads):
                 paused.set_result(True)
             elif payloads and not all(map(asyncio.Event.is_set, gates)):
                 paused.set_result(False)
-            elif payloads and socket.get(_EVENTS) & _POLLIN:  # type: ignore[operator]
+            elif payloads and socket.get(zmq.EVENTS) & _POLLIN:  # type: ignore[operator]
+                budget = _BUDGET
                 loop.call_soon(on_ready)
+            elif len(payloads) == 1:
+                budget = 1 if hurry() else _BUDGET
         except Exception as error:
             paused.set_exception(error)
 
