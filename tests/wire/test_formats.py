@@ -7,9 +7,12 @@ import msgpack
 import numpy as np
 import pytest
 import zmq
+from hypothesis import given
+from hypothesis import strategies as st
 
 from slopeline import Pipeline
-from support import ROOT, free_endpoint, gather
+from slopeline_blocks.sources.messages import MessageSource
+from support import ROOT, assert_same_bits, free_endpoint, gather
 
 
 def through_a_source(messages, rows, **settings):
@@ -84,3 +87,32 @@ def test_what_a_sink_sends(wire_format):
         missing = message.pop("in.y")
         assert missing is None if wire_format == "json" else np.isnan(missing)
         assert message == {"t": 1.7e9, "t_ns": 1700000000_000000001, "seq": 0, "in.x": 1.5}
+
+
+@given(st.integers(0, 2**32))
+def test_the_usual_messages_short_way_changes_nothing(seed):
+    random = np.random.default_rng(seed)
+    time_key, seq = random.choice(["t", "t_ns"]), 200
+    oddities = [{"a": None}, {"b": 2**60 + 1}, {"c": 1.0}, {"b": 3}, {"a": np.nan}, {"a": True}]
+    payloads = []
+    for n in range(1, 150):
+        seq += int(random.choice([1, 0, 5], p=[0.96, 0.02, 0.02]))
+        sample = {"b": int(random.integers(300, 999)), "a": random.normal()}
+        sample[time_key] = n / 1000 if time_key == "t" else n * 10**6 + 2**60
+        sample |= {"seq": seq} if seed % 2 else {}
+        sample |= random.choice([*oddities, {time_key: 1e30}]) if random.random() < 0.05 else {}
+        payloads.append(msgpack.packb(sample))
+
+    def run(short_way):
+        source, frames = MessageSource("s", MessageSource.Settings()), []
+        source.emit = frames.append
+        for start in range(0, len(payloads), 3):
+            source.receive(payloads[start : start + 3])
+            if short_way and not source._template:
+                source._learn(payloads[start])
+            source._template = source._template if short_way else None
+        return gather(frames), [f.t[0] for f in frames if f.gap], source.counters
+
+    (short, *short_rest), (long, *long_rest) = run(True), run(False)
+    assert_same_bits(short, long)
+    assert short_rest == long_rest

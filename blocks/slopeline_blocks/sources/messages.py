@@ -1,6 +1,7 @@
 """The base of sources that receive samples in messages, whatever carries them."""
 
-from collections.abc import Iterable
+import contextlib
+from collections.abc import Sequence
 from decimal import Decimal
 from typing import Any, Literal
 
@@ -8,17 +9,19 @@ import numpy as np
 from pydantic import Field
 
 from slopeline.errors import printable, suggest
-from slopeline.frame import Frame, Gap, Ints
+from slopeline.frame import SECOND, Frame, Gap, Ints
 from slopeline.source import Source
 from slopeline.timing.arrival import arrival_ns
 from slopeline.timing.units import LIMIT
 from slopeline.wire import MAX_MESSAGE, Malformed, flat, frames
+from slopeline.wire.template import Samples, Template
 from slopeline_blocks.sources.bursts import Bursts
 from slopeline_blocks.sources.columns import COLUMNS, Names, TimeUnit, tick_ns
 
 _FLOAT_ONLY = {float}
 _EXACT = 2**53  # floats hold every integer up to here
 _MIXED = "a feed must send frames or single samples, not both"
+_LEARN_EVERY = 64  # batches that the template does not fit
 _SEQ_WRAPS = (2**8, 2**16, 2**32)
 
 
@@ -49,14 +52,42 @@ class MessageSource(Source):
         self._times: list[int] = []  # of the samples not yet delivered
         self._rows: list[list[Any]] = []
         self._exact = False  # whether they hold an integer too large for a float
+        self._template: Template | None = None
+        self._unusual = 0
         self._frames = frames.FrameDecoder()
         self._frames_until = -LIMIT
         self._clocked_already = False
 
-    def receive(self, payloads: Iterable[bytes]) -> None:
+    def receive(self, payloads: Sequence[bytes]) -> None:
+        if self._template and self._receive_usual(self._template.read(payloads)):
+            return
         for payload in payloads:
             self.take_message(payload)
         self.deliver_taken()
+        self._unusual += 1
+        if payloads and self._unusual % _LEARN_EVERY == 1:
+            self._learn(payloads[-1])
+
+    def _receive_usual(self, samples: Samples | None) -> bool:
+        if samples is None:
+            return False
+        if seqs := samples.seqs:
+            if seqs != list(range(self._next_seq or 0, (self._next_seq or 0) + len(seqs))):
+                return False
+            self._next_seq = seqs[-1] + 1
+        self.deliver(self._channels, samples.rows, samples.times)
+        return True
+
+    def _learn(self, payload: bytes) -> None:
+        """Take this message for the usual one, if the long way would do nothing more with it."""
+        self._template = None
+        if self._stamped and self._tick == SECOND and not self._time_field:
+            with contextlib.suppress(ValueError, TypeError):
+                names = flat.unpack(payload).keys() - flat.RESERVED
+                if frames.MARK not in names and (
+                    self.settings.columns or names == set(self._channels)
+                ):
+                    self._template = Template(payload, self._channels)
 
     def take_message(self, payload: bytes) -> None:
         try:

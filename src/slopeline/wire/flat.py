@@ -5,6 +5,7 @@ import math
 import struct
 from collections.abc import Iterator
 from decimal import Decimal
+from itertools import repeat
 from typing import Any
 
 import msgpack
@@ -31,26 +32,26 @@ class FlatEncoder:
         """One message for each row."""
         if frame.stream.channels is not self._channels:
             self._lay_out(frame.stream.channels)
-        messages, parts = [], self._parts
-        for t, row in zip(frame.t.tolist(), frame.values.tolist()):  # noqa: B905
-            parts[1::2] = t / SECOND, t, self._seq, *row
-            messages.append(self._pack(*parts))
-            self._seq += 1
-        return messages
+        times, columns = frame.t.tolist(), self._columns
+        first, self._seq = self._seq, self._seq + len(times)
+        seconds = [t / SECOND for t in times]
+        columns[1::2] = seconds, times, range(first, self._seq), *frame.values.T.tolist()
+        return list(map(self._pack, *columns))
 
     def _lay_out(self, channels: tuple[str, ...]) -> None:
-        """Messages differ only in their numbers, which alternate with their keys in `_parts`."""
+        """Messages differ only in their numbers, which alternate with their keys."""
         self._channels, keys = channels, (*RESERVED, *channels)
-        self._parts: list[Any] = [0] * (2 * len(keys))
+        self._columns: list[Any] = [0] * (2 * len(keys))
         if self._as_json:
-            self._parts[::2] = keys
+            self._columns[::2] = map(repeat, keys)
             self._pack = _to_json
             return
         codes = "dqq" + "d" * len(channels)
         heads = [msgpack.packb(k) + _MARKERS[code] for k, code in zip(keys, codes, strict=True)]
         heads[0] = msgpack.Packer().pack_map_header(len(keys)) + heads[0]
         layout = "".join(f"{len(head)}s{code}" for head, code in zip(heads, codes, strict=True))
-        self._parts[::2], self._pack = heads, struct.Struct(">" + layout).pack
+        self._columns[::2] = map(repeat, heads)
+        self._pack = struct.Struct(">" + layout).pack
 
 
 def _to_json(*parts: Any) -> bytes:
