@@ -14,6 +14,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import click
 
 from . import external, files, inside, kernels, report
+from .processes import cores_kept_awake
 from .systems import OURS, SYSTEMS, System, gnuradio
 from .workload import Void
 
@@ -61,7 +62,13 @@ def _names(known):
 @click.option(
     "--json", "json_file", type=click.File("w", lazy=False), help="Every round's figures."
 )
-def main(measures, systems, rounds, quick, variants, json_file):
+@click.option(
+    "--keep-awake",
+    is_flag=True,
+    help="Never let a core sleep, for every system alike. On a busy host, waking a virtual core "
+    "takes milliseconds, which hides everything else.",
+)
+def main(measures, systems, rounds, quick, keep_awake, variants, json_file):
     """Run the same work on each system in turn, check its output, and compare.
 
     A ratio is taken within each round, and given as the median and range over the rounds. The exit
@@ -69,12 +76,17 @@ def main(measures, systems, rounds, quick, variants, json_file):
     """
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # stop the contestant too
     began, machine = time.monotonic(), report.machine()
+    if keep_awake:
+        click.get_current_context().with_resource(cores_kept_awake())
+    ticks = report.processor_ticks()
     field = [s for s in SYSTEMS if s.name in systems and (s.family != "gnuradio" or gnuradio())]
     field += [System(f"{OURS} {text}", "", tuple(shlex.split(text))) for text in variants]
     results, voids = {}, []
     for measure in measures:
         count = rounds or (1 if quick else _DIFF_ROUNDS if measure == "diff" else _ROUNDS)
         results[measure] = _run(measure, field, count, 0.2 if quick else 1, voids)
+    total, stolen = report.processor_ticks() - ticks
+    machine["time stolen by the hypervisor"] = f"{stolen / total:.1%}"
     targets = report.judge(results)
     command = shlex.join(["python", "-m", __package__, *sys.argv[1:]])
     if json_file:

@@ -7,7 +7,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 import psutil
@@ -16,6 +16,7 @@ from .workload import Void
 
 ROOT = Path(__file__).resolve().parents[2]
 PIPELINE = [sys.executable, "-m", "slopeline"]
+_SPIN = "import os\nparent = os.getppid()\nwhile os.getppid() == parent: os.sched_yield()"
 _PATIENCE = 120  # seconds for a command that ends by itself
 
 
@@ -42,6 +43,17 @@ def running(command):
                 process.wait(3)
             process.kill()
             process.wait()
+
+
+@contextmanager
+def cores_kept_awake():
+    """A spinner on each core, at a priority that yields to anything: what `idle=poll` does."""
+    with ExitStack() as spinners:
+        for core in os.sched_getaffinity(0):
+            spinner = spinners.enter_context(running([sys.executable, "-c", _SPIN]))
+            os.sched_setaffinity(spinner.pid, {core})
+            os.sched_setscheduler(spinner.pid, os.SCHED_IDLE, os.sched_param(0))
+        yield
 
 
 def peak_megabytes(process):

@@ -9,6 +9,7 @@ from pathlib import Path
 from statistics import median
 from typing import NamedTuple
 
+import numpy as np
 import zmq
 
 from slopeline import core
@@ -83,6 +84,12 @@ def machine():
         "libzmq": zmq.zmq_version(),
         "gnuradio": gnuradio()[1] if gnuradio() else "absent",
     }
+
+
+def processor_ticks():
+    """All ticks so far, and those that a hypervisor gave to someone else."""
+    ticks = [int(word) for word in Path("/proc/stat").read_text().split()[1:9]]
+    return np.array([sum(ticks), ticks[-1]])
 
 
 def judge(results):
