@@ -1,9 +1,9 @@
-"""The top-level keys about the network: `processes` and `status`."""
+"""The top-level keys `processes` and `status`."""
 
 import os
 from collections.abc import Collection
 from pathlib import Path
-from typing import Any, Self, TypeVar
+from typing import Annotated, Any, Self, TypeVar
 
 from pydantic import Field, model_validator
 
@@ -18,11 +18,16 @@ Model = TypeVar("Model", bound=Block.Settings)
 
 
 class Host(Block.Settings):
-    """How the processes on other hosts reach a process, and know it."""
+    """How other hosts reach a process and know it, and how its own host schedules it."""
 
     address: str | None = Field(None, description="Its edges listen from this TCP port upward.")
     key: Path | None = Field(None, description="NAME.key. Its own host has NAME.key_secret too.")
     insecure: bool = Field(False, description="Listen beyond loopback without keys.")
+    busy_poll: bool = Field(False, description="Spin rather than sleep. It takes a whole core.")
+    cpus: list[Annotated[int, Field(ge=0, le=8191)]] | None = Field(
+        None, min_length=1, description="The cores that it may run on."
+    )
+    priority: int | None = Field(None, ge=1, le=99, description="Real-time (SCHED_FIFO) priority.")
 
     @model_validator(mode="after")
     def _is_reachable(self) -> Self:

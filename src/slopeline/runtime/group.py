@@ -20,6 +20,7 @@ from slopeline.runtime.join import Join, Labeller
 from slopeline.runtime.latency import Stopwatch
 from slopeline.runtime.layout import BlockPlan, GroupPlan
 from slopeline.runtime.retune import Retunable
+from slopeline.runtime.scheduling import Spinner
 from slopeline.runtime.shedding import JoinLimit, Shedder
 from slopeline.runtime.tasks import together, unless, until
 from slopeline.source import Source
@@ -46,6 +47,7 @@ class Group:
         self._positions: list[Any] | None = None
         self._ended: set[str] = set()  # sources
         self._stopwatch = Stopwatch()
+        self._spinner: Spinner | None = None
         self._stopping = asyncio.Event()
         self._opened = AsyncExitStack()
 
@@ -57,6 +59,7 @@ class Group:
         self._positions = snapshot["edges"] or [(None, 0)] * len(self._plan.incoming)
 
     async def open(self) -> None:
+        self._plan.scheduling.apply(self._plan.process)
         self._wire()
         # Sources first: a missing input should be found before any output is touched.
         for cell in self._cells.values():
@@ -66,6 +69,9 @@ class Group:
 
     async def run(self) -> None:
         """Return when every stream has ended and every sink has handed everything on."""
+        if self._plan.scheduling.busy_poll:
+            self._spinner = Spinner()
+            self._opened.callback(self._spinner.stop)
         jobs = [reader.run() for reader in self._readers]
         jobs += [writer.run() for writer in self._writers]
         for cell in self._cells.values():
@@ -177,12 +183,15 @@ class Group:
     def _tick_later(self) -> None:
         # A callback, unlike a task, runs in the loop's very first turn after a hold-up.
         loop = asyncio.get_running_loop()
-        self._timer = loop.call_later(_TICK, self._tick, time.monotonic(), time.thread_time())
+        self._timer = loop.call_later(_TICK, self._tick, time.monotonic(), self._work())
+
+    def _work(self) -> float:
+        return time.thread_time() - (self._spinner.idle if self._spinner else 0)
 
     def _tick(self, began: float, work: float) -> None:
         """The upkeep that would otherwise cost every sample some time."""
         seconds = time.monotonic() - began
-        busy = seconds > 1.5 * _TICK or time.thread_time() - work > 0.8 * seconds
+        busy = seconds > 1.5 * _TICK or self._work() - work > 0.8 * seconds
         self._tick_later()
         for shedder in self._shedders:
             shedder.tick(busy)

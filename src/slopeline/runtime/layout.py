@@ -1,13 +1,15 @@
 """What each process must build: its blocks, and the edges that leave and enter it."""
 
+import os
 from collections.abc import Callable, Collection
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
 from slopeline.backlog import Policy
-from slopeline.config.graph import Graph
+from slopeline.config.graph import MAIN, Graph
 from slopeline.errors import ConfigError
+from slopeline.runtime.scheduling import Scheduling
 from slopeline.wire.endpoint import host_of, ip_of, is_private
 
 
@@ -48,6 +50,7 @@ class GroupPlan:
     process: str
     folder: str
     watched: bool
+    scheduling: Scheduling
     blocks: list[BlockPlan] = field(default_factory=list)
     outgoing: list[EdgePlan] = field(default_factory=list)
     incoming: list[EdgePlan] = field(default_factory=list)
@@ -61,14 +64,20 @@ class GroupPlan:
             return [kind(**part | {"policy": Policy(**part["policy"])}) for part in plain[key]]
 
         edges = parts(EdgePlan, "outgoing"), parts(EdgePlan, "incoming")
-        head = plain["process"], plain["folder"], plain["watched"]
+        head = (
+            plain["process"],
+            plain["folder"],
+            plain["watched"],
+            Scheduling(**plain["scheduling"]),
+        )
         return cls(*head, parts(BlockPlan, "blocks"), *edges)
 
 
 def lay_out(graph: Graph, sockets: Path | None) -> dict[str, GroupPlan]:
     """A plan for each process on this host. Edges between them meet in the folder `sockets`."""
     plans = {
-        name: GroupPlan(name, str(graph.folder), graph.watched) for name in graph.local_processes
+        name: GroupPlan(name, str(graph.folder), graph.watched, _scheduling(graph, name))
+        for name in graph.local_processes
     }
     policies = graph.policies()
     for node in graph.local_nodes:
@@ -91,6 +100,13 @@ def lay_out(graph: Graph, sockets: Path | None) -> dict[str, GroupPlan]:
         if end in plans:
             plans[end].incoming.append(edge)
     return plans
+
+
+def _scheduling(graph: Graph, process: str) -> Scheduling:
+    """A worker that is restarted must not inherit what was meant for the runner."""
+    own, runner = graph.hosts[process], graph.hosts[MAIN]
+    cpus = own.cpus or (runner.cpus and sorted(os.sched_getaffinity(0)))
+    return Scheduling(own.busy_poll, cpus, own.priority or (0 if runner.priority else None))
 
 
 def _edges(graph: Graph, policies: dict[str, Policy]) -> list[EdgePlan]:
