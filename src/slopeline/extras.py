@@ -1,5 +1,8 @@
 """Optional dependencies, imported only when they are used."""
 
+import shlex
+import sys
+from importlib import metadata
 from importlib.util import find_spec
 
 from slopeline.errors import ConfigError
@@ -10,6 +13,13 @@ def require(extra: str, *modules: str) -> None:
     for module in modules:
         if find_spec(module) is None:
             raise ConfigError(
-                f"this needs {module}, from slopeline's `{extra}` extra. In slopeline's folder, "
-                f'run: pip install ".[{extra}]"'
+                f"this needs {module}, from slopeline's `{extra}` extra. "
+                f"Run: {_install_command(extra)}"
             )
+
+
+def _install_command(extra: str) -> str:
+    """It names this Python and the packages, so it works from any folder and kind of install."""
+    marked = (line.partition(";") for line in metadata.requires("slopeline") or ())
+    packages = [name.strip() for name, _, marker in marked if f'extra == "{extra}"' in marker]
+    return shlex.join([sys.executable, "-m", "pip", "install", *packages])

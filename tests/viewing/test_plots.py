@@ -88,7 +88,7 @@ def test_a_wrong_plot_is_refused_before_the_work(command, tmp_path, monkeypatch)
         with pytest.raises(ConfigError, match=cure):
             call(*command, "--plot", path)
     monkeypatch.setitem(sys.modules, "matplotlib", None)
-    with pytest.raises(ConfigError, match=r"pip install .*\[plot\]"):
+    with pytest.raises(ConfigError, match=r"`plot` extra.* -m pip install 'matplotlib>=[\d.]+'$"):
         call(*command, "--plot", "a.png")
 
 
