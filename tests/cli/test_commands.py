@@ -5,7 +5,7 @@ import pytest
 
 import slopeline
 from slopeline import design
-from support import ROBOT, cli, free_endpoint, robot, started
+from support import ROBOT, cli, free_endpoint, robot, started, write_config
 
 
 def test_version():
@@ -38,6 +38,29 @@ def test_check_gives_figures_end_to_end():
     assert outputs["velocity"]["noise_gain"] == pytest.approx(gain)
     assert (outputs["velocity"]["delay_s"], outputs["jerk"]["delay_s"]) == (0.004, 0)
     assert "10.8 Hz" in cli("check", ROBOT).stdout
+
+
+def test_check_has_no_figures_behind_a_block_with_no_kernel(tmp_path):
+    blocks = {
+        "arm": {"type": "simulator"},
+        "state": {"type": "tracker", "input": "arm", "bandwidth": 10},
+        "even": {"type": "resample", "input": "arm", "rate": 100},
+        "slow": {"type": "differentiator", "input": "even"},
+        "fast": {"type": "differentiator", "input": "arm"},
+    }
+    config = write_config(tmp_path, blocks)
+    table = cli("check", config).stdout.split("\n\n")[2]
+    rows = {name: cells for name, *cells in map(str.split, table.splitlines())}
+    assert (rows["state"], rows["slow"]) == (["state", *"-----"], ["even", *"-----"])
+    assert "-" not in rows["fast"]
+    outputs = json.loads(cli("check", config, "--json").stdout)["outputs"]
+    assert outputs["slow"] == dict.fromkeys(outputs["fast"]) | {"from": "even", "rate": 100}
+
+
+def test_a_recorder_shows_no_latency(tmp_path):
+    finite = "--set", "arm.duration=0.05", "--set", "arm.process=main"
+    summary = cli(*robot(*finite, "--record", tmp_path / "run.mcap")).stderr.splitlines()[-1]
+    assert summary.endswith("us to control")
 
 
 def test_blocks():

@@ -14,6 +14,8 @@ from slopeline.config import Graph, load
 from slopeline.config.response import response
 from slopeline.errors import ConfigError
 
+_FIGURES = "order", "delay", "noise_gain", "peak_gain", "bandwidth", "delay_s", "bandwidth_hz"
+
 
 @click.command("check")
 @config_options
@@ -45,23 +47,41 @@ def command(
     click.echo(aligned([header, *(_row(name, figures) for name, figures in outputs.items())]))
     click.echo("\nGains are per second where the rate is set, and otherwise per sample.")
     click.echo("Up to the bandwidth, a sine's error in gain and phase together is under 10%.")
+    if unknown := dict.fromkeys(b for name in outputs for b in _without_kernel(graph, name)):
+        click.echo(f"A dash: no kernel describes {', '.join(unknown)}, so there is no figure.")
+
+
+def _without_kernel(graph: Graph, name: str) -> list[str]:
+    """The filters on the way to an output whose effect is not known, the nearest last."""
+    way = graph.upstream(name)
+    return [
+        other
+        for other, node in graph.nodes.items()
+        if other in way and node.inputs and node.block.kernel is None
+    ]
 
 
 def _plot(path: Path, graph: Graph, title: str) -> None:
     from slopeline.plots.responses import plot_outputs
 
     drawn = {
-        name: response(graph, name) for name in graph.outputs if graph.nodes[name].block.kernel
+        name: response(graph, name)
+        for name in graph.outputs
+        if graph.nodes[name].block.kernel and not _without_kernel(graph, name)
     }
     if not drawn:
-        raise ConfigError("--plot: no output comes from a kernel, so there is no response to draw.")
+        raise ConfigError(
+            "--plot: no output comes from kernels alone, so there is no response. Leave it out."
+        )
     if others := [name for name in graph.outputs if name not in drawn]:
-        log.info("--plot leaves out what is not a plain kernel: %s", ", ".join(others))
+        log.info("--plot leaves out what does not come from kernels alone: %s", ", ".join(others))
     plot_outputs(path, f"{title}: each output against the ideal, delay included", drawn)
 
 
 def _figures(graph: Graph, name: str) -> dict[str, Any]:
     """Per sample, as `pipeline kernel` gives them, and per second too where the rate is known."""
+    if unknown := _without_kernel(graph, name):
+        return {"from": unknown[-1], "rate": graph.rate(name)} | dict.fromkeys(_FIGURES)
     found = response(graph, name)
     kernel, rate = found.kernel, found.rate
     return {
@@ -78,6 +98,8 @@ def _figures(graph: Graph, name: str) -> dict[str, Any]:
 
 
 def _row(name: str, figures: dict[str, Any]) -> list[str]:
+    if figures["order"] is None:
+        return [name, figures["from"], *"-----"]
     rate = figures["rate"]
     per_step = (rate or 1) ** figures["order"]
     return [

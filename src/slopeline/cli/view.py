@@ -46,7 +46,7 @@ class View(logging.Handler):
             self.show()
 
     def show(self) -> None:
-        status, graph = self._runner.status(), self._runner.graph
+        status, graph = self._status(), self._runner.graph
         if self._as_table:
             simulated = any(source.simulated for source in graph.sources)
             self._put(json.dumps(status | {"simulated": simulated, "alarms": _alarms(status)}))
@@ -65,10 +65,18 @@ class View(logging.Handler):
             if self._as_table:
                 self.show()
             else:
-                status = self._runner.status()
+                status = self._status()
                 self._put(f"ended after {status['seconds']:.1f} s: {self._totals(status)}")
         self._put(None)
         self._writer.join(0.3)
+
+    def _status(self) -> dict[str, Any]:
+        """A sink that the command added, as `--record` does, has no latency to speak of."""
+        status = self._runner.status()
+        for name, block in status["blocks"].items():
+            if not self._runner.graph.nodes[name].type:
+                block.pop("latency_us", None)
+        return status
 
     def _totals(self, status: dict[str, Any]) -> str:
         blocks = status["blocks"]
