@@ -8,12 +8,15 @@
     channels:        # optional: kernels for single columns
       elbow: {shift: 1, taps: [1, 0, -1]}
 
-Taps are newest first, over the denominator `2**shift`.
+Taps are newest first, over the denominator `2**shift`. Those of a long kernel are written as one
+text of numbers and spaces, which reads many times as fast as a list.
 """
 
 import os
+import re
 import reprlib
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from math import factorial
 from pathlib import Path
@@ -24,12 +27,14 @@ import yaml
 
 from slopeline import yaml_text
 from slopeline.errors import ConfigError, SlopelineError, suggest
-from slopeline.kernels import MAX_LENGTH, Kernel
+from slopeline.kernels import MAX_LENGTH, MAX_TUNED_LENGTH, Kernel
 
 VERSION = 1
+MAX_SHIFT = 61
 
-_MAX_SHIFT = 61
 _MAX_TAP_SUM = 1 << 62
+_MAX_MIB = 8
+_TAP = re.compile(r"-?[0-9]{1,30}")
 _AGAIN = "Write the file again with `pipeline tune`."
 _HEADER = (
     "# A slopeline kernel. Taps are newest first, and the estimate for sample n - lag is\n"
@@ -51,7 +56,7 @@ class KernelFile:
 
 def read_kernel_file(path: Path) -> KernelFile:
     """Read and check a kernel file. Taps that no longer give the derivative are refused."""
-    document = yaml_text.load(path)
+    document = _load(path)
     try:
         return _parse(document)
     except ConfigError as error:
@@ -72,8 +77,36 @@ def write_kernel_file(path: Path, content: KernelFile) -> None:
             name: _entry(kernel, content.kernel) for name, kernel in content.channels.items()
         }
     _parse(document)
-    text = yaml.dump(document, Dumper=_Dumper, sort_keys=False, default_flow_style=None, width=96)
-    _replace(path, _HEADER + text)
+    text = _HEADER + yaml.dump(
+        document, Dumper=_Dumper, sort_keys=False, default_flow_style=None, width=96
+    )
+    if len(text) > _MAX_MIB << 20 or _values(document) > yaml_text.MAX_VALUES:
+        raise ConfigError(
+            f"{path}: {len(content.channels)} kernels of {content.kernel.length:,} taps are too "
+            "much for one file. Tune fewer columns at a time, or lower --max-taps."
+        )
+    _replace(path, text)
+
+
+def _load(path: Path) -> Any:
+    """A file that begins as `write_kernel_file` begins it may be larger than other YAML."""
+    raw = b""
+    with suppress(OSError):  # `yaml_text` tells of it
+        if yaml_text.MAX_BYTES < path.stat().st_size <= _MAX_MIB << 20:
+            raw = path.read_bytes()
+    if raw.startswith(_HEADER.partition("\n")[0].encode()):
+        return yaml_text.parse(raw.decode(errors="replace"), str(path)).data
+    return yaml_text.load(path)
+
+
+def _values(node: object) -> int:
+    """How many values the YAML reader would count."""
+    inner = node.values() if isinstance(node, dict) else node if isinstance(node, list) else ()
+    return 1 + sum(map(_values, inner))
+
+
+class _TapText(str):
+    """The taps of a long kernel."""
 
 
 class _Dumper(yaml.SafeDumper):
@@ -83,8 +116,12 @@ class _Dumper(yaml.SafeDumper):
         own = name in ("version", "rate", "order", "lag", "kernel", "channels", "shift", "taps")
         return self.represent_scalar("tag:yaml.org,2002:str", name, style=None if own else '"')
 
+    def represent_taps(self, taps: _TapText) -> yaml.ScalarNode:
+        return self.represent_scalar("tag:yaml.org,2002:str", str(taps), style=">")
+
 
 _Dumper.add_representer(str, _Dumper.represent_name)
+_Dumper.add_representer(_TapText, _Dumper.represent_taps)
 
 
 def _entry(kernel: Kernel, like: Kernel) -> dict[str, Any]:
@@ -92,7 +129,9 @@ def _entry(kernel: Kernel, like: Kernel) -> dict[str, Any]:
         raise ConfigError(f"a stored denominator is a power of two, not {kernel.denominator}.")
     if (kernel.order, kernel.lag) != (like.order, like.lag):
         raise ConfigError("the kernels of one file must share their order and lag.")
-    return {"shift": kernel.denominator.bit_length() - 1, "taps": list(kernel.taps)}
+    long = kernel.length > MAX_LENGTH
+    taps = _TapText(" ".join(map(str, kernel.taps))) if long else list(kernel.taps)
+    return {"shift": kernel.denominator.bit_length() - 1, "taps": taps}
 
 
 def _replace(path: Path, text: str) -> None:
@@ -147,14 +186,16 @@ def _kernel(place: str, entry: object, order: int, lag: int) -> Kernel:
     if not isinstance(entry, dict):
         raise ConfigError(f"{place}: must have a shift and taps. {_AGAIN}")
     _check_keys(f"{place}.", entry, ("shift", "taps"), ())
-    shift = _whole(f"{place}.shift", entry["shift"], _MAX_SHIFT)
+    shift = _whole(f"{place}.shift", entry["shift"], MAX_SHIFT)
     taps = entry["taps"]
+    if isinstance(taps, str):
+        taps = [int(word) if _TAP.fullmatch(word) else word for word in taps.split()]
     if not isinstance(taps, list) or not all(type(tap) is int for tap in taps):
         raise ConfigError(f"{place}.taps: must be a list of whole numbers. {_AGAIN}")
     fewest = max(order, lag) + 1
-    if not fewest <= len(taps) <= MAX_LENGTH:
+    if not fewest <= len(taps) <= MAX_TUNED_LENGTH:
         raise ConfigError(
-            f"{place}.taps: needs {fewest} to {MAX_LENGTH} taps, not {len(taps)}. {_AGAIN}"
+            f"{place}.taps: needs {fewest} to {MAX_TUNED_LENGTH} taps, not {len(taps)}. {_AGAIN}"
         )
     if sum(map(abs, taps)) >= _MAX_TAP_SUM:
         raise ConfigError(f"{place}.taps: their sizes must add up to less than 2**62. {_AGAIN}")

@@ -17,6 +17,7 @@ from slopeline.cli.tune_report import CAUTION, describe
 from slopeline.config.loader import same_file
 from slopeline.errors import ConfigError, SettingError, printable
 from slopeline.kernel_file import KernelFile, write_kernel_file
+from slopeline.kernels import MAX_LENGTH, MAX_TUNED_LENGTH
 from slopeline.tables import Table
 from slopeline.tuning import MAX_LAG, Timing, Tuning, tune
 
@@ -37,6 +38,12 @@ log = logging.getLogger("slopeline")
 @click.option("--rate", type=Positive(), help="Take the samples as evenly spaced, at this rate.")
 @click.option("--lag", type=click.IntRange(0, MAX_LAG), default=0, help="Samples to wait for.")
 @click.option("--max-gain", type=Positive(), help="Cap the peak gain, in the report's unit.")
+@click.option(
+    "--max-taps",
+    type=click.IntRange(1, MAX_TUNED_LENGTH),
+    default=MAX_TUNED_LENGTH,
+    help=f"Cap the kernel's length.  [default: {MAX_TUNED_LENGTH}]",
+)
 @click.option("--reference", metavar="COLUMN", help="The derivative, from another sensor.")
 @click.option("--output", "-o", metavar="FILE", help="The kernel file to write.")
 @plot_option
@@ -50,7 +57,7 @@ def command(file: str, output: str | None, plot: Path | None, **flags: Any) -> N
     keep_apart(plot, [file, output])
     try:
         timing, columns, reference = _read(file, flags)
-        settings = {key: flags[key] for key in ("order", "lag", "rate", "max_gain")}
+        settings = {key: flags[key] for key in ("order", "lag", "rate", "max_gain", "max_taps")}
         tunings = _tune_each(columns, timing, reference=reference, **settings)
     except SettingError as error:
         flag = "FILE" if error.key == "path" else "--" + error.key.replace("_", "-")
@@ -150,6 +157,12 @@ def _tune_each(columns: Columns, timing: Timing, **settings: Any) -> dict[str, T
 def _kernel_file(tunings: dict[str, Tuning]) -> KernelFile:
     """Other channels get the kernel for the fastest motion: it errs by noise, not by distortion."""
     length = max(tuning.kernel.length for tuning in tunings.values())
+    shortest = min(tunings, key=lambda name: tunings[name].kernel.length)
+    if length > max(MAX_LENGTH, 2 * (needed := tunings[shortest].kernel.length)):
+        log.warning(
+            f"column {shortest!r} needs {needed:,} taps, but the kernels of a file share one "
+            f"length, so it too takes {length:,} samples to warm up. To avoid that, tune it apart."
+        )
     kernels = {
         name: replace(t.kernel, taps=t.kernel.taps + (0,) * (length - t.kernel.length))
         for name, t in tunings.items()

@@ -74,7 +74,8 @@ def _response(tuning: Tuning) -> list[tuple[object, ...]]:
     hertz = np.outer([1e-3, 1e-2, 0.1, 1], [1, 2, 5]).ravel() * decade
     hertz = hertz[hertz < top][-8:]
     # The phase can only be followed through its turns on a fine grid.
-    grid = np.union1d(hertz, np.linspace(hertz[0], hertz[-1], 8 * kernel.length)) / tuning.rate
+    points = 256 + round(16 * kernel.length * top / tuning.rate)
+    grid = np.union1d(hertz, np.linspace(hertz[0], hertz[-1], points)) / tuning.rate
     ratio = kernel.response(grid) / (2j * np.pi * grid) ** kernel.order
     shown = np.searchsorted(grid, hertz / tuning.rate)
     phases = np.degrees(np.unwrap(np.angle(ratio)))[shown]

@@ -12,6 +12,7 @@ Family = Literal["holoborodko", "savgol", "min-noise", "finite-difference"]
 Mode = Literal["causal", "centered"]
 
 MAX_LENGTH = 1025
+MAX_TUNED_LENGTH = 8193  # of a kernel that is fitted to a recording, and not designed
 MAX_DEGREE = 32
 MAX_ZEROS = 16
 

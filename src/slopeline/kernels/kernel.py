@@ -8,7 +8,7 @@ from math import factorial, gcd, sqrt
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-_GRID = 1 << 16  # frequencies examined between 0 and Nyquist
+_GRID = 1 << 16  # frequencies examined between 0 and Nyquist, for each 2,048 taps
 
 
 @dataclass(frozen=True)
@@ -41,6 +41,10 @@ class Kernel:
         weights.flags.writeable = False
         return weights
 
+    @property
+    def _grid(self) -> int:
+        return _GRID << (self.length // 2048).bit_length()
+
     def moment(self, power: int) -> Fraction:
         """The estimate for the signal `t**power`, at the time 0 that the estimate refers to."""
         total = sum(tap * (self.lag - k) ** power for k, tap in enumerate(self.taps))
@@ -66,7 +70,7 @@ class Kernel:
     @cached_property
     def peak_gain(self) -> float:
         """The largest gain at any frequency."""
-        return float(np.abs(np.fft.rfft(self.weights, 2 * _GRID)).max())
+        return float(np.abs(np.fft.rfft(self.weights, 2 * self._grid)).max())
 
     def response(self, frequency: ArrayLike) -> NDArray[np.complex128]:
         """The complex gain from the newest sample to the estimate, the delay included."""
@@ -85,12 +89,12 @@ class Kernel:
             if remainder or not rest:
                 return 0.0
             taps = np.array(rest, dtype=object)
-        omega = np.linspace(0, np.pi, _GRID + 1)
-        smoothing = np.fft.rfft((taps / self.denominator).astype(np.float64), 2 * _GRID)
+        omega = np.linspace(0, np.pi, self._grid + 1)
+        smoothing = np.fft.rfft((taps / self.denominator).astype(np.float64), 2 * self._grid)
         differencing = (np.sinc(omega / (2 * np.pi)) * np.exp(-0.5j * omega)) ** self.order
         error = np.abs(smoothing * differencing * np.exp(1j * omega * self.delay) - 1)
         beyond = np.flatnonzero(error > tolerance)
-        return max(int(beyond[0]) - 1, 0) / (2 * _GRID) if len(beyond) else 0.5
+        return max(int(beyond[0]) - 1, 0) / (2 * self._grid) if len(beyond) else 0.5
 
     @cached_property
     def error_term(self) -> tuple[Fraction, int]:
@@ -106,9 +110,11 @@ class Kernel:
 
 def chain(first: Kernel, second: Kernel) -> Kernel:
     """The one kernel that does the work of `first` followed by `second`."""
-    taps = np.convolve(np.array(first.taps, dtype=object), np.array(second.taps, dtype=object))
+    reach = (1 + sum(map(abs, first.taps))) * (1 + max(map(abs, second.taps)))
+    kind = np.int64 if reach < 1 << 63 else object  # Python's integers take 100 times as long
+    taps = np.convolve(np.array(first.taps, dtype=kind), np.array(second.taps, dtype=kind))
     return Kernel(
-        tuple(taps),
+        tuple(taps.tolist()),
         first.denominator * second.denominator,
         order=first.order + second.order,
         lag=first.lag + second.lag,

@@ -15,7 +15,7 @@ from slopeline.block import Block
 from slopeline.frame import Frame, Gap
 from slopeline.runtime.cell import Cell, Inlet, blamed
 
-_MEMORY = 4100  # rows: enough for a chain of four of the longest kernels
+_MEMORY = 16_400  # rows: enough for a chain of two of the longest tuned kernels, or 16 designed
 
 
 class Retunable:

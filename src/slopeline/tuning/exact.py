@@ -2,10 +2,11 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from math import factorial
+from math import factorial, ldexp
 
 import numpy as np
 
+from slopeline.kernel_file import MAX_SHIFT
 from slopeline.kernels import Kernel
 from slopeline.tuning.arrays import Floats
 
@@ -53,11 +54,12 @@ def roundings(weights: Floats, order: int, lag: int) -> Iterator[Kernel]:
     Taps are exact just when their running sum, taken `order + 1` times, settles at 1. So round
     that sum and take its differences; this also pushes the rounding away from low frequencies.
     """
-    summed = weights
+    # In whole numbers: the sum is up to 2**50 times a long kernel's taps, too much for a float.
+    summed = np.array([round(ldexp(weight, 128)) for weight in weights.tolist()], dtype=object)
     for _ in range(order + 1):
         summed = np.cumsum(summed)
-    summed = summed / summed[-1]
-    for shift in range(53):
-        whole = [round(value * 2**shift) for value in summed[: len(weights) - order - 1]]
-        taps = np.array([0] * (order + 1) + whole + [1 << shift] * (order + 1), dtype=object)
+    rising, total = summed[: len(weights) - order - 1], summed[-1]
+    for shift in range(MAX_SHIFT + 1):
+        whole = ((rising << shift) + total // 2) // total
+        taps = np.array([0] * (order + 1) + [*whole] + [1 << shift] * (order + 1), dtype=object)
         yield Kernel(tuple(np.diff(taps, order + 1)), 1 << shift, order, lag, degree=order)

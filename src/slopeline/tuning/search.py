@@ -7,11 +7,11 @@ recorded one but spread to its neighbouring frequencies, that the taps must foll
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from math import inf, sqrt
+from math import factorial, inf, sqrt
 
 import numpy as np
 
-from slopeline.kernels import Family, Kernel, design
+from slopeline.kernels import Family, design
 from slopeline.tuning.arrays import Floats
 from slopeline.tuning.exact import compress
 from slopeline.tuning.gain_cap import restraint, within
@@ -103,18 +103,24 @@ def _ridge(problem: Problem, spectrum: Spectrum) -> Floats:
 
 
 def _designs(problem: Problem) -> Iterator[Choice]:
-    for family, kernel in _designed_kernels(problem):
-        coefficients = problem.basis[: kernel.length].T @ kernel.weights
-        yield Choice(kernel.weights, problem.error([coefficients] * STRETCHES), family)
+    for family, weights in _designed_taps(problem):
+        coefficients = problem.basis[: len(weights)].T @ weights
+        yield Choice(weights, problem.error([coefficients] * STRETCHES), family)
 
 
-def _designed_kernels(problem: Problem) -> Iterator[tuple[Family, Kernel]]:
+def _designed_taps(problem: Problem) -> Iterator[tuple[Family, Floats]]:
     """The designs that the problem's basis holds exactly, so that it can score them."""
     order, lag = problem.order, problem.lag
     for length in problem.spaces:
-        families: list[Family] = ["savgol"]
+        degrees = range(order, min(order + 3, length))
+        for degree in degrees:
+            yield "savgol", _savgol(order, length, degree, lag)
         if length <= _LONGEST_HOLOBORODKO:
-            families.append("holoborodko")
-        for family in families:
-            for degree in range(order, min(order + 3, length)):
-                yield family, design(order, length=length, degree=degree, lag=lag, family=family)
+            for degree in degrees:
+                yield "holoborodko", design(order, length=length, degree=degree, lag=lag).weights
+
+
+def _savgol(order: int, length: int, degree: int, lag: int) -> Floats:
+    """In floats, as `design` does not reach a tuned kernel's lengths."""
+    powers = np.vander((lag - np.arange(length)) / length, degree + 1, increasing=True)
+    return np.asarray(np.linalg.pinv(powers)[order] * factorial(order) / length**order)

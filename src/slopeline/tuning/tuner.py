@@ -6,7 +6,7 @@ from math import hypot
 import numpy as np
 
 from slopeline.errors import ConfigError, SettingError
-from slopeline.kernels import MAX_LENGTH, Family, Kernel
+from slopeline.kernels import MAX_LENGTH, MAX_TUNED_LENGTH, Family, Kernel
 from slopeline.tuning.arrays import Floats, convolve, delayed, longest_window, rms
 from slopeline.tuning.centered import Centered, centered_estimate
 from slopeline.tuning.exact import roundings
@@ -54,6 +54,7 @@ def tune(
     lag: int = 0,
     rate: float | None = None,
     max_gain: float | None = None,
+    max_taps: int = MAX_TUNED_LENGTH,
     reference: Floats | None = None,
     other_lags: bool = True,
 ) -> Tuning:
@@ -63,6 +64,7 @@ def tune(
     every frequency, per second to the power `order`. `reference` is the derivative as another
     sensor measured it, row for row. Faults are worded to follow the channel's name.
     """
+    _check_taps(max_taps, order, lag)
     _check_motion(values[timing.rows])
     unit = float(np.ptp(values[np.isfinite(values)]))
     clock = timing.judge(values / unit)
@@ -84,13 +86,13 @@ def tune(
     cap = None if max_gain is None else max_gain / rate**order
 
     def posed(n: int) -> Problem:
-        longest = min(max(round(_MEMORY / spectrum.crossover), 34) + n, room, MAX_LENGTH)
+        longest = min(max(round(_MEMORY / spectrum.crossover), 34) + n, room, max_taps)
         rows = _ROWS if n in (0, lag) else _ROWS // 5  # the others only make the curve
         return pose(samples, target.values, order, n, longest, rows)
 
     causal = posed(0)
     hedge = choose_hedge(causal, spectrum, cap)  # once, so that the lags' errors compare
-    lags = {lag, *(_other_lags(spectrum, room) if other_lags else ())}
+    lags = {lag, *(_other_lags(spectrum, min(room, max_taps)) if other_lags else ())}
     choices = {n: choose(posed(n) if n else causal, spectrum, hedge, cap) for n in lags}
     if (choice := choices[lag]) is None:
         raise SettingError(
@@ -102,10 +104,11 @@ def tune(
             "The expected error is over half the size of the derivative itself. "
             "It takes a lag, a lower order or a better sensor to do well."
         )
-    if kernel.length == MAX_LENGTH:
+    if kernel.length == max_taps:
+        remedy = "At a lower rate" if max_taps == MAX_TUNED_LENGTH else "With more"
         notes.append(
-            f"The kernel has the most taps allowed, {MAX_LENGTH}. "
-            "At a lower rate it could look further back, and may do better."
+            f"The kernel has the most taps allowed, {max_taps:,}. "
+            f"{remedy} it could look further back, and may do better."
         )
     return Tuning(
         kernel=kernel,
@@ -118,6 +121,15 @@ def tune(
         clock=clock,
         notes=tuple(notes),
     )
+
+
+def _check_taps(max_taps: int, order: int, lag: int) -> None:
+    fewest = max(order, lag) + 1
+    if not fewest <= max_taps <= MAX_TUNED_LENGTH:
+        raise SettingError(
+            "max_taps",
+            f"must be from {fewest} to {MAX_TUNED_LENGTH} at this order and lag, not {max_taps}.",
+        )
 
 
 def _check_motion(values: Floats) -> None:
