@@ -1,4 +1,6 @@
+import contextlib
 import json
+import os
 
 import numpy as np
 import pytest
@@ -61,6 +63,23 @@ def test_a_recorder_shows_no_latency(tmp_path):
     finite = "--set", "arm.duration=0.05", "--set", "arm.process=main"
     summary = cli(*robot(*finite, "--record", tmp_path / "run.mcap")).stderr.splitlines()[-1]
     assert summary.endswith("us to control")
+
+
+def test_the_table_of_a_file_ends_with_no_rate_or_latency(tmp_path):
+    (tmp_path / "x.csv").write_text("t,x\n" + "".join(f"{n / 100},{n}\n" for n in range(300)))
+    screen, terminal = os.openpty()
+    arguments = robot("--source", tmp_path / "x.csv")
+    env = os.environ | {"TERM": "xterm", "NO_COLOR": "1"}
+    shown = b""
+    with started(*arguments, stdout=terminal, stderr=terminal, env=env) as process:
+        os.close(terminal)
+        with open(screen, "rb", buffering=0) as output, contextlib.suppress(OSError):
+            while chunk := output.read(4096):
+                shown += chunk
+        assert process.wait() == 0
+    row, *rest = shown.decode().rpartition(" control ")[2].splitlines()
+    assert row.split() == ["300", "0"]
+    assert "Ended." in "".join(rest)
 
 
 def test_blocks():

@@ -19,15 +19,16 @@ from slopeline.errors import printable
 Status = dict[str, Any]
 
 _COLUMN_WIDTH = 13
+_CORES = {"c": "C", "numpy": "NumPy"}
 
 
 def render(now: Status, before: Status, console: Console) -> RenderableType:
-    state = Text(f"{now['seconds']:.1f} s on the {now['core']} core. ", style="dim")
+    state = Text(f"{now['seconds']:.1f} s on the {_CORES[now['core']]} core. ", style="dim")
     if now["simulated"]:
         state.append("SIMULATED data. ", style="bold yellow not dim")
     for alarm in now["alarms"]:
         state.append(f"{alarm}. ", style="bold red not dim")
-    state.append("Ctrl-C stops.")
+    state.append("Ended." if now["ended"] else "Ctrl-C stops.")
     reading = {name: block for name, block in now["blocks"].items() if "progress" in block}
     top = _progress(reading) if reading else _values(now, console)
     return Group(top, _flow(now, before), state)
@@ -68,7 +69,7 @@ def _flow(now: Status, before: Status) -> Table:
         table.add_row(
             Text(name),
             f"{block['samples']:,}",
-            "" if rate is None or "at" not in earlier else f"{rate:,.0f}",
+            "" if rate is None or "at" not in earlier or now["ended"] else f"{rate:,.0f}",
             f"{latency['median']:,.0f}" if latency else "",
             Text(f"{block['lost']:,}", style="bold red" if block["lost"] else ""),
         )

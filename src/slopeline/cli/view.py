@@ -21,6 +21,7 @@ from slopeline.errors import printable
 from slopeline.runtime.runner import Runner
 
 _MAX_VALUES = 8  # in a plain line
+_LAST_DRAWING = 5.0  # seconds; after a short run, the table may not even have shown its warnings
 
 
 class View(logging.Handler):
@@ -45,11 +46,12 @@ class View(logging.Handler):
             await asyncio.sleep(0.2 if self._as_table else 1.0)
             self.show()
 
-    def show(self) -> None:
+    def show(self, ended: bool = False) -> None:
         status, graph = self._status(), self._runner.graph
         if self._as_table:
             simulated = any(source.simulated for source in graph.sources)
-            self._put(json.dumps(status | {"simulated": simulated, "alarms": _alarms(status)}))
+            notes = {"simulated": simulated, "alarms": _alarms(status), "ended": ended}
+            self._put(json.dumps(status | notes))
             return
         stale = {name for name, feed in status["feeds"].items() if feed["state"] == "stale"}
         for name in graph.outputs:
@@ -63,7 +65,7 @@ class View(logging.Handler):
     def finish(self) -> None:
         if self._runner.started.is_set():
             if self._as_table:
-                self.show()
+                self.show(ended=True)
             else:
                 status = self._status()
                 self._put(f"ended after {status['seconds']:.1f} s: {self._totals(status)}")
@@ -71,10 +73,10 @@ class View(logging.Handler):
         self._writer.join(0.3)
 
     def _status(self) -> dict[str, Any]:
-        """A sink that the command added, as `--record` does, has no latency to speak of."""
+        """Latency says nothing of a sink that holds its source back, or that `--record` added."""
         status = self._runner.status()
         for name, block in status["blocks"].items():
-            if not self._runner.graph.nodes[name].type:
+            if self._policies[name].lossless or not self._runner.graph.nodes[name].type:
                 block.pop("latency_us", None)
         return status
 
@@ -86,7 +88,7 @@ class View(logging.Handler):
         parts += [
             f"{block['latency_us']['median']:.0f} us to {name}"
             for name, block in blocks.items()
-            if "latency_us" in block and not self._policies[name].lossless
+            if "latency_us" in block
         ]
         return ", ".join(parts)
 
@@ -127,7 +129,7 @@ def open_view(runner: Runner) -> Iterator[View]:
         if table and table.stdin:
             table.stdin.close()
             with contextlib.suppress(subprocess.TimeoutExpired):
-                table.wait(1.0)
+                table.wait(_LAST_DRAWING)
             table.kill()
             table.wait()
 
