@@ -1,4 +1,5 @@
 import sys
+from types import SimpleNamespace
 from xml.etree import ElementTree
 
 import numpy as np
@@ -7,6 +8,8 @@ from matplotlib.figure import Figure
 
 from slopeline.cli import pipeline
 from slopeline.errors import ConfigError
+from slopeline.kernels import design
+from slopeline.plots.tunings import plot_tunings
 from support import ROBOT, cli, write_config
 
 
@@ -79,6 +82,18 @@ def test_tune_draws_the_error_for_each_lag(tmp_path, figures):
     curve, chosen = figures[0].axes[0].lines
     assert chosen.get_xdata() == pytest.approx([30])
     assert curve.get_ydata()[0] > curve.get_ydata()[-1] > 0
+
+
+def test_a_slow_column_leaves_room_for_a_fast_one(tmp_path, figures):
+    def tuning(*lags):
+        errors = {lag: 1 / (1 + lag) for lag in lags}
+        return SimpleNamespace(rate=200, errors=errors, error=1, kernel=design())
+
+    plot_tunings(tmp_path / "t.svg", "x", {"fast": tuning(0, 1, 6), "slow": tuning(0, 40, 512)})
+    axes = figures[0].axes[0]
+    (start, _), (fast_end, _) = axes.transData.transform([(0, 1), (30, 1)])
+    assert fast_end - start > axes.bbox.width / 4
+    assert {"10", "50 ms"} <= texts(tmp_path / "t.svg")
 
 
 @pytest.mark.parametrize("command", [["kernel"], ["check", "no"], ["diff", "no"], ["tune", "no"]])
