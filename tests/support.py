@@ -43,6 +43,10 @@ def started(*args, program=PIPELINE, **options):
             process.kill()
 
 
+def children(pid):
+    return [int(child) for child in Path(f"/proc/{pid}/task/{pid}/children").read_text().split()]
+
+
 def read_until(stream, text):
     """Wait for the line that holds `text`."""
     seen = []

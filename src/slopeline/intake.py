@@ -33,11 +33,11 @@ class Intake:
         self.channels = channels
         self._rate = rate
         self._count = 0  # of rows that came without stamps
-        self._bypassed = 0  # of those, how many the clock has yet to hear of
-        self._quantiser = Quantiser(resolution, report) if fixed else None
+        self._bypassed = 0  # further ones, which the clock has yet to hear of
+        self.quantiser = Quantiser(resolution, report) if fixed else None
         self._watches: list[JitterWatch | ResolutionWatch] = []
-        if self._quantiser:
-            self._watches.append(ResolutionWatch(self._quantiser.resolution, report))
+        if self.quantiser:
+            self._watches.append(ResolutionWatch(self.quantiser.resolution, report))
         self._clock: Clock
         if rate:
             patience = (max_gap or max(_ARRIVAL_PATIENCE, 5 / rate)) if arrival_stamps else 0.0
@@ -58,24 +58,19 @@ class Intake:
         for frame in self._clock.feed(t, values):
             for watch in self._watches:
                 watch.see(frame)
-            out += self._quantiser.feed(frame) if self._quantiser else [_finite(frame)]
+            out += self.quantiser.feed(frame) if self.quantiser else [_finite(frame)]
         return out
 
-    def shortcut(self, values: Floats) -> Ints | None:
-        """Only the counts, for rows without stamps that follow others. None: they need `feed`."""
-        counts = self._quantiser.counts(values) if self._quantiser else None
-        if counts is None:
-            return None
-        rows, watch = len(counts), self._watches[0]
-        if not watch.rests_through(rows):  # it has no use for times, but for how many there are
-            watch.see(Frame(counts[:, 0], values.copy(), self._clock.stream))
-        self._count += rows
-        self._bypassed += rows
-        return counts
+    def pass_by(self, values: Floats) -> None:
+        """Take note of rows without stamps that went straight through the core."""
+        self._bypassed += len(values)
+        if not (watch := self._watches[0]).done and not watch.rests_through(len(values)):
+            watch.see(Frame(np.zeros(len(values), np.int64), values.copy(), self._clock.stream))
 
     def latest_times(self, rows: int) -> Ints:
         """Of rows that came without stamps."""
-        return on_grid(np.arange(self._count - rows, self._count), self._rate or 1)
+        count = self._count + self._bypassed
+        return on_grid(np.arange(count - rows, count), self._rate or 1)
 
     def interrupt(self) -> None:
         """Samples were lost here: no window will span this point."""
@@ -96,7 +91,7 @@ class Intake:
     def _catch_up(self) -> None:
         assert isinstance(self._clock, UniformClock)
         self._clock.pass_over(self._bypassed)
-        self._bypassed = 0
+        self._count, self._bypassed = self._count + self._bypassed, 0
 
 
 def _finite(frame: Frame) -> Frame:

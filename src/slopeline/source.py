@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 from pydantic import Field
 
 from slopeline.block import Block
-from slopeline.frame import MAX_CHANNELS, SECOND, Frame
+from slopeline.frame import MAX_CHANNELS, SECOND, Frame, Ints
 from slopeline.intake import Intake, as_rows
 from slopeline.timing import Ticks
 
@@ -98,9 +98,6 @@ class Source(Block):
 
         `arrival_stamps` says that the stamps only tell when the rows got here.
         """
-        intake = self._intake
-        if intake is None or intake.channels != channels:
-            intake = self._intake_for(tuple(channels), arrival_stamps)
         rows = as_rows(values, ndmin=2)
         t = None if t_ns is None else np.array(t_ns, np.int64, ndmin=1)
         if rows.shape[1:] != (len(channels),) or (t is not None and t.shape != rows.shape[:1]):
@@ -108,8 +105,7 @@ class Source(Block):
                 f"values need a row for each time and a column for each of {len(channels)} "
                 f"channels, but their shape is {rows.shape}"
             )
-        for frame in intake.feed(t, rows):
-            self.emit(frame)
+        self._take_in(tuple(channels), t, rows, arrival_stamps)
 
     def interrupt(self) -> None:
         """Say that samples were lost here, so that no estimate spans this point."""
@@ -126,21 +122,30 @@ class Source(Block):
         if self._intake:
             self._intake.finish()
 
-    def _intake_for(self, channels: tuple[str, ...], arrival_stamps: bool) -> Intake:
+    def _take_in(
+        self,
+        channels: tuple[str, ...],
+        t: Ints | None,
+        rows: NDArray[Any],
+        arrival_stamps: bool = False,
+    ) -> None:
+        """`deliver`, for arrays of the right shape and type that nothing will change."""
         if self._intake is None or self._intake.channels != channels:
-            if not 0 < len(set(channels)) == len(channels) <= MAX_CHANNELS:
-                raise ValueError(
-                    f"a stream has 1 to {MAX_CHANNELS} channels, each with its own name"
-                )
-            settings = self.settings
-            self._intake = Intake(
-                channels,
-                self.report,
-                rate=self.rate,
-                max_gap=settings.max_gap,
-                resolution=settings.resolution,
-                fixed=settings.arithmetic == "fixed",
-                ticks=Ticks(self.tick_ns, settings.time_bits),
-                arrival_stamps=arrival_stamps,
-            )
-        return self._intake
+            self._intake = self._new_intake(channels, arrival_stamps)
+        for frame in self._intake.feed(t, rows):
+            self.emit(frame)
+
+    def _new_intake(self, channels: tuple[str, ...], arrival_stamps: bool) -> Intake:
+        if not 0 < len(set(channels)) == len(channels) <= MAX_CHANNELS:
+            raise ValueError(f"a stream has 1 to {MAX_CHANNELS} channels, each with its own name")
+        settings = self.settings
+        return Intake(
+            channels,
+            self.report,
+            rate=self.rate,
+            max_gap=settings.max_gap,
+            resolution=settings.resolution,
+            fixed=settings.arithmetic == "fixed",
+            ticks=Ticks(self.tick_ns, settings.time_bits),
+            arrival_stamps=arrival_stamps,
+        )

@@ -3,16 +3,19 @@
 import copy
 import warnings
 from collections import Counter
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy import ndarray
 from numpy.typing import ArrayLike, NDArray
 
 from slopeline import core
 from slopeline.errors import ConfigError, SettingError
 from slopeline.filters.stage import Arithmetic, Options, Stage
 from slopeline.filters.window import Boundary, Irregular
-from slopeline.frame import FLOAT, Floats, Frame, Ints
+from slopeline.frame import Floats, Frame, Ints
 from slopeline.intake import Intake, as_rows
 from slopeline.kernels import Kernel
 from slopeline.timing.units import nanoseconds
@@ -58,7 +61,7 @@ class Filter:
         self._intake: Intake | None = None
         self._shape: tuple[int, ...] = ()  # of one sample
         self._latest: list[Frame] | int = []  # the last result's frames, or else its rows
-        self._plain = False  # whether samples without times can take the short way
+        self._shortcut: Callable[[Any], Floats | None] | None = None  # for samples without times
 
     def copy(self) -> "Filter":
         """An independent filter in the same state."""
@@ -72,13 +75,14 @@ class Filter:
         `values` is one channel's samples, or a row for each sample and a column for each channel.
         `t` is in seconds. A kernel with a lag holds that many rows back until `flush`.
         """
-        if (
-            self._plain
-            and t is None
-            and t_ns is None
-            and (out := self._shortcut(values)) is not None
-        ):
-            return out
+        if self._shortcut and t is None and t_ns is None and self._intake:
+            # A control loop's path: from floats to floats, with no frames and no times.
+            is_table = len(self._shape) == 1
+            table: Any = values if is_table and type(values) is ndarray else self._table(values)
+            if (out := self._shortcut(table)) is not None:
+                self._latest = len(out)
+                self._intake.pass_by(table)
+                return out if is_table else out.reshape(-1, *self._shape)
         rows = as_rows(values, ndmin=1)
         times = nanoseconds(t, t_ns)
         if times is None and self._rate is None:
@@ -96,14 +100,17 @@ class Filter:
                 f"each sample had the shape {self._shape}, and now has {rows.shape[1:]}. "
                 "Call reset() to change the channels."
             )
+        self._shortcut = None
         frames = intake.feed(times, rows.reshape(len(rows), -1))
         result = self._result([part for frame in frames for part in self._stage.feed(frame)])
-        self._plain = times is None and self._stage.window.plain_stream is not None
+        if times is None and intake.quantiser and (window := self._stage.window).plain_stream:
+            arguments = *intake.quantiser.core_arguments(), *window.core_arguments()
+            self._shortcut = partial(core.fir_floats, *arguments)
         return result
 
     def flush(self) -> Floats:
         """End the stream, and give the rows that were waiting for later samples."""
-        self._plain = False
+        self._shortcut = None
         if self._intake:
             self._intake.finish()
         return self._result(self._stage.flush())
@@ -116,24 +123,10 @@ class Filter:
             return self._intake.latest_times(self._latest)
         return np.concatenate([np.zeros(0, np.int64), *(frame.t for frame in self._latest)])
 
-    def _shortcut(self, values: Any) -> Floats | None:
-        """A control loop's path: from floats to floats, with no frames and no times."""
-        if type(values) is not np.ndarray or not values.ndim:
-            values = as_rows(values, ndmin=1)
-        if values.dtype is not FLOAT or values.shape[1:] != self._shape or not len(values):
-            return None
-        intake, window = self._intake, self._stage.window
-        assert intake
-        is_table = values.ndim == 2
-        counts = intake.shortcut(values if is_table else values.reshape(len(values), -1))
-        if counts is None:
-            return None
-        if (out := window.shortcut_to_floats(counts)) is None:  # the shift must widen
-            assert window.plain_stream
-            times = intake.latest_times(len(counts))
-            return self._result(window.feed(Frame(times, counts, window.plain_stream)))
-        self._latest = len(out)
-        return out if is_table else out.reshape(values.shape)
+    def _table(self, values: ArrayLike) -> NDArray[Any] | None:
+        """A row for each sample, if they have the usual shape."""
+        rows = as_rows(values, ndmin=1)
+        return rows.reshape(len(rows), -1) if rows.size and rows.shape[1:] == self._shape else None
 
     def _start(self, rows: NDArray[Any]) -> Intake:
         self._shape = rows.shape[1:]

@@ -9,8 +9,9 @@ def use_twin(monkeypatch):
     """Call it to go on with the NumPy core."""
 
     def switch():
-        for name in "quantise", "floats", "fir", "refit", "amend":
-            monkeypatch.setattr(core, name, getattr(twin, name))
+        for name in vars(core).keys() & vars(twin).keys():
+            if callable(getattr(twin, name)):
+                monkeypatch.setattr(core, name, getattr(twin, name))
 
     return switch
 

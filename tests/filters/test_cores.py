@@ -45,6 +45,8 @@ def test_fir_matches_big_integers(seed):
     if random.random() < 0.3:
         taps[0] -= taps.sum()
     offset = int(random.choice([0, 1, -1])) * (TOP - 2**spread_bits) >> int(random.integers(0, 3))
+    if tap_bits < 40 and random.random() < 0.4:  # small enough for doubles, or nearly so
+        spread_bits, offset = int(random.integers(44, 55)) - tap_bits, 0
     rows = random.integers(-(2**spread_bits), 2**spread_bits, (length + count, channels)) + offset
     if random.random() < 0.2:
         rows[random.integers(len(rows)), 0] = MISSING
@@ -92,6 +94,27 @@ def test_refitting_gives_the_same_bits(seed):
 def test_quantising_gives_the_same_bits(row, whole):
     arguments = np.array([row]), np.array([2.0**-32, 0.003]), np.array([whole, False])
     np.testing.assert_array_equal(core.quantise(*arguments), twin.quantise(*arguments))
+
+
+@pytest.mark.usefixtures("each_core")
+def test_conversions_round_once_at_every_size():
+    near = [sign * (2**bits + n) for sign in (1, -1) for bits in range(63) for n in range(-3, 4)]
+    counts = np.array([*near, *np.random.default_rng(0).integers(-TOP, TOP, 999)])[:, None]
+    assert core.floats(counts, np.ones(1)).ravel().tolist() == [float(n) for n in counts.flat]
+    for n in near:
+        for values in np.full((1, 1), n / 4), np.full((300, 1), n / 4):
+            assert set(core.quantise(values, np.ones(1), np.zeros(1, bool)).flat) == {round(n / 4)}
+
+
+@pytest.mark.usefixtures("each_core")
+@pytest.mark.parametrize("step", [0.5, 1e6, 1e9 / 3, 1e9 / 44_100])
+@pytest.mark.parametrize("index", [0, 10**6, 10**10])
+def test_the_grid_is_the_same_as_sample_by_sample(step, index):
+    times = [round(n * step) - 77 for n in range(index + 1, index + 50)]
+    stamps = np.array(times) + 10
+    assert core.grid(stamps, -77, index, step, 8.0, 2.0).tolist() == times
+    stamps[-1] += 1
+    assert core.grid(stamps, -77, index, step, 8.0, 2.0) is None
 
 
 @needs_c

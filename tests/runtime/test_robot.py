@@ -17,6 +17,7 @@ from slopeline_blocks.sources.arm import Arm
 from support import (
     ROBOT,
     ROOT,
+    children,
     cli,
     free_endpoint,
     gather,
@@ -26,10 +27,6 @@ from support import (
     started,
     subscribed,
 )
-
-
-def children(pid):
-    return [int(child) for child in Path(f"/proc/{pid}/task/{pid}/children").read_text().split()]
 
 
 def test_errors_against_the_simulators_truth():

@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+from unittest.mock import patch
 
 import msgpack
 import numpy as np
@@ -10,7 +11,11 @@ import zmq
 from hypothesis import given
 from hypothesis import strategies as st
 
-from slopeline import Pipeline
+from slopeline import Pipeline, core
+from slopeline.core import twin
+from slopeline.frame import Frame, Stream
+from slopeline.wire.flat import FlatEncoder
+from slopeline.wire.template import Template
 from slopeline_blocks.sources.messages import MessageSource
 from support import ROOT, assert_same_bits, free_endpoint, gather
 
@@ -87,6 +92,36 @@ def test_what_a_sink_sends(wire_format):
         missing = message.pop("in.y")
         assert missing is None if wire_format == "json" else np.isnan(missing)
         assert message == {"t": 1.7e9, "t_ns": 1700000000_000000001, "seq": 0, "in.x": 1.5}
+
+
+@pytest.mark.parametrize("implementation", [core, twin])
+@given(t_ns=st.integers(-(2**62), 2**62), seq=st.integers(0, 2**62), value=st.floats())
+def test_packing_agrees_with_msgpack(implementation, t_ns, seq, value):
+    frame = Frame(np.array([0, t_ns]), np.array([[0.0], [value]]), Stream(("é" * 40,)))
+    encoder = FlatEncoder(as_json=False)
+    encoder._seq = seq
+    with patch.object(core, "pack", implementation.pack):
+        message = msgpack.unpackb(encoder.encode(frame)[1])
+    expected = {"t": t_ns / 10**9, "t_ns": t_ns, "seq": seq + 1, "é" * 40: value}
+    assert repr(message) == repr(expected)
+
+
+@pytest.mark.parametrize("implementation", [core, twin])
+@pytest.mark.parametrize("single", [False, True])
+def test_unpacking_agrees_with_msgpack(implementation, single, monkeypatch):
+    monkeypatch.setattr(core, "unpack", implementation.unpack)
+    numbers = [200, 60_000, 2**32 - 1, -100, -30_000, -(2**31), -0.1, np.inf]
+    sample = dict(zip("abcdefgh", numbers, strict=True)) | {"t_ns": -(2**60) - 1, "seq": 2**40}
+    payload = msgpack.packb(sample, use_single_float=single)
+    read = Template(payload, "hgfedcba").read
+    t, values = read([payload], 2**40)
+    assert t.tolist() == [sample["t_ns"]]
+    assert values.tolist() == [[msgpack.unpackb(payload)[key] for key in "hgfedcba"]]
+    for seq in 2**40 + 1, 2**64, -1:
+        assert read([payload], seq) is None
+    late = msgpack.packb(sample | {"t_ns": -(2**63)}, use_single_float=single)
+    for other in late, payload[:-1], payload + b"\0", payload.replace(b"\xa1h", b"\xa1i"):
+        assert read([payload, other], None) is None
 
 
 @given(st.integers(0, 2**32))

@@ -1,7 +1,6 @@
 """The base of sources that receive samples in messages, whatever carries them."""
 
 import contextlib
-from collections.abc import Sequence
 from decimal import Decimal
 from typing import Any, Literal
 
@@ -14,7 +13,7 @@ from slopeline.source import Source
 from slopeline.timing.arrival import arrival_ns
 from slopeline.timing.units import LIMIT
 from slopeline.wire import MAX_MESSAGE, Malformed, flat, frames
-from slopeline.wire.template import Samples, Template
+from slopeline.wire.template import Template
 from slopeline_blocks.sources.bursts import Bursts
 from slopeline_blocks.sources.columns import COLUMNS, Names, TimeUnit, tick_ns
 
@@ -58,25 +57,20 @@ class MessageSource(Source):
         self._frames_until = -LIMIT
         self._clocked_already = False
 
-    def receive(self, payloads: Sequence[bytes]) -> None:
-        if self._template and self._receive_usual(self._template.read(payloads)):
-            return
+    def receive(self, payloads: list[bytes]) -> None:
+        if template := self._template:
+            seq = (self._next_seq or 0) if template.has_seq else None
+            if samples := template.read(payloads, seq):
+                if seq is not None:
+                    self._next_seq = seq + len(payloads)
+                self._take_in(self._channels, *samples)
+                return
         for payload in payloads:
             self.take_message(payload)
         self.deliver_taken()
         self._unusual += 1
         if payloads and self._unusual % _LEARN_EVERY == 1:
             self._learn(payloads[-1])
-
-    def _receive_usual(self, samples: Samples | None) -> bool:
-        if samples is None:
-            return False
-        if seqs := samples.seqs:
-            if seqs != list(range(self._next_seq or 0, (self._next_seq or 0) + len(seqs))):
-                return False
-            self._next_seq = seqs[-1] + 1
-        self.deliver(self._channels, samples.rows, samples.times)
-        return True
 
     def _learn(self, payload: bytes) -> None:
         """Take this message for the usual one, if the long way would do nothing more with it."""
@@ -211,7 +205,7 @@ class MessageSource(Source):
         own_ideas = self.settings.model_fields_set & {"rate", "max_gap", "resolution"}
         self._clocked_already |= bool(frame.stream.step)  # for good: our clock misses what follows
         if own_ideas or not self._clocked_already:
-            self.deliver(frame.channels, frame.values, t)
+            self._take_in(frame.channels, t, frame.values if frame.stream.scale else frame.data)
         else:  # it has been through a clock already, so it goes on with its counts unchanged
             if not frame.stream.step and len(t) > 1:
                 raise Malformed("it lacks the step_ns that the frames before it had")

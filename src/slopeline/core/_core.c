@@ -1,8 +1,11 @@
-/* The arithmetic core. twin.py describes each function and gives the same bits in NumPy.
+/* The core, as Python sees it. twin.py describes each function and gives the same bits in NumPy.
  *
  * Arrays are C-contiguous, with one row a sample, oldest first, and one column a channel.
  * Taps run the other way: newest sample first. */
 
+#if !defined(__clang__) && __GNUC__ >= 12
+#pragma GCC optimize("no-loop-unroll-and-jam", "fp-contract=off") /* jamming is twice as slow */
+#endif
 #define PY_SSIZE_T_CLEAN
 #define NPY_NO_DEPRECATED_API NPY_2_0_API_VERSION
 #include <Python.h>
@@ -12,9 +15,6 @@
 #include <string.h>
 
 #define MISSING INT64_MIN
-#define MAX_ORDER 3
-#define LANES 32   /* sums that the narrow loop keeps in registers */
-#define TILE 2048  /* values that share one choice of accumulator */
 
 /* The loader picks the widest vector instructions that this CPU has. */
 #if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__) && __GNUC__ >= 12
@@ -25,139 +25,14 @@
 
 typedef __int128 wide;
 
-typedef struct {
-    const int64_t *taps;
-    npy_intp length, channels;
-    int shift;
-} Fir;
-
-/* ---- Filtering. `x` points at the newest value of the first window; older ones precede it. */
-
-/* Always right: 128 bits hold any sum. Returns 0 if a rounded result needs more than 64. */
-static int fir_wide(const Fir *f, const int64_t *x, npy_intp count, int64_t *out)
-{
-    for (npy_intp i = 0; i < count; i++) {
-        wide sum = 0;
-        int missing = 0;
-        for (npy_intp k = 0; k < f->length; k++) {
-            int64_t value = x[i - k * f->channels];
-            missing |= value == MISSING;
-            sum += (wide)f->taps[k] * value;
-        }
-        if (f->shift) /* a tie goes to the even neighbour, so rounding has no bias */
-            sum = (sum + ((wide)1 << (f->shift - 1)) - 1 + ((sum >> f->shift) & 1)) >> f->shift;
-        if (!missing && (sum > INT64_MAX || sum <= MISSING))
-            return 0;
-        out[i] = missing ? MISSING : (int64_t)sum;
-    }
-    return 1;
-}
-
-static inline uint64_t magnitude(int64_t v) { return v < 0 ? -(uint64_t)v : (uint64_t)v; }
-
-/* Whether 64 bits are sure to do. The bound rests on the differences between samples, so a large
- * offset does no harm. */
-VECTORISED static int narrow_will_do(const Fir *f, const int64_t *x, npy_intp count)
-{
-    npy_intp oldest = -(f->length - 1) * f->channels;
-    uint64_t size = 0, half_step = 0;
-    for (npy_intp i = oldest; i < count; i++)
-        size |= magnitude(x[i]);
-    for (npy_intp i = oldest + f->channels; i < count; i++)
-        half_step |= magnitude((x[i] >> 1) - (x[i - f->channels] >> 1));
-    if (size >> 63 || f->shift > 61) /* only MISSING has the top bit set */
-        return 0;
-    int64_t total = 0;
-    double reach = 0, unit = (double)((int64_t)1 << f->shift);
-    for (npy_intp k = 0; k < f->length; k++) {
-        total += f->taps[k];
-        reach += (double)magnitude(f->taps[k]) * (double)k;
-    }
-    double gain = (double)magnitude(total);
-    return reach * (2.0 * (double)half_step + 2) + gain * (2 * unit + (double)size / unit) < 0x1p62;
-}
-
-/* The sum may wrap, but its distance from `total * base` does not, and that is what is rounded.
- * `count` is a multiple of LANES. */
-VECTORISED static void fir_narrow(const Fir *f, const int64_t *x, npy_intp count,
-                                  int64_t *restrict out)
-{
-    const int shift = f->shift;
-    const int64_t high_bits = -((int64_t)2 << shift), odd = shift > 0;
-    const int64_t nearly_half = shift ? ((int64_t)1 << (shift - 1)) - 1 : 0;
-    uint64_t total = 0;
-    for (npy_intp k = 0; k < f->length; k++)
-        total += (uint64_t)f->taps[k];
-    for (npy_intp i = 0; i < count; i += LANES) {
-        uint64_t sum[LANES] = {0};
-        for (npy_intp k = 0; k < f->length; k++) {
-            const int64_t *lanes = x + i - k * f->channels;
-            for (int j = 0; j < LANES; j++)
-                sum[j] += (uint64_t)f->taps[k] * (uint64_t)lanes[j];
-        }
-        for (int j = 0; j < LANES; j++) {
-            int64_t base = x[i + j] & high_bits;
-            int64_t rest = (int64_t)(sum[j] - total * (uint64_t)base);
-            rest = (rest + nearly_half + ((rest >> shift) & odd)) >> shift;
-            out[i + j] = (int64_t)total * (base >> shift) + rest;
-        }
-    }
-}
-
-static int fir_span(const Fir *f, const int64_t *x, npy_intp count, int64_t *out)
-{
-    for (npy_intp at = 0, n; at < count; at += n) {
-        n = count - at < TILE ? count - at : TILE;
-        if (n >= LANES && narrow_will_do(f, x + at, n))
-            fir_narrow(f, x + at, n -= n % LANES, out + at);
-        else if (!fir_wide(f, x + at, n, out + at))
-            return 0;
-    }
-    return 1;
-}
-
-/* ---- Irregular time. Every sum runs in the twin's order, so that it rounds the same way. */
-
-/* Move `w` as little as possible to make it exact on polynomials at the times `u`, by one step
- * along each of the polynomials that are orthogonal there. `p` and `q` are scratch. */
-static void fit_taps(double *w, const double *u, double *p, double *q, npy_intp length, int order,
-                     int degree)
-{
-    double dp[MAX_ORDER + 1] = {1}, dq[MAX_ORDER + 1] = {0}, last_norm = 1; /* derivatives at 0 */
-    for (npy_intp k = 0; k < length; k++)
-        p[k] = 1, q[k] = 0;
-    for (int j = 0; j <= degree; j++) {
-        double norm = 0, got = 0, centre = 0;
-        for (npy_intp k = 0; k < length; k++) {
-            norm += p[k] * p[k];
-            got += w[k] * p[k];
-            centre += u[k] * (p[k] * p[k]);
-        }
-        double move = (dp[order] - got) / norm, a = centre / norm, b = norm / last_norm;
-        for (npy_intp k = 0; k < length; k++) {
-            double next = (u[k] - a) * p[k] - b * q[k];
-            w[k] += move * p[k];
-            q[k] = p[k], p[k] = next;
-        }
-        for (int m = order; m >= 0; m--) {
-            double next = (m ? m * dp[m - 1] : 0.0) - a * dp[m] - b * dq[m];
-            dq[m] = dp[m], dp[m] = next;
-        }
-        last_norm = norm;
-    }
-}
-
-/* a - b, rounded once, even where it does not fit 64 signed bits. */
-static inline double difference(int64_t a, int64_t b)
-{
-    int64_t d;
-    return __builtin_sub_overflow(a, b, &d) ? (double)((wide)a - b) : (double)d;
-}
-
-/* ---- The Python side. */
+#include "convert.h"
+#include "fir.h"
+#include "records.h"
+#include "times.h"
 
 #define DATA(array) PyArray_DATA((PyArrayObject *)(array))
 #define DIM(array, i) PyArray_DIM((PyArrayObject *)(array), i)
+#define BYTES(object) ((uint8_t *)PyBytes_AS_STRING(object))
 #define REQUIRE(condition) \
     if (PyErr_Occurred() || !(condition)) \
     return PyErr_Occurred() ? NULL : PyErr_Format(PyExc_ValueError, "core needs %s", #condition)
@@ -194,45 +69,6 @@ static PyObject *as_rows(PyObject *object, int type, npy_intp channels)
     return rows;
 }
 
-/* A factor for each channel, repeated over many rows, as a row alone is too short to vectorise. */
-typedef struct {
-    const double *values;
-    npy_intp count;
-    double room[256];
-} Factors;
-
-static void repeat(Factors *f, const double *each, npy_intp channels, npy_intp total)
-{
-    f->values = each, f->count = channels;
-    if (total < 256 || channels > 128)
-        return;
-    for (f->values = f->room, f->count = 0; f->count + channels <= 256; f->count += channels)
-        memcpy(f->room + f->count, each, channels * sizeof *each);
-}
-
-VECTORISED static int round_to_counts(const double *x, const Factors *unit, npy_intp total,
-                                      int64_t *restrict out)
-{
-    int64_t beyond = 0;
-    for (npy_intp n; total > 0; total -= n, x += n, out += n) {
-        n = total < unit->count ? total : unit->count;
-        for (npy_intp i = 0; i < n; i++) {
-            double count = rint(x[i] / unit->values[i]);
-            beyond |= fabs(count) >= 0x1p63;
-            out[i] = (int64_t)(fabs(count) < 0x1p63 ? count : (double)MISSING);
-        }
-    }
-    return !beyond;
-}
-
-VECTORISED static int has_fraction(const double *x, npy_intp total, npy_intp channels)
-{
-    int found = 0;
-    for (npy_intp i = 0; i < total; i += channels)
-        found |= fabs(x[i] - rint(x[i])) > 0;
-    return found;
-}
-
 static PyObject *quantise(PyObject *self, PyObject *const *args, Py_ssize_t n)
 {
     REQUIRE(n == 3 && is_array(args[1], NPY_DOUBLE, 1) && is_array(args[2], NPY_BOOL, 1));
@@ -253,18 +89,6 @@ static PyObject *quantise(PyObject *self, PyObject *const *args, Py_ssize_t n)
         out = none_instead_of(out);
     Py_DECREF(values);
     return out;
-}
-
-VECTORISED static void scale_counts(const int64_t *x, const Factors *scale, npy_intp total,
-                                    double *restrict out)
-{
-    for (npy_intp n; total > 0; total -= n, x += n, out += n) {
-        n = total < scale->count ? total : scale->count;
-        for (npy_intp i = 0; i < n; i++) {
-            double value = (double)x[i] * scale->values[i];
-            out[i] = x[i] == MISSING ? NAN : value;
-        }
-    }
 }
 
 static PyObject *floats(PyObject *self, PyObject *const *args, Py_ssize_t n)
@@ -310,6 +134,34 @@ static PyObject *fir(PyObject *self, PyObject *const *args, Py_ssize_t n)
     }
     if (joined != small)
         PyMem_Free(joined);
+    return out;
+}
+
+static PyObject *fir_floats(PyObject *self, PyObject *const *args, Py_ssize_t n)
+{
+    REQUIRE(n == 7 && is_array(args[0], NPY_DOUBLE, 1));
+    PyArrayObject *values = (PyArrayObject *)args[6];
+    if (!PyArray_CheckExact(values) || PyArray_TYPE(values) != NPY_DOUBLE ||
+        PyArray_NDIM(values) != 2 || !DIM(values, 0) || DIM(values, 1) != DIM(args[0], 0))
+        Py_RETURN_NONE;
+    PyObject *rows = quantise(self, (PyObject *[]){args[6], args[0], args[1]}, 3);
+    if (rows && rows != Py_None)
+        Py_SETREF(rows, fir(self, (PyObject *[]){args[2], args[3], args[4], rows}, 4));
+    if (rows && rows != Py_None)
+        Py_SETREF(rows, floats(self, (PyObject *[]){rows, args[5]}, 2));
+    return rows;
+}
+
+static PyObject *grid(PyObject *self, PyObject *const *args, Py_ssize_t n)
+{
+    REQUIRE(n == 6 && is_array(args[0], NPY_INT64, 1));
+    int64_t origin = PyLong_AsLongLong(args[1]), index = PyLong_AsLongLong(args[2]);
+    double step = PyFloat_AsDouble(args[3]), offset = PyFloat_AsDouble(args[4]);
+    double tolerance = PyFloat_AsDouble(args[5]);
+    npy_intp count = DIM(args[0], 0);
+    PyObject *out = PyErr_Occurred() ? NULL : PyArray_SimpleNew(1, &count, NPY_INT64);
+    if (out && !follow_grid(DATA(args[0]), count, origin, index, step, offset, tolerance, DATA(out)))
+        out = none_instead_of(out);
     return out;
 }
 
@@ -382,9 +234,90 @@ static PyObject *amend(PyObject *self, PyObject *const *args, Py_ssize_t n)
     return PyLong_FromLong(beyond);
 }
 
+/* Whether `places` has `count` places, each that of a number within `pattern`. */
+static int is_layout(PyObject *pattern, PyObject *places, npy_intp count)
+{
+    if (!PyBytes_Check(pattern) || !is_array(places, NPY_INT64, 1) || DIM(places, 0) != count)
+        return 0;
+    for (const int64_t *at = DATA(places); count--; at++)
+        if (*at < 1 || *at >= Py_SIZE(pattern) || !size_of(BYTES(pattern)[*at - 1]) ||
+            *at + size_of(BYTES(pattern)[*at - 1]) > Py_SIZE(pattern))
+            return 0;
+    return 1;
+}
+
+static int is_like(PyObject *message, PyObject *pattern, const uint8_t *fixed)
+{
+    if (!PyBytes_Check(message) || Py_SIZE(message) != Py_SIZE(pattern))
+        return 0;
+    uint8_t differs = 0;
+    for (Py_ssize_t i = 0; i < Py_SIZE(pattern); i++)
+        differs |= (BYTES(message)[i] ^ BYTES(pattern)[i]) & fixed[i];
+    return !differs;
+}
+
+static PyObject *unpack(PyObject *self, PyObject *const *args, Py_ssize_t n)
+{
+    REQUIRE(n == 7 && is_array(args[2], NPY_INT64, 1) && PyList_Check(args[5]));
+    PyObject *pattern = args[0], *fixed = args[1], *messages = args[5];
+    npy_intp rows = PyList_GET_SIZE(messages), channels = DIM(args[2], 0) - 2;
+    int in_seconds = args[3] == Py_True, has_seq = args[6] != Py_None, overflow;
+    int64_t limit = PyLong_AsLongLong(args[4]);
+    int64_t seq = has_seq ? PyLong_AsLongLongAndOverflow(args[6], &overflow) : 0; /* or else -1 */
+    REQUIRE(channels > 0 && is_layout(pattern, args[2], channels + 2));
+    REQUIRE(PyBytes_Check(fixed) && Py_SIZE(fixed) == Py_SIZE(pattern));
+    const int64_t *place = DATA(args[2]);
+    PyObject *t = PyArray_SimpleNew(1, &rows, NPY_INT64);
+    PyObject *values = t ? new_array(rows, channels, NPY_DOUBLE) : NULL;
+    npy_intp r = 0;
+    for (; values && r < rows && is_like(PyList_GET_ITEM(messages, r), pattern, BYTES(fixed)); r++) {
+        const uint8_t *message = BYTES(PyList_GET_ITEM(messages, r)), *stamp = message + place[0];
+        if (!(fabs(real_at(stamp)) < (double)limit))
+            break;
+        if (has_seq && (seq >> 62 || integer_at(message + place[1]) != seq + r))
+            break;
+        ((int64_t *)DATA(t))[r] = in_seconds ? llrint(real_at(stamp) * SECOND) : integer_at(stamp);
+        for (npy_intp c = 0; c < channels; c++)
+            ((double *)DATA(values))[r * channels + c] = real_at(message + place[c + 2]);
+    }
+    PyObject *out = !values ? NULL : r < rows ? Py_NewRef(Py_None) : PyTuple_Pack(2, t, values);
+    Py_XDECREF(t);
+    Py_XDECREF(values);
+    return out;
+}
+
+static PyObject *pack(PyObject *self, PyObject *const *args, Py_ssize_t n)
+{
+    REQUIRE(n == 5 && is_array(args[3], NPY_INT64, 1) && is_array(args[4], NPY_DOUBLE, 2));
+    PyObject *pattern = args[0];
+    npy_intp rows = DIM(args[3], 0), channels = DIM(args[4], 1);
+    int64_t seq = PyLong_AsLongLong(args[2]);
+    REQUIRE(DIM(args[4], 0) == rows && is_layout(pattern, args[1], channels + 3));
+    const int64_t *place = DATA(args[1]), *t = DATA(args[3]);
+    for (npy_intp i = 0; i < channels + 3; i++)
+        REQUIRE(place[i] + 8 <= Py_SIZE(pattern));
+    const double *value = DATA(args[4]);
+    PyObject *messages = PyList_New(rows);
+    for (npy_intp r = 0; messages && r < rows; r++) {
+        PyObject *message = PyBytes_FromStringAndSize((char *)BYTES(pattern), Py_SIZE(pattern));
+        if (!message) {
+            Py_DECREF(messages);
+            return NULL;
+        }
+        put_big_endian(BYTES(message) + place[0], bits_of(seconds(t[r])));
+        put_big_endian(BYTES(message) + place[1], t[r]);
+        put_big_endian(BYTES(message) + place[2], seq + r);
+        for (npy_intp c = 0; c < channels; c++)
+            put_big_endian(BYTES(message) + place[c + 3], bits_of(*value++));
+        PyList_SET_ITEM(messages, r, message);
+    }
+    return messages;
+}
+
 #define METHOD(name) {#name, (PyCFunction)(void (*)(void))name, METH_FASTCALL, NULL}
 static PyMethodDef methods[] = {
-    METHOD(quantise), METHOD(floats), METHOD(fir), METHOD(refit), METHOD(amend), {0},
+    METHOD(quantise), METHOD(floats), METHOD(fir),    METHOD(fir_floats), METHOD(grid),
+    METHOD(refit),    METHOD(amend),  METHOD(unpack), METHOD(pack),       {0},
 };
 static PyModuleDef module = {PyModuleDef_HEAD_INIT, .m_name = "_core", .m_methods = methods};
 

@@ -1,4 +1,4 @@
-"""The arithmetic core in NumPy. It says what `_core.c` does, and gives the same bits.
+"""The core in NumPy. It says what the C core does, and gives the same bits.
 
 Arrays have one row a sample, oldest first, and one column a channel. Taps run the other way:
 newest sample first.
@@ -14,6 +14,10 @@ Floats = NDArray[np.float64]
 
 MISSING = -(1 << 63)
 """The count that stands for "no value". As a float it is NaN."""
+
+_KINDS = ["f4", "f8", "u1", "u2", "u4", "u8", "i1", "i2", "i4", "i8"]
+NUMBERS = {byte: np.dtype(">" + kind) for byte, kind in enumerate(_KINDS, 0xCA)}
+"""What follows each of msgpack's type bytes."""
 
 
 def quantise(values: Floats, unit: Floats, whole: NDArray[np.bool_]) -> Ints | None:
@@ -55,6 +59,34 @@ def fir(taps: Ints, shift: int, history: Ints, counts: Ints) -> Ints | None:
     return np.where(missing, MISSING, sums.astype(np.int64))
 
 
+def fir_floats(
+    unit: Floats,
+    whole: NDArray[np.bool_],
+    taps: Ints,
+    shift: int,
+    history: Ints,
+    scale: Floats,
+    values: Any,
+) -> Floats | None:
+    """`quantise`, `fir` and `floats`. None if one declines, or `values` is not rows of float64."""
+    if type(values) is not np.ndarray or values.dtype.type is not np.float64:
+        return None
+    if values.shape[1:] != unit.shape or not len(values):
+        return None
+    counts = quantise(values, unit, whole)
+    out = None if counts is None else fir(taps, shift, history, counts)
+    return None if out is None else floats(out, scale)
+
+
+def grid(
+    stamps: Ints, origin: int, index: int, step: float, offset: float, tolerance: float
+) -> Ints | None:
+    """The even times after sample `index`, or None unless each stamp is near `offset` later."""
+    indices = np.arange(index + 1, index + 1 + len(stamps))
+    times: Ints = np.rint(indices * step).astype(np.int64) + origin
+    return None if (np.abs((stamps - times) - offset) > tolerance).any() else times
+
+
 def refit(t: Ints, weights: Floats, order: int, lag: int, degree: int, step: int) -> Floats | None:
     """For each window of `t`, the least change to `weights` that keeps them exact to `degree`.
 
@@ -93,6 +125,46 @@ def amend(out: Ints, changes: Floats, counts: Ints, gain: float) -> int:
     out += np.where(fits, sums, 0).astype(np.int64)
     out[missing | ~fits] = MISSING
     return int((~missing & ~fits).sum())
+
+
+def unpack(
+    pattern: bytes,
+    fixed: bytes,
+    places: Ints,
+    in_seconds: bool,
+    limit: int,
+    messages: list[bytes],
+    seq: int | None,
+) -> tuple[Ints, Floats] | None:
+    """The times and values in msgpack messages that equal `pattern` in the bits `fixed`.
+
+    `places` are those of the time, the sequence number and each channel. Returns None if a message
+    differs, has a time beyond `limit`, or does not count on from a `seq` that is given.
+    """
+    if any(type(message) is not bytes or len(message) != len(pattern) for message in messages):
+        return None
+    table = np.frombuffer(b"".join(messages), np.uint8).reshape(-1, len(pattern))
+    if ((table ^ np.frombuffer(pattern, np.uint8)) & np.frombuffer(fixed, np.uint8)).any():
+        return None
+    kinds = {at: NUMBERS[pattern[at - 1]] for at in places.tolist()}
+    numbers = {at: table[:, at : at + kind.itemsize].view(kind)[:, 0] for at, kind in kinds.items()}
+    t, seqs, *columns = (numbers[at] for at in places.tolist())
+    with np.errstate(invalid="ignore"):
+        rough, values = t.astype(np.float64), np.stack(columns, axis=1, dtype=np.float64)
+    if not (np.abs(rough) < limit).all():
+        return None
+    if seq is not None and (seq >> 62 or seqs.tolist() != list(range(seq, seq + len(seqs)))):
+        return None
+    return (np.rint(rough * 1e9) if in_seconds else t).astype(np.int64), values
+
+
+def pack(pattern: bytes, places: Ints, seq: int, t: Ints, values: Floats) -> list[bytes]:
+    """For each row, `pattern` with seconds, nanoseconds, `seq` and each value in their `places`."""
+    table = np.tile(np.frombuffer(pattern, np.uint8), (len(t), 1))
+    columns = [ns / 10**9 for ns in t.tolist()], t, range(seq, seq + len(t)), *values.T
+    for at, column in zip(places.tolist(), columns, strict=True):
+        table[:, at : at + 8].view(NUMBERS[pattern[at - 1]])[:, 0] = column
+    return [row.tobytes() for row in table]
 
 
 def fit_taps(weights: Floats, u: Floats, order: int, degree: int) -> Floats:

@@ -31,7 +31,7 @@ class _Watch:
 
     def rests_through(self, rows: int) -> bool:
         """If it has no wish to see these rows, pass them by."""
-        resting = self.done or self._rows + rows <= 0
+        resting = self._rows + rows <= 0
         self._rows += rows * resting
         return resting
 

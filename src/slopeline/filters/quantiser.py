@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from slopeline import core
-from slopeline.frame import FLOAT, Floats, Frame, Ints, Report, Stream
+from slopeline.frame import FLOAT, Floats, Frame, Report, Stream
 
 DEFAULT_RESOLUTION = 2.0**-32
 EXPECTED_BITS = 48  # larger counts are fine, but make filters give up low bits
@@ -42,9 +42,9 @@ class Quantiser:
                 return [Frame(frame.t, counts, self._output, frame.gap)]
         return self._with_care(frame)
 
-    def counts(self, values: Floats) -> Ints | None:
-        """The short way, for more rows of the last frame's stream. None: they need `feed`."""
-        return core.quantise(values, self._unit, self._whole)
+    def core_arguments(self) -> tuple[Floats, NDArray[np.bool_]]:
+        """For more rows of the last frame's stream, until the next `feed`."""
+        return self._unit, self._whole
 
     def _adopt(self, stream: Stream) -> None:
         if stream.channels != self._input.channels:

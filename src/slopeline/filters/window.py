@@ -57,11 +57,10 @@ class Window:
                 return Frame(frame.t, out, fixed.output)
         return None
 
-    def shortcut_to_floats(self, counts: Ints) -> Floats | None:
-        """The same, on bare counts of the `plain_stream`."""
+    def core_arguments(self) -> tuple[Ints, int, Ints, Floats]:
+        """For more counts of the `plain_stream`, until the next `feed`."""
         fixed: Any = self._arithmetic
-        out = core.fir(fixed.taps, fixed.shift, self._history, counts)
-        return None if out is None else core.floats(out, fixed.output.scales)
+        return fixed.taps, fixed.shift, self._history, fixed.output.scales
 
     def flush(self) -> list[Frame]:
         """End the run, and give the rows that were waiting for later samples."""

@@ -1,7 +1,6 @@
 """The clock of a source with `rate`: samples are evenly spaced, and stamps only reveal losses."""
 
-import numpy as np
-
+from slopeline import core
 from slopeline.frame import SECOND, Gap, Ints, Report, Stream
 from slopeline.timing.clock import GAP_STEPS, Clock, Ticks
 
@@ -41,12 +40,12 @@ class UniformClock(Clock):
         return stamp
 
     def _all_ordinary(self, stamps: Ints, last: int) -> Ints | None:
-        index = np.arange(self._index + 1, self._index + 1 + len(stamps))
-        grid: Ints = np.rint(index * self._step).astype(np.int64) + self._origin
-        error = (stamps - grid) - self._offset
-        if np.abs(error).max() > _CALM * self._step or stamps[0] <= last:
+        if stamps.item(0) <= last:
             return None
-        self._index += len(stamps)
+        calm = _CALM * self._step
+        grid = core.grid(stamps, self._origin, self._index, self._step, self._offset, calm)
+        if grid is not None:
+            self._index += len(stamps)
         return grid
 
     def _place(self, stamp: int, step: int) -> int:

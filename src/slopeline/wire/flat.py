@@ -2,14 +2,14 @@
 
 import json
 import math
-import struct
 from collections.abc import Iterator
 from decimal import Decimal
-from itertools import repeat
 from typing import Any
 
 import msgpack
+import numpy as np
 
+from slopeline import core
 from slopeline.frame import MAX_CHANNELS, SECOND, Frame
 from slopeline.timing.units import EXACT_SECONDS, LIMIT
 from slopeline.wire import Malformed
@@ -18,7 +18,7 @@ RESERVED = ("t", "t_ns", "seq")
 MAX_DEPTH = 16
 MAX_NAME = 1024  # characters; every value under a name repeats it
 
-_MARKERS = {"d": b"\xcb", "q": b"\xd3"}  # what leads a float64 and an int64 in msgpack
+_FLOAT64, _INT64 = b"\xcb", b"\xd3"  # msgpack's type bytes
 _NANOSECOND, _SECOND = Decimal(1), Decimal(SECOND)
 
 
@@ -32,32 +32,25 @@ class FlatEncoder:
         """One message for each row."""
         if frame.stream.channels is not self._channels:
             self._lay_out(frame.stream.channels)
-        times, columns = frame.t.tolist(), self._columns
-        first, self._seq = self._seq, self._seq + len(times)
-        seconds = [t / SECOND for t in times]
-        columns[1::2] = seconds, times, range(first, self._seq), *frame.values.T.tolist()
-        return list(map(self._pack, *columns))
+        first, self._seq = self._seq, self._seq + len(frame.t)
+        if not self._as_json:
+            return core.pack(self._pattern, self._places, first, frame.t, frame.values)
+        rows = enumerate(zip(frame.t.tolist(), frame.values.tolist(), strict=True), first)
+        return [self._to_json(t / SECOND, t, seq, *values) for seq, (t, values) in rows]
 
     def _lay_out(self, channels: tuple[str, ...]) -> None:
-        """Messages differ only in their numbers, which alternate with their keys."""
-        self._channels, keys = channels, (*RESERVED, *channels)
-        self._columns: list[Any] = [0] * (2 * len(keys))
-        if self._as_json:
-            self._columns[::2] = map(repeat, keys)
-            self._pack = _to_json
-            return
-        codes = "dqq" + "d" * len(channels)
-        heads = [msgpack.packb(k) + _MARKERS[code] for k, code in zip(keys, codes, strict=True)]
-        heads[0] = msgpack.Packer().pack_map_header(len(keys)) + heads[0]
-        layout = "".join(f"{len(head)}s{code}" for head, code in zip(heads, codes, strict=True))
-        self._columns[::2] = map(repeat, heads)
-        self._pack = struct.Struct(">" + layout).pack
+        """Messages differ only in their numbers, each of 8 bytes."""
+        self._channels, self._keys = channels, (*RESERVED, *channels)
+        self._pattern = msgpack.Packer().pack_map_header(len(self._keys))
+        self._places = np.zeros(len(self._keys), np.int64)
+        for n, key in enumerate(self._keys):
+            self._pattern += msgpack.packb(key) + (_INT64 if n in (1, 2) else _FLOAT64) + bytes(8)
+            self._places[n] = len(self._pattern) - 8
 
-
-def _to_json(*parts: Any) -> bytes:
-    pairs = zip(parts[::2], parts[1::2], strict=True)
-    plain = {key: value if math.isfinite(value) else None for key, value in pairs}
-    return json.dumps(plain, separators=(",", ":")).encode()
+    def _to_json(self, *numbers: float) -> bytes:
+        pairs = zip(self._keys, numbers, strict=True)
+        plain = {key: value if math.isfinite(value) else None for key, value in pairs}
+        return json.dumps(plain, separators=(",", ":")).encode()
 
 
 def unpack(payload: bytes) -> dict[str, Any]:

@@ -1,0 +1,125 @@
+/* Exact filtering, with the quickest of three accumulators that is sure to hold the sums.
+ *
+ * `x` points at the newest value of the first window; older ones precede it. */
+
+#define LANES 32  /* sums that a vector loop keeps in registers */
+#define TILE 1024 /* values that share one choice of accumulator */
+
+typedef struct {
+    const int64_t *taps;
+    npy_intp length, channels;
+    int shift;
+} Fir;
+
+/* Always right: 128 bits hold any sum. Returns 0 if a rounded result needs more than 64. */
+static int fir_wide(const Fir *f, const int64_t *x, npy_intp count, int64_t *out)
+{
+    for (npy_intp i = 0; i < count; i++) {
+        wide sum = 0;
+        int missing = 0;
+        for (npy_intp k = 0; k < f->length; k++) {
+            int64_t value = x[i - k * f->channels];
+            missing |= value == MISSING;
+            sum += (wide)f->taps[k] * value;
+        }
+        if (f->shift) /* a tie goes to the even neighbour, so rounding has no bias */
+            sum = (sum + ((wide)1 << (f->shift - 1)) - 1 + ((sum >> f->shift) & 1)) >> f->shift;
+        if (!missing && (sum > INT64_MAX || sum <= MISSING))
+            return 0;
+        out[i] = missing ? MISSING : (int64_t)sum;
+    }
+    return 1;
+}
+
+/* The quickest: doubles, which are exact while every sum is small. Returns 0 if one may not be.
+ * `count` is a multiple of LANES. */
+VECTORISED static int fir_small(const Fir *f, const int64_t *x, npy_intp count,
+                                int64_t *restrict out)
+{
+    npy_intp before = (f->length - 1) * f->channels;
+    uint64_t size = 1, gain = 0;
+    for (npy_intp k = 0; k < f->length; k++)
+        gain += magnitude(f->taps[k]);
+    if (before > 3 * TILE || (wide)(magnitude(*x) | 1) * gain >= SMALL)
+        return 0;
+    double room[4 * TILE], *reals = room + before, unit = ldexp(1, -f->shift);
+    for (npy_intp i = -before; i < count; i++)
+        size |= magnitude(x[i]), reals[i] = small_to_double(x[i]);
+    if ((wide)size * (gain | 1) >= SMALL)
+        return 0;
+    for (npy_intp i = 0; i < count; i += LANES) {
+        double sum[LANES] = {0};
+        for (npy_intp k = 0; k < f->length; k++) {
+            const double tap = (double)f->taps[k], *lanes = reals + i - k * f->channels;
+            for (int j = 0; j < LANES; j++)
+                sum[j] += tap * lanes[j];
+        }
+        for (int j = 0; j < LANES; j++)
+            out[i + j] = round_small(sum[j] * unit);
+    }
+    return 1;
+}
+
+/* Whether 64 bits are sure to do. The bound rests on the differences between samples, so a large
+ * offset does no harm. */
+VECTORISED static int narrow_will_do(const Fir *f, const int64_t *x, npy_intp count)
+{
+    npy_intp oldest = -(f->length - 1) * f->channels;
+    uint64_t size = 0, half_step = 0;
+    for (npy_intp i = oldest; i < count; i++)
+        size |= magnitude(x[i]);
+    for (npy_intp i = oldest + f->channels; i < count; i++)
+        half_step |= magnitude((x[i] >> 1) - (x[i - f->channels] >> 1));
+    if (size >> 63 || f->shift > 61) /* only MISSING has the top bit set */
+        return 0;
+    int64_t total = 0;
+    double reach = 0, unit = (double)((int64_t)1 << f->shift);
+    for (npy_intp k = 0; k < f->length; k++) {
+        total += f->taps[k];
+        reach += (double)magnitude(f->taps[k]) * (double)k;
+    }
+    double gain = (double)magnitude(total);
+    return reach * (2.0 * (double)half_step + 2) + gain * (2 * unit + (double)size / unit) < 0x1p62;
+}
+
+/* The sum may wrap, but its distance from `total * base` does not, and that is what is rounded.
+ * `count` is a multiple of LANES. */
+VECTORISED static void fir_narrow(const Fir *f, const int64_t *x, npy_intp count,
+                                  int64_t *restrict out)
+{
+    const int shift = f->shift;
+    const int64_t high_bits = -((int64_t)2 << shift), odd = shift > 0;
+    const int64_t nearly_half = shift ? ((int64_t)1 << (shift - 1)) - 1 : 0;
+    uint64_t total = 0;
+    for (npy_intp k = 0; k < f->length; k++)
+        total += (uint64_t)f->taps[k];
+    for (npy_intp i = 0; i < count; i += LANES) {
+        uint64_t sum[LANES] = {0};
+        for (npy_intp k = 0; k < f->length; k++) {
+            const int64_t *lanes = x + i - k * f->channels;
+            for (int j = 0; j < LANES; j++)
+                sum[j] += (uint64_t)f->taps[k] * (uint64_t)lanes[j];
+        }
+        for (int j = 0; j < LANES; j++) {
+            int64_t base = x[i + j] & high_bits;
+            int64_t rest = (int64_t)(sum[j] - total * (uint64_t)base);
+            rest = (rest + nearly_half + ((rest >> shift) & odd)) >> shift;
+            out[i + j] = (int64_t)total * (base >> shift) + rest;
+        }
+    }
+}
+
+static int fir_span(const Fir *f, const int64_t *x, npy_intp count, int64_t *out)
+{
+    for (npy_intp at = 0, n; at < count; at += n) {
+        n = count - at < TILE ? count - at : TILE;
+        n -= n < LANES ? 0 : n % LANES;
+        if (n >= LANES && fir_small(f, x + at, n, out + at))
+            continue;
+        if (n >= LANES && narrow_will_do(f, x + at, n))
+            fir_narrow(f, x + at, n, out + at);
+        else if (!fir_wide(f, x + at, n, out + at))
+            return 0;
+    }
+    return 1;
+}
