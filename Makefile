@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 CONFIG ?= configs/robot.yaml
-BUILD := pyproject.toml setup.py src/slopeline/core/_core.c
+BUILD := pyproject.toml setup.py $(wildcard src/slopeline/core/*.[ch])
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 COMPILE := $(BIN)/python -m compileall -q src blocks  # as a wheel's install does, for a quick start
 

@@ -59,6 +59,8 @@ MESSAGES = [
     *FRAMES,
     msgpack.packb({"t": 1.5, "seq": 3, "x": 2.0, "y": [2**63, None, {"z": True}]}),
     b'{"t": 1700000000.25, "t_ns": null, "seq": 1, "x": 100000000000000000000, "y": -1e300}',
+    msgpack.packb({"t": 1.5, "x": 2.0, "y": -300}),
+    msgpack.packb({"t_ns": 2**40, "seq": 300, "x": 2.0}, use_single_float=True),
 ]
 
 
@@ -116,8 +118,12 @@ def messages(choice, data):
     source, frames = make(TextSource, SETTINGS[choice >> 2 & 3])
     parts = data.split(b"\xc1")  # the one byte that msgpack never uses as a type
     if choice & 16:
-        parts = [altered(MESSAGES[choice & 3], part) for part in parts]
-    (source.receive if choice & 32 else source.receive_packets)(parts)
+        parts = [
+            altered(MESSAGES[(choice & 3 | choice >> 6 << 2) % len(MESSAGES)], part)
+            for part in parts
+        ]
+    for batch in parts[:1], parts[1:2], parts[2:]:  # the first may become the template
+        (source.receive if choice & 32 else source.receive_packets)(batch)
     source.finish()
     rows(frames)
 
