@@ -32,6 +32,14 @@ def table(name, stamps):
         ("t/min", "0 10", {}, 60 * S),
         ("millis", "0 10", {}, MS),
         ("Zeit in s", "0 10", {}, S),
+        ("Zeit in Millisekunden", "0.5 1.5", {}, MS),
+        ("Время, мс", "0.5 1.5", {}, MS),
+        ("time_ms_rel", "0.5 1.5", {}, MS),
+        ("Time (us) since start", "0.5 1.5", {}, US),
+        ("timems", "0.5 1.5", {}, MS),
+        ("frame_time", "0.5 1.5", {}, S),
+        ("time_of_day", "45321.5 45321.501", {}, S),
+        ("time", "45321.5 45321.75", {"time_unit": 86400}, 86400 * S),
         ("timestamp", "1700000000 1700000005", {}, S),
         ("timestamp", "1700000000000 1700000000010", {}, MS),
         ("timestamp", "1700000000000000 1700000000010000", {}, US),
@@ -51,8 +59,9 @@ def test_unit(read, name, stamps, settings, tick):
     assert got.t == [Fraction(stamp) * tick for stamp in stamps.split()]
 
 
-def test_unit_in_a_row_of_units(read):
-    assert read("time,x\n(ms),(m)\n0.5,1\n1.5,2\n").t == [MS // 2, 3 * MS // 2]
+@pytest.mark.parametrize("head", ["time,x\n(ms),(m)", "# Time unit: ms\ntime,x"])
+def test_unit_on_another_line(read, head):
+    assert read(head + "\n0.5,1\n1.5,2\n").t == [MS // 2, 3 * MS // 2]
 
 
 @pytest.mark.parametrize(
@@ -67,6 +76,10 @@ def test_unit_in_a_row_of_units(read):
         ("time (days)", "0.5 1.5"),
         ("time (10 ms)", "0 1 2"),
         ("time_100us", "0.5 1.5"),
+        ("time_100_ns", "0 1 2"),
+        ("min_time", "0.5 1.5"),
+        ("time", "5230.00 5240.00"),  # milliseconds, printed as floats
+        ("DateTime", "45321.5 45321.50001157"),  # a spreadsheet's days
     ],
 )
 def test_ambiguous_unit(read, name, stamps):
@@ -130,9 +143,47 @@ def test_dates(read, stamp):
     assert read("x;when\n" + f"1;{stamp}\n" * 20).t == [seconds * S + 123456789] * 20
 
 
-def test_time_of_day_beside_a_date(read):
-    got = read("date,time,x\n2024-01-31,00:01:00.5,1\n2024-01-31,00:01:01,2\n")
-    assert (got.names, got.t) == (("x",), [60 * S + S // 2, 61 * S])
+@pytest.mark.parametrize("stamp", ["01:05.25", "0 days 00:01:05.250000", "00:01:05:250"])
+def test_elapsed_times(read, stamp):
+    assert read("time,x\n" + f"{stamp},1\n" * 20).t == [65_250 * MS] * 20
+
+
+@pytest.mark.parametrize("rows", [3, 20])
+@pytest.mark.parametrize(
+    ("header", "row"),
+    [
+        ("date,time,x", "1970-01-{day:02},00:00:00.{ms:03},1"),
+        ("Zeit;Datum;x", "00:00:00,{ms:03};{day:02}.01.1970;1"),
+        ("time x", "1970-01-{day:02} 00:00:00.{ms:03} 1"),
+        ("sec,nanosec,x", "{s},{ms}000000,1"),
+        ("x,stamp.secs,stamp.usecs", "1,{s},{ms}000"),
+    ],
+)
+def test_a_stamp_in_two_columns(read, header, row, rows):
+    lines = [row.format(day=n + 1, s=n * 86400, ms=n + 1) for n in range(rows)]
+    got = read("\n".join([header, *lines, ""]))
+    assert (got.names, got.t) == (("x",), [n * 86400 * S + (n + 1) * MS for n in range(rows)])
+
+
+def test_an_ambiguous_day_is_left_out_only_where_that_is_harmless(read):
+    text = "date,time,x\n01/02/2024,00:01:00,1\n01/02/2024,00:01:01,2\n"
+    assert read(text).t == [60 * S, 61 * S]
+    with pytest.raises(SettingError, match="ambiguous"):
+        read(text + "01/03/2024,00:01:02,3\n")
+
+
+def test_one_time_in_two_units_is_not_added_up(read):
+    assert read("time_s,time_ms,x\n0.0,0,1\n0.5,500,2\n").t == [0, S // 2]
+
+
+def test_newest_first_is_refused(read):
+    with pytest.raises(SettingError, match="oldest first"):
+        read(table("t", "0.4 0.3 0.2 0.1"))
+
+
+def test_a_serial_monitors_stamps(read):
+    got = read("".join(f"00:00:01.{n:03} -> {n},5\n" for n in range(20)))
+    assert (got.t, got.rows) == ([S + n * MS for n in range(20)], [[n, 5] for n in range(20)])
 
 
 def test_ambiguous_date(read):

@@ -23,19 +23,18 @@ class BulkReader:
         self._channels = [f"f{column}" for column in channels]
         # Every column has a field, so that NumPy counts the cells of each row.
         formats = ["U1"] * layout.width
-        used = {*channels, *([clock.column] if clock else [])}
-        self._usable = max(used) < layout.width and not (clock and clock.column in channels)
+        stamps = {part.column for part in clock.parts} if clock else set()
+        used = {*channels, *stamps}
+        self._usable = max(used) < layout.width and stamps.isdisjoint(channels)
         if self._usable:
             for column in used:
-                formats[column] = f"S{_STAMP_BYTES}" if clock and column == clock.column else "f8"
+                formats[column] = f"S{_STAMP_BYTES}" if column in stamps else "f8"
         self._dtype = np.dtype([(f"f{column}", kind) for column, kind in enumerate(formats)])
         self._surplus = [f"f{column}" for column in range(len(layout.names), layout.width)]
-        marks = {layout.marks[column] for column in used if not self._is_dates(column)}
+        numbers = used if clock and clock.tick_ns else channels
+        marks = {layout.marks[column] for column in numbers}
         self._points_group = Marks.COMMA in marks
         self._decimal_commas = self._delimiter != "," and marks <= {Marks.COMMA, Marks.EITHER}
-
-    def _is_dates(self, column: int) -> bool:
-        return bool(self._clock and self._clock.column == column and not self._clock.tick_ns)
 
     def read(self, lines: list[str]) -> tuple[NDArray[np.int64] | None, NDArray[Any]] | None:
         """The stamps and values of `lines`, if each of them is a sound row."""
@@ -59,11 +58,15 @@ class BulkReader:
             return None
         if self._clock is None:
             return None, values
-        stamps = rows[f"f{self._clock.column}"]
-        if np.strings.str_len(stamps).max() == _STAMP_BYTES:
-            return None
-        t = self._clock.read_all(stamps)
-        return None if t is None else (t, values)
+        t = np.zeros(len(rows), np.int64)
+        for part in self._clock.parts:
+            stamps = rows[f"f{part.column}"]
+            if np.strings.str_len(stamps).max() == _STAMP_BYTES:
+                return None
+            if (more := part.read_all(stamps)) is None or np.abs(t + 1.0 * more).max() >= 2.0**63:
+                return None
+            t += more
+        return t, values
 
     def _needs_care(self, text: str) -> bool:
         if "\0" in text or not text.strip() or (self._points_group and "." in text):

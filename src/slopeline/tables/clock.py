@@ -1,13 +1,12 @@
 """Finds the time column and its unit, or says which setting would tell."""
 
 import math
+import re
 from fractions import Fraction
-from itertools import pairwise
 from statistics import median_low
 
 from slopeline.errors import SettingError
-from slopeline.tables.cells import DATA, Kind, Marks, plain_number, quoted
-from slopeline.tables.dates import read_date
+from slopeline.tables.cells import DATA, Kind, quoted
 from slopeline.tables.layout import Layout
 from slopeline.tables.names import (
     DOUBTFUL,
@@ -17,6 +16,7 @@ from slopeline.tables.names import (
     time_rank,
     time_unit_in,
 )
+from slopeline.tables.stamp_column import StampColumn, in_two_parts
 from slopeline.tables.stamps import TIME_UNITS, Clock, exact
 
 _SECOND = 10**9
@@ -31,6 +31,9 @@ _UNIT_NAMES: dict[Fraction | int, str] = {
 # A counter of a finer unit passes through the same values as a date, but in far larger steps.
 _EPOCH_STEPS = {_SECOND: 100, 10**6: 10**5, 10**3: 10**6, 1: math.inf}
 _EPOCH_NS = range(10**9 * _SECOND, 2_500_000_000 * _SECOND)  # the years 2001 to 2049
+_SPREADSHEET_DAYS = range(36_892, 54_789)  # the same years
+_ROUND_SECONDS = 2, 5, 10, 15, 20, 30, 60, 120, 300, 600, 900, 1200, 1800, 3600
+_UNIT_SETTING = re.compile(r"\W*time(?:stamp)?[ _]?units?\W+(\w+)\W*", re.I)
 
 
 def tick_of(time_unit: str | float) -> Fraction:
@@ -45,40 +48,6 @@ def tick_of(time_unit: str | float) -> Fraction:
             f"{quoted(text)} is not a unit. Give s, ms, us, ns or the seconds in one tick.",
         )
     return seconds * _SECOND
-
-
-class _Column:
-    """A column's first values, seen as stamps."""
-
-    def __init__(self, layout: Layout, index: int) -> None:
-        self.index = index
-        self.name = layout.names[index]
-        self.unit = layout.units[index]
-        self.marks = layout.marks[index]
-        self.dates = layout.kinds[index] is Kind.DATE
-        self.cells = [cell for cell in layout.column(index) if cell]
-        marks = Marks.EITHER if self.marks is Marks.UNKNOWN else self.marks
-        self.numbers = [n for cell in self.cells if (n := plain_number(cell, marks))]
-        values = self.read_dates(True) or self.read_dates(False) if self.dates else None
-        self.values = values or [v for n in self.numbers if (v := exact(n)) is not None]
-        self.steps = [b - a for a, b in pairwise(self.values)]
-        self.forward = [step for step in self.steps if step > 0]
-
-    def read_dates(self, day_first: bool) -> list[Fraction]:
-        stamps = (read_date(cell, day_first) for cell in self.cells)
-        return [Fraction(t) for t in stamps if t is not None]
-
-    @property
-    def advances(self) -> bool:
-        return len(self.forward) > 2 * sum(step < 0 for step in self.steps)
-
-    @property
-    def climbs(self) -> bool:
-        return len(self.forward) > 0.95 * len(self.steps)
-
-    @property
-    def counts_rows(self) -> bool:
-        return bool(self.steps) and median_low(self.steps) == 1 and self.values[0].denominator == 1
 
 
 class ClockFinder:
@@ -112,8 +81,10 @@ class ClockFinder:
             "(--time), or give the samples a second with `rate` (--rate).",
         )
 
-    def _named(self, time: str) -> _Column:
-        column = _Column(self._layout, find_column("time", time, self._layout.names, self._file))
+    def _named(self, time: str) -> StampColumn:
+        column = StampColumn(
+            self._layout, find_column("time", time, self._layout.names, self._file)
+        )
         if not column.values and not column.dates:
             raise SettingError(
                 "time",
@@ -123,7 +94,7 @@ class ClockFinder:
             )
         return column
 
-    def _likeliest(self) -> tuple[_Column, bool] | None:
+    def _likeliest(self) -> tuple[StampColumn, bool] | None:
         """The best column, and whether its name or its dates vouch for it."""
         layout = self._layout
         ranked = []
@@ -137,8 +108,10 @@ class ClockFinder:
                 rank = DOUBTFUL
             if rank is not None and kind in DATA:
                 ranked.append((rank, index))
-        columns = [(rank, _Column(layout, index)) for rank, index in sorted(ranked)[:16]]
+        columns = [(rank, StampColumn(layout, index)) for rank, index in sorted(ranked)[:16]]
         for rank, column in columns:
+            if in_two_parts(layout, column.index):
+                return column, True
             if column.climbs if rank == DOUBTFUL else column.advances:
                 return column, rank != DOUBTFUL
         # Stamps that stand still are the caller's to report, unless the rate can stand in.
@@ -148,9 +121,17 @@ class ClockFinder:
                 return column, True
         return None
 
-    def _adopt(self, column: _Column, sure: bool) -> None:
+    def _adopt(self, column: StampColumn, sure: bool) -> None:
         name = quoted(column.name)
-        if column.dates:
+        if parts := in_two_parts(self._layout, column.index):
+            self._adopt_parts(*parts)
+        elif len(column.steps) > 2 and max(column.steps) <= 0 > min(column.steps) and sure:
+            raise SettingError(
+                "time",
+                f"the time runs backward in column {name} of {self._file}. Sort the rows with "
+                "the oldest first, or name another column with `time` (--time).",
+            )
+        elif column.dates:
             self.clock = Clock(column.index, None, day_first=self._day_first(column))
             self.choice = f"Time is column {name}, as dates or times of day."
         elif found := self._unit(column, sure):
@@ -174,54 +155,77 @@ class ClockFinder:
         if column.name == "t_ns" and "t" in self._layout.names:
             self.not_channels.add(self._layout.names.index("t"))
 
-    def _unit(self, column: _Column, sure: bool) -> tuple[Fraction | int, str] | None:
+    def _adopt_parts(self, column: StampColumn, other: StampColumn) -> None:
+        self.not_channels |= {column.index, other.index}
+        self.choice = f"Time is the sum of columns {quoted(column.name)} and {quoted(other.name)}."
+        if not column.dates:
+            part = Clock(other.index, Fraction(time_unit_in(other.name) or 1), other.marks)
+            self.clock = Clock(column.index, Fraction(_SECOND), column.marks, part=part)
+        elif not other.has_clear_dates and _runs_on(column, other):
+            self.clock = Clock(column.index, None)
+            self.choice = (
+                f"Time is column {quoted(column.name)}, as times of day. The date "
+                f"{quoted(other.cells[0])} is ambiguous, and is not used."
+            )
+        else:
+            part = Clock(other.index, None, day_first=self._day_first(other))
+            self.clock = Clock(column.index, None, part=part)
+
+    def _unit(self, column: StampColumn, sure: bool) -> tuple[Fraction | int, str] | None:
         """Nanoseconds in a tick, and the reason to think so."""
         if self._tick:
             return self._tick, ""
-        stated = time_unit_in(column.name) or time_unit_in(column.unit)
+        stated = time_unit_in(column.name) or time_unit_in(column.unit) or self._unit_above()
         if stated and (sure or not self._rate):
             return stated, ""
         if self._rate and column.forward:
             if tick := _unit_by_rate(column, self._rate, sure):
-                return tick, ", which agrees with the rate"
+                return tick, ", judging by the rate"
             if not sure or (column.counts_rows and not _epoch_unit(column)):
                 return None
         if epoch := _epoch_unit(column):
             return epoch, " since 1970"
         if states_a_unit(column.name) or column.unit.strip("-[]() "):
             return None
-        if _has_fractions(column):
-            return _SECOND, ""
-        # Seconds by the convention of the name, but only for a count from the start. Any other
-        # whole numbers are as likely to be a microcontroller's milliseconds.
-        by_ones = 1 in column.forward and abs(column.values[0]) <= 100
-        if by_ones and column.name.lower() in ("t", "time"):
-            return _SECOND, "; if its whole numbers are not seconds, set `time_unit` (--time-unit)"
+        if _may_be_days(column):
+            raise self._ambiguous(column, " For a spreadsheet's dates, that is 86400.")
+        doubt = "; if that is wrong, set `time_unit` (--time-unit)"
+        if not column.is_whole:
+            return _SECOND, doubt if column.forward and median_low(column.forward) > 1 else ""
+        # Seconds by convention, but only for a count from the start. Any other whole numbers are
+        # as likely to be a microcontroller's milliseconds.
+        by_ones = 1 in column.forward and column.name.lower() in ("t", "time")
+        if (by_ones or _has_decimals(column)) and abs(column.values[0]) <= 100:
+            return _SECOND, doubt
         return None
 
-    def _ambiguous(self, column: _Column) -> SettingError:
+    def _unit_above(self) -> int | None:
+        """From a line of the preamble, such as "Time unit: ms"."""
+        settings = filter(None, (_UNIT_SETTING.fullmatch(s[:80]) for s in self._layout.preamble))
+        return next((time_unit_in(setting[1]) for setting in settings), None)
+
+    def _ambiguous(self, column: StampColumn, hint: str = "") -> SettingError:
         first = ", ".join(number[:30] for number in column.numbers[:3])
         other = "" if self._rate else ", or give the samples a second with `rate` (--rate)"
         return SettingError(
             "time_unit",
             f"the unit of column {quoted(column.name)} in {self._file} is ambiguous: it starts "
             f"{first}. Set `time_unit` (--time-unit) to s, ms, us, ns or the seconds in one "
-            f"tick{other}.",
+            f"tick{other}.{hint}",
         )
 
-    def _day_first(self, column: _Column) -> bool:
-        day_first, month_first = column.read_dates(True), column.read_dates(False)
-        if not column.values or (len(day_first) == len(month_first) and day_first != month_first):
+    def _day_first(self, column: StampColumn) -> bool:
+        if not column.has_clear_dates:
             raise SettingError(
                 "time",
                 f"{quoted(column.cells[0])} in column {quoted(column.name)} of {self._file} is "
                 "ambiguous or not a real time. Save the stamps as ISO 8601, such as "
                 "2024-01-31T12:00:00.5, or name another column with `time` (--time).",
             )
-        return len(day_first) > len(month_first)
+        return len(column.read_dates(True)) > len(column.read_dates(False))
 
 
-def _unit_by_rate(column: _Column, rate: float, sure: bool) -> Fraction | int | None:
+def _unit_by_rate(column: StampColumn, rate: float, sure: bool) -> Fraction | int | None:
     if column.counts_rows and not sure:
         return None
     period = _SECOND / Fraction(str(rate))
@@ -235,13 +239,26 @@ def _unit_by_rate(column: _Column, rate: float, sure: bool) -> Fraction | int | 
     return period if jumps else None
 
 
-def _has_fractions(column: _Column) -> bool:
+def _has_decimals(column: StampColumn) -> bool:
     """1.0 counts, but 1.0e+01 does not: that is how NumPy saves whole numbers too."""
-    written = any("." in number and "e" not in number.lower() for number in column.numbers)
-    return written or any(value.denominator > 1 for value in column.values)
+    return any("." in number and "e" not in number.lower() for number in column.numbers)
 
 
-def _epoch_unit(column: _Column) -> int | None:
+def _runs_on(time: StampColumn, day: StampColumn) -> bool:
+    """Whether the day changes only where the time goes back, so that no estimate spans that."""
+    changes = zip(time.steps, day.cells, day.cells[1:], strict=False)
+    return all(step < 0 for step, before, after in changes if before != after)
+
+
+def _may_be_days(column: StampColumn) -> bool:
+    """Whether the stamps are a spreadsheet's recent dates, at a step that makes sense as days."""
+    if not column.forward or int(column.values[0]) not in _SPREADSHEET_DAYS:
+        return False
+    seconds = median_low(column.forward) * 86_400
+    return seconds < 1.5 or any(abs(seconds / step - 1) < 0.01 for step in _ROUND_SECONDS)
+
+
+def _epoch_unit(column: StampColumn) -> int | None:
     """The unit in which the stamps are recent dates, a likely step apart."""
     if not column.values:
         return None

@@ -7,16 +7,20 @@ from functools import lru_cache
 _STAMP = re.compile(
     r"(?:(?P<date>\d{1,4}[-/.]\d\d?[-/.]\d{1,4}|\d{8}(?=T))(?:[Tt_]|,? +|$))?"
     r"(?:(?P<hour>\d\d?)(?P<colon>:|(?<=T\d\d))(?P<minute>[0-5]\d)"
-    r"(?:(?P=colon)(?P<second>[0-5]\d)(?:[.,](?P<fraction>\d{1,30}))?)?"
+    r"(?:(?P=colon)(?P<second>[0-5]\d)(?:(?:[.,]|:(?=\d{3}))(?P<fraction>\d{1,30}))?)?"
     r"(?: ?(?P<half>[AaPp])[Mm])?"
     r" ?(?:[Zz]|UTC|GMT|(?P<zone>[+-][01]\d)(?::?(?P<zone_minute>[0-5]\d))?)?)?",
     re.A,
+)
+# Elapsed time as pandas writes it, and minutes and seconds as spreadsheets and stopwatches do.
+_ELAPSED = re.compile(
+    r"(?:(\d{1,5}) days?,? (\d\d?):|(?=.*[.,]))(\d{1,3}):([0-5]\d)(?:[.,](\d{1,30}))?", re.A
 )
 _EPOCH = date(1970, 1, 1).toordinal()
 
 
 def looks_like_date(cell: str) -> bool:
-    return bool(cell and _STAMP.fullmatch(cell))
+    return bool(cell and (_STAMP.fullmatch(cell) or _ELAPSED.fullmatch(cell)))
 
 
 def read_date(cell: str, day_first: bool) -> int | None:
@@ -25,7 +29,7 @@ def read_date(cell: str, day_first: bool) -> int | None:
     `day_first` matters only to dates such as 01/02/2024.
     """
     if not cell or not (match := _STAMP.fullmatch(cell)):
-        return None
+        return _elapsed(cell)
     day, hour, _, minute, second, fraction, half, zone, zone_minute = match.groups("")
     days = _days(day, day_first) if day else 0
     if days is None or not (day or second):  # 12:34 alone may be hours or minutes
@@ -38,8 +42,19 @@ def read_date(cell: str, day_first: bool) -> int | None:
     minutes = (days * 24 + hours) * 60 + int(minute or 0)
     if zone:
         minutes -= int(zone) * 60 + int(zone[0] + (zone_minute or "0"))
-    nanoseconds = (int(fraction[:10].ljust(10, "0")) + 5) // 10
-    return (minutes * 60 + int(second or 0)) * 10**9 + nanoseconds
+    return _nanoseconds(minutes * 60 + int(second or 0), fraction)
+
+
+def _elapsed(cell: str) -> int | None:
+    if not (match := _ELAPSED.fullmatch(cell)):
+        return None
+    *whole, fraction = match.groups("0")
+    days, hours, minutes, seconds = map(int, whole)
+    return _nanoseconds(((days * 24 + hours) * 60 + minutes) * 60 + seconds, fraction)
+
+
+def _nanoseconds(seconds: int, fraction: str) -> int:
+    return seconds * 10**9 + (int(fraction[:10].ljust(10, "0")) + 5) // 10
 
 
 @lru_cache(maxsize=16)

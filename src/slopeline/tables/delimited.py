@@ -57,6 +57,7 @@ class Delimited(Layout):
         self.start = rows[first].index
         self.choices = [f"Cells are separated by {DELIMITERS[self.delimiter]}."] * (self.width > 1)
         self._find_header(rows[:first], lines)
+        self.preamble = lines[: self.start]
         self.sample = [r.cells for r in rows if r.index >= self.start and not r.comment]
         # Delimiters that end each line make no column.
         size = len(self.header)
@@ -72,22 +73,25 @@ class Delimited(Layout):
         if not line.strip() or COMMENT.match(line):
             return None
         cells = split(line, self.delimiter)
-        if cells and cells[0] and cells[0] in self._spelled:
+        if cells and cells[0] and (cells[0] in self._spelled or cells[0][0].isalpha()):
             self._refuse_header(cells)
         if any(cells) and not self._fits(cells):
             raise BadRowError(f"it has {len(cells)} cells, not {len(self.names)}")
         return self._fitted(cells)
 
     def _refuse_header(self, cells: list[str]) -> None:
-        """Files joined end to end repeat their header. In another order, it would swap channels."""
+        """Files joined end to end repeat their header. Another one would mix up the channels."""
         names, header = list(filter(None, cells)), list(filter(None, self.header))
         if all(kind_of(name) is Kind.TEXT for name in names):
             if names == header:
                 raise BadRowError("it repeats the header")
-            if len(names) > 1 and self._spelled.issuperset(names) and len(names) == len(header):
-                raise SlopelineError(
-                    "a second header has the columns in another order. Split the file there."
-                )
+            if len(names) > 1 and len(names) == len(header):
+                if self._spelled.issuperset(names):
+                    raise SlopelineError(
+                        "a second header has the columns in another order. Split the file there."
+                    )
+                if any(time_rank(name) in (0, 1, 2) for name in names):
+                    raise SlopelineError("a second header has other names. Split the file there.")
 
     def _fits(self, cells: list[str]) -> bool:
         return len(cells) >= self._fewest and not any(cells[len(self.names) :])
@@ -204,6 +208,8 @@ class Delimited(Layout):
         for names in (*ways, re.split(r"\s{2,}", line.strip())):
             if len(names) == self.width:
                 return names
+        if self._shape[:2] == [Kind.DATE] * 2 and len(cells) == self.width - 1:
+            return ["date", *cells]  # one name stands over a day and a time, with a space between
         return None
 
     def _go_without_header(self, above: list[_Row]) -> None:

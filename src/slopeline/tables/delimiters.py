@@ -14,10 +14,13 @@ _SPACED_CELL = re.compile(r'"([^"]*)"|(\S+)')
 _OPENS_CELL = re.compile(r'(?:^|[,;\t|])"(?:[^"]|"")*+$')
 _CLOSES_CELL = re.compile(r'(?:[^"]|"")*+(?<![,;\t|])"(?:$|[,;\t|])')
 _MOST_LINES_IN_CELL = 8
+_MONITOR_STAMP = re.compile(r"^([\d:.]{8,}) -> ")  # as Arduino's serial monitor adds it
 
 
 def split(line: str, delimiter: str) -> list[str]:
     """The trimmed cells of `line`. A space stands for any run of white space."""
+    if " -> " in line:
+        line = _MONITOR_STAMP.sub(rf"\1{delimiter}", line)
     if '"' not in line:
         return line.split() if delimiter == " " else [c.strip() for c in line.split(delimiter)]
     if delimiter == " ":

@@ -128,7 +128,7 @@ def _record(line: str) -> dict[str, str] | None:
 
 
 def _flatten(value: dict[str, Any] | list[Any], prefix: str, record: dict[str, str]) -> None:
-    for key, item in value.items() if isinstance(value, dict) else enumerate(value):
+    for key, item in _by_name(value).items() if isinstance(value, dict) else enumerate(value):
         name = f"{prefix}{key}".strip()
         if len(name) > 1024:
             raise BadRowError("it has a field whose name is longer than 1,024 characters")
@@ -140,6 +140,20 @@ def _flatten(value: dict[str, Any] | list[Any], prefix: str, record: dict[str, s
             record[name] = stamp
         else:
             _flatten(item, f"{name}.", record)
+
+
+def _by_name(fields: dict[str, Any]) -> dict[str, Any]:
+    """Lists beside a list `name`, as in a ROS JointState, may change their order with it."""
+    names = fields.get("name")
+    if not isinstance(names, list) or len({n for n in names if isinstance(n, str)}) < len(names):
+        return fields
+    return {
+        key: dict(zip(names, item, strict=True))
+        if isinstance(item, list) and len(item) == len(names)
+        else item
+        for key, item in fields.items()
+        if key != "name"
+    }
 
 
 def _ros_stamp(item: Any) -> str | None:

@@ -3,6 +3,7 @@
 import re
 from abc import ABC, abstractmethod
 from collections import Counter
+from collections.abc import Sequence
 from functools import cached_property
 
 from slopeline.errors import SettingError
@@ -27,6 +28,7 @@ class Layout(ABC):
     start: int  # lines before the data
     sample: list[list[str]]  # the rows in the head
     choices: list[str]
+    preamble: Sequence[str] = ()  # the lines before the data
     default_marks = Marks.UNKNOWN
     not_channels: tuple[str, ...] = ()
 

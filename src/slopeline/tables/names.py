@@ -12,16 +12,19 @@ _UNIT_WORDS = {
     word: nanoseconds
     for nanoseconds, words in {
         1: "ns nsec nsecs nanos nanosec nanosecond nanoseconds",
-        10**3: "us μs usec usecs μsec micros microsec microsecond microseconds",
-        10**6: "ms msec msecs millis millisec millisecond milliseconds",
-        10**9: "s sec secs second seconds",
-        60 * 10**9: "min mins minute minutes",
-        3600 * 10**9: "h hr hrs hour hours",
+        10**3: "us μs usec usecs μsec micros microsec microsecond microseconds мкс 微秒",
+        10**6: "ms msec msecs millis millisec millisecond milliseconds мс 毫秒",
+        10**9: "s sec secs second seconds sek sekunden secondes segundos сек 秒",
+        60 * 10**9: "min mins minute minutes minuten minutos мин",
+        3600 * 10**9: "h hr hrs hour hours stunden heures horas",
     }.items()
     for word in words.split()
 }
 _BARE_UNITS = {"ms", "us", "μs", "ns", "sec", "second", "msec", "usec"}
 _OTHER_UNITS = {"tick", "ticks", "days", "years", "frames", "samples", "cycles", "ps", "fs"}
+_OTHER_UNITS |= {"day", "weeks", "year", "frame", "counts", "jd", "mjd"}
+_PREFIXES = {"milli": 10**6, "micro": 10**3, "mikro": 10**3, "nano": 1}
+_PREFIXED = re.compile(f"({'|'.join(_PREFIXES)})(?:se[ckg].*)?")  # seconds, in most languages
 _TIME_WORDS = {"time", "times", "timestamp", "timestamps", "ts", "stamp", "datetime", "elapsed"}
 _TIME_WORDS |= {"epoch", "uptime", "zeit", "zeitstempel", "temps", "tiempo", "tempo", "tijd"}
 _TIME_WORDS |= {"tid", "czas", "время", "时间", "時間", "時刻", "시간"}
@@ -32,25 +35,49 @@ _SUFFIX = re.compile(r"[(\[{\uff08][^()\[\]{}]{0,40}[)\]}\uff09]$| / \S{1,40}$")
 
 def _words(name: str) -> list[str]:
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z](?!$))", " ", name)  # timeUs is two words, mS is one
-    return re.findall(r"[^\W_]+", spaced.casefold())
+    spaced = re.sub(r"^(time|timestamp)(?=[mun]s$)", r"\1 ", spaced.casefold())
+    return re.findall(r"[^\W_]+", spaced)
+
+
+def _unit_of(word: str) -> int | None:
+    return _PREFIXES[match[1]] if (match := _PREFIXED.fullmatch(word)) else _UNIT_WORDS.get(word)
 
 
 def time_unit_in(name: str) -> int | None:
-    """Nanoseconds in the unit that ends `name`, as in t_ms, Time (s) or millis."""
+    """Nanoseconds in the unit that `name` states, as in t_ms, Time (s), millis or ms_since_boot."""
     words = _words(name)
-    if len(words) > 1 and words[-2] in ("milli", "micro", "nano"):
-        return _UNIT_WORDS.get(words[-2] + words[-1])
-    if len(words) > 1 and re.fullmatch(r"\d+(e\d*)?", words[-2]) and _SUFFIX.search(name):
-        return None  # a multiple, as in Time (10 ms)
-    if words and words[-1] == "elapsed":
-        words.pop()
-    return _UNIT_WORDS.get(words[-1]) if words else None
+    for k, word in reversed(list(enumerate(words))):
+        unit = _unit_of(word)
+        plain = words[k + 1 : k + 2] in ([], ["elapsed"], ["since"]) or _bracketed(word, name)
+        # Elsewhere, the s of "robot's time" and the min of min_time are no units.
+        if unit and (plain or (len(word) > 1 and unit <= 10**9)):
+            before = words[k - 1] if k else ""
+            if before in _PREFIXES:
+                return _PREFIXES[before]
+            # A multiple, as in Time (10 ms) or time_100_ns, is not the unit itself.
+            multiple = r"\d+(e\d*)?" if _SUFFIX.search(name) else r"\d+0"
+            return None if re.fullmatch(multiple, before) else unit
+    return None
+
+
+def _bracketed(word: str, name: str) -> bool:
+    return f"({word})" in name or f"[{word}]" in name
 
 
 def states_a_unit(name: str) -> bool:
-    """Whether `name` ends in a unit, be it one that we can convert or not."""
-    last = "".join(_words(name)[-1:]).lstrip("0123456789")
-    return bool(_SUFFIX.search(name)) or last in _OTHER_UNITS or last in _UNIT_WORDS
+    """Whether `name` holds a unit, be it one that we can convert or not."""
+    words = [word.lstrip("0123456789") for word in _words(name)]
+    other = _OTHER_UNITS.intersection(words[-1:]) and "of" not in words  # as in time_of_day
+    known = any(_unit_of(word) for word in words if len(word) > 1 or word == words[-1])
+    return bool(_SUFFIX.search(name) or other or known)
+
+
+def is_fraction_of(name: str, seconds: str) -> bool:
+    """Whether the names are those of a stamp in two parts, like stamp.nanosec and stamp.sec."""
+    part, whole = _words(name), _words(seconds)
+    if not part or not whole or part[:-1] != whole[:-1] or _unit_of(whole[-1]) != 10**9:
+        return False
+    return (_unit_of(part[-1]) or 10**9) < 10**9
 
 
 def is_bare_unit(name: str) -> bool:

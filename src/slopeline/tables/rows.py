@@ -56,6 +56,7 @@ class RowReader:
         self._recent: deque[str] = deque(maxlen=64)
         self._lost = False
         self._empty_rows = 0
+        self.skips_empty = False  # rows with a stamp, but no value in any channel
 
     def read(self, lines: list[str]) -> Iterator[Chunk]:
         if isinstance(self._layout, Delimited):
@@ -132,8 +133,9 @@ class RowReader:
             self._empty_rows += is_row and self._clock is None
             return None
         t = None
-        if self._clock and (t := self._clock.read(cells[self._clock.column])) is None:
-            raise BadRowError(_bad_stamp(cells[self._clock.column]), self._clock.column)
+        if self._clock and (t := self._clock.read_row(cells)) is None:
+            stamp = " ".join(cells[part.column] for part in self._clock.parts)
+            raise BadRowError(_bad_stamp(stamp.strip()), self._clock.column)
         marks = self._layout.marks
         values = []
         for column in self._channels:
@@ -154,6 +156,9 @@ class RowReader:
 
     def _chunk(self, t: NDArray[np.int64] | None, values: NDArray[Any]) -> Chunk:
         lost, self._lost = self._lost, False
+        if self.skips_empty and t is not None:
+            filled = (values == values).any(axis=1)
+            t, values = t[filled], values[filled]
         return Chunk(t, values, lost)
 
     def _is_cut_off(self, tail: str) -> bool:
@@ -167,10 +172,11 @@ class RowReader:
                 cells = layout.cells(line)
             rows.append(cells)
         last = min(layout.width, len(layout.names)) - 1
-        if rows[-1] is None or not (last in self._channels or (clock and clock.column == last)):
+        stamps = [part.column for part in clock.parts] if clock else []
+        if rows[-1] is None or last not in (*self._channels, *stamps):
             return False
         *above, cell = [row[last] for row in rows if row]
-        if clock and clock.column == last and clock.tick_ns is None:
+        if clock and last in stamps and clock.tick_ns is None:
             return len(cell) < min(map(len, filter(None, above)), default=0)
         numbers = [n for c in above if (n := plain_number(c, layout.marks[last]))]
         if re.fullmatch(r"[-+\d.,]+[eE][-+]?", cell):

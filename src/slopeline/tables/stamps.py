@@ -4,6 +4,7 @@ No stamp passes through a float. Halves round upwards, so adding an offset chang
 """
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 
@@ -29,6 +30,18 @@ class Clock:
     tick_ns: Fraction | None  # None for dates
     marks: Marks = Marks.POINT
     day_first: bool = False
+    part: "Clock | None" = None  # a second column to add: the day, or a fraction of the second
+
+    @property
+    def parts(self) -> "list[Clock]":
+        return [self, self.part] if self.part else [self]
+
+    def read_row(self, cells: Sequence[str]) -> int | None:
+        t = self.read(cells[self.column])
+        if t is None or self.part is None:
+            return t
+        more = self.part.read_row(cells)
+        return None if more is None or abs(t + more) >= 2**63 else t + more
 
     def read(self, cell: str) -> int | None:
         """None if `cell` is no stamp, or is beyond int64."""

@@ -10,6 +10,7 @@ from slopeline.errors import SettingError, printable
 from slopeline.tables.cells import Kind, Marks, is_ambiguous, kind_of, plain_number, quoted
 from slopeline.tables.clock import ClockFinder, tick_of
 from slopeline.tables.delimited import Delimited
+from slopeline.tables.doubts import doubts, shares_rows
 from slopeline.tables.jsonlines import JsonLines, is_json
 from slopeline.tables.layout import Layout
 from slopeline.tables.names import find_column
@@ -66,6 +67,8 @@ class Table:
         return None if size is None else min(1.0, self._lines.position / max(size, 1))
 
     def __iter__(self) -> Iterator[Chunk]:
+        for doubt in self._doubts:
+            self._report("doubtful_layout", f"{self._file}: {doubt}")
         head, self._head = self._head, []
         yield from self._rows.read(head)
         for lines in self._batches:
@@ -132,8 +135,12 @@ class Table:
         self.names = tuple(layout.names[column] for column in channels)
         if self._lines.legacy_encoding:
             self.choices.append("The text is not UTF-8, so it is read as Windows-1252.")
+        self._doubts = list(doubts(layout, found.clock, channels))
         self.tick_ns = found.clock.tick_ns if found.clock else None
         self._rows = rows = RowReader(layout, found.clock, channels, self._file, self._report)
+        if found.clock and shares_rows(layout, channels):
+            rows.skips_empty = True
+            self.choices.append("Rows with no value in these columns are left to other signals.")
         if isinstance(layout, JsonLines) and self._columns is None:
             layout.on_new_field = lambda problem: rows.complain("ignored_fields", problem)
         del self._head[: layout.start]
