@@ -1,12 +1,13 @@
 import csv
 import io
 import os
+import subprocess
 from decimal import Decimal
 
 import numpy as np
 import pytest
 
-from support import cli, read_output, rms, started
+from support import PIPELINE, cli, read_output, rms, started, write_config
 
 PARABOLA = "t,x\n" + "".join(f"{n / 10},{n * n / 100}\n" for n in range(20))
 
@@ -49,6 +50,25 @@ def test_the_output_never_overwrites_the_input(tmp_path):
     with path.open() as redirected:
         assert "is the input" in cli("diff", "-", "-o", path, stdin=redirected, status=2).stderr
     assert path.read_text() == PARABOLA
+
+
+def test_a_config_never_overwrites_an_input_that_the_shell_redirects(tmp_path):
+    path = tmp_path / "in.csv"
+    path.write_text(PARABOLA)
+    for source, sink, stream in ("-", "in.csv", "stdin"), ("in.csv", "-", "stdout"):
+        blocks = {
+            "in": {"type": "file_source", "path": source},
+            "out": {"type": "file_sink", "input": "in", "path": sink},
+        }
+        with path.open("a+") as file:
+            command = [*PIPELINE, "run", write_config(tmp_path, blocks)]
+            done = subprocess.run(command, stderr=subprocess.PIPE, text=True, **{stream: file})
+        assert (done.returncode, path.read_text()) == (2, PARABOLA)
+        assert "out.path" in done.stderr
+
+
+def test_an_output_with_no_value_says_why():
+    assert "every value is missing" in cli("diff", "-", input="t,x\n0.1,1\n0.2,2\n").stderr
 
 
 def test_a_refused_call_leaves_the_old_output(tmp_path):

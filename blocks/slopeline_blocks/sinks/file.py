@@ -5,6 +5,7 @@ from functools import partial
 from pathlib import Path
 from typing import Literal
 
+import numpy as np
 from pydantic import Field
 
 from slopeline.backlog import Backlog
@@ -45,6 +46,8 @@ class FileSink(Sink):
         self._changed = asyncio.Event()
         self._writing: asyncio.Future[None] | None = None
         self._abandoned = False
+        self._rows = 0
+        self._has_values = False
 
     async def open(self) -> None:
         self._backlog: Backlog[Frame] = Backlog(self.policy, self.room, self.report)
@@ -57,8 +60,17 @@ class FileSink(Sink):
         """Only queues the frame, so that the control outputs go first."""
         self._backlog.put(frame, frame.data.nbytes + _FRAME_OVERHEAD, len(frame.t))
         self._changed.set()
+        if not self._has_values:
+            self._rows += len(frame.t)
+            self._has_values = not np.isnan(frame.values).all()
 
     def finish(self) -> None:
+        if self._rows and not self._has_values and self.lossless:
+            self.report(
+                "no_values",
+                "every value is missing. A kernel needs `length` samples in a row, with no gap "
+                "and no missing value: give it more, or shorten it.",
+            )
         self._changed.set()
 
     async def run(self) -> None:

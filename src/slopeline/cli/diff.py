@@ -13,7 +13,7 @@ from slopeline.cli.options import Positive, given, kernel_options
 from slopeline.cli.plot import keep_apart, plot_option
 from slopeline.cli.session import run_to_end
 from slopeline.config import Graph, Node, load
-from slopeline.config.loader import same_file
+from slopeline.config.loader import STDIN, STDOUT, same_file
 from slopeline.errors import ConfigError, OutputClosed, SlopelineError
 from slopeline.runtime.runner import Runner
 
@@ -44,8 +44,9 @@ def command(file: str, output: str, plot: Path | None, **flags: Any) -> None:
 
     The kernel is centered unless told otherwise. FILE may be - for standard input.
     """
-    if output != "-" and same_file(Path(output), Path("/dev/stdin" if file == "-" else file)):
-        raise ConfigError(f"-o: {output} is the input, and would be lost. Choose another path.")
+    if same_file(STDOUT if output == "-" else Path(output), STDIN if file == "-" else Path(file)):
+        place = "standard output" if output == "-" else f"-o: {output}"
+        raise ConfigError(f"{place} is the input, which would be lost. Choose another path.")
     keep_apart(plot, [file, output, flags["kernel"]])
     try:
         graph = load(_config(file, output, given(flags)))

@@ -17,6 +17,7 @@ from slopeline.errors import ConfigError, SettingError, suggest
 from slopeline.source import Source
 
 MAX_BLOCKS = 256
+STDIN, STDOUT = Path("/dev/stdin"), Path("/dev/stdout")
 
 _NAME = re.compile(r"\w[\w-]{0,63}")
 _NAME_RULE = "a name is up to 64 letters, digits, _ and -. Change it."
@@ -113,20 +114,26 @@ def _wrong_inputs(draft: Draft, nodes: dict[str, Node]) -> Iterator[ConfigError]
 
 
 def _clashing_paths(draft: Draft, nodes: dict[str, Node]) -> Iterator[ConfigError]:
-    """A sink must not write over the config, a file that is read, or another sink's file."""
+    """A sink must not write over the config, a file that is read, or another sink's file.
+
+    The shell may have put any of those behind standard input or output.
+    """
     paths = Graph(nodes, draft.folder).paths
     for node, key, path in paths:
         writes = isinstance(node.block, Sink) and key != "key"
         where = ("blocks", node.name, key)
-        if writes and same_file(path, Path(draft.origin)):
-            yield draft.error(where, "this is the config itself. Choose another path.")
+        target = STDOUT if str(path) == "-" else path
+        for used, what in (Path(draft.origin), "the config itself"), (STDIN, "standard input"):
+            if writes and same_file(target, used):
+                yield draft.error(where, f"this is {what}, and would be lost. Choose another path.")
         for other, _, other_path in paths:
-            if str(path) == "-":
+            if str(other_path) == "-":
                 clash = other_path == path and writes == isinstance(other.block, Sink)
             else:
-                clash = writes and same_file(path, other_path)
+                clash = writes and same_file(target, other_path)
             if clash and other is not node:
-                yield draft.error(where, f"{other.name!r} uses {path} too. Choose another path.")
+                problem = f"{other.name!r} uses {other_path} too. Choose another path."
+                yield draft.error(where, problem)
 
 
 def same_file(a: Path, b: Path) -> bool:
