@@ -3,6 +3,8 @@
 import warnings
 from collections import Counter
 from dataclasses import replace
+from datetime import UTC, datetime, timedelta
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -49,8 +51,8 @@ def differentiate(
 ) -> Floats:
     """The derivative of `x` along `axis`, in the shape of `x`, with NaN where there is none.
 
-    Give the times as `t` (seconds or datetime64) or `t_ns`, or give `rate` for even spacing. The
-    kernel's settings are those of `design`, except that it is centered unless told otherwise.
+    Give the times as `t` (seconds or dates) or `t_ns`, rising or falling, or give `rate` for even
+    spacing. The kernel's settings are those of `design`, but it is centered unless told otherwise.
     """
     if mode is None and lag is None:
         mode = "centered"
@@ -64,7 +66,12 @@ def differentiate(
         raise ConfigError("a derivative needs a spacing. Pass t, or rate (rate=1: per sample).")
     samples = np.moveaxis(as_rows(x, ndmin=1), axis, 0)
     rows = samples.reshape(len(samples), -1 if samples.size else 0)
+    if rows.dtype == object and not any(
+        isinstance(v, Integral) and abs(int(v)) > 2**53 for v in rows.flat
+    ):
+        rows = rows.astype(np.float64)  # counts would round away a small signal
     ticks, per_second = _ticks(t, t_ns, rate, len(rows))
+    forward = slice(None, None, -1 if len(ticks) > 1 and (np.diff(ticks) < 0).all() else 1)
     options = Options("float" if rows.dtype == np.float64 else "fixed", boundary, irregular)
     options.check(kernel)
 
@@ -73,7 +80,7 @@ def differentiate(
         run = _Run(kernel, options, rows.shape[1])
         speed = per_second / SECOND
         clock = run.clock(rate and rate / speed, max_gap and max_gap * speed)
-        run.fill(result, rows, clock, ticks)
+        run.fill(result[forward], rows[forward], clock, ticks[forward])
         result *= speed**order
         run.warn()
     return np.moveaxis(result.reshape(samples.shape), 0, axis)
@@ -94,10 +101,16 @@ def _ticks(
     if t is None and t_ns is None:
         return np.arange(count) * SECOND, SECOND * (rate or 1.0)
     given = np.asarray(t if t_ns is None else t_ns)
+    if not given.ndim:
+        raise ConfigError("t is a single number. Pass a time for each sample, or rate=1/step.")
+    if np.ma.is_masked(t if t_ns is None else t_ns):
+        raise ConfigError("t has masked times. Leave those samples out.")
     if given.shape != (count,):
         raise ConfigError(
             f"t has the shape {given.shape}, but x has {count} samples along the axis."
         )
+    if t_ns is None:
+        t = given = _as_times(given)
     stamps = nanoseconds(t, t_ns)
     assert stamps is not None
     size = float(np.abs(given).max(initial=0)) if given.dtype.kind == "f" else 0.0
@@ -105,6 +118,18 @@ def _ticks(
         return stamps, SECOND
     per_second = 10.0 ** np.floor(15 - np.log10(size))
     return np.rint(given.astype(np.float64) * per_second).astype(np.int64), per_second
+
+
+def _as_times(t: NDArray[Any]) -> NDArray[Any]:
+    """Python's dates as NumPy's, and spans finer than nanoseconds as seconds."""
+    if t.dtype.kind == "m" and np.datetime_data(t.dtype)[0] in ("ps", "fs", "as"):
+        return np.asarray(t / np.timedelta64(1, "ns") / SECOND)
+    if t.dtype != object or not t.size:
+        return t
+    if isinstance(t[0], datetime):
+        t = np.array([time.astimezone(UTC) if time.tzinfo else time for time in t])
+        t = t - t[0]
+    return t.astype("m8[us]" if isinstance(t[0], timedelta) else np.float64)
 
 
 class _Run:

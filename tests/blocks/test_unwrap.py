@@ -42,7 +42,14 @@ def test_turns_outlive_missing_values_glitches_and_gaps():
     first = frame_of({"x": [np.nan, 350, np.nan, 10, 1e300, 20]})
     out = run(block, first, frame_of({"x": [30]}, start=20, gap=Gap.LOSS))
     np.testing.assert_array_equal(out["x"], [np.nan, 350, np.nan, 370, np.nan, 380, 390])
-    assert block.counters == {"out_of_range": 1, "unsure_turns": 1}
+    assert block.counters == {"out_of_range": 1, "unsure_turns": 3}
+
+
+def test_degrees_taken_for_radians_are_reported():
+    degrees = frame_of({"x": np.arange(100) * 5.0 % 360})
+    for settings, reports in ({}, 1), ({"period": 360}, 0):
+        run(block := make("unwrap", **settings), degrees)
+        assert block.counters["wrong_period"] == reports
 
 
 def test_period_and_bits_exclude_each_other():

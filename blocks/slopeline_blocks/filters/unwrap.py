@@ -39,11 +39,13 @@ class Unwrap(ChannelBlock):
         self._period = 2.0**s.bits if s.bits else s.period or math.tau
         self._last: Floats = np.zeros(0)  # each channel's latest reading
         self._turns: Floats = np.zeros(0)
+        self._range: Floats = np.zeros((2, 0))  # the least and greatest readings beside a wrap
 
     def adopt(self, old: Stream, new: Stream) -> None:
         self._chosen = self.chosen(self.settings.columns, new)
         self._last = by_name(self._last, old.channels, new.channels, np.nan)
         self._turns = by_name(self._turns, old.channels, new.channels, 0)
+        self._range = by_name(self._range, old.channels, new.channels, np.nan)
         self._output = new.floats
         if self.settings.bits and new.scale:  # in counts of 1, which hold more digits than floats
             scale = tuple(np.where(self._chosen, 1.0, new.scales).tolist())
@@ -52,11 +54,7 @@ class Unwrap(ChannelBlock):
     def process(self, frame: Frame) -> Frame:
         self.follow(frame)
         if frame.gap:
-            self.report(
-                "unsure_turns",
-                "turns made during a gap cannot be seen, so the value may be off by whole periods "
-                "from here on. Derivatives are not affected.",
-            )
+            self._report_unsure(1)
         values = frame.values
         turns = self._count_turns(values)
         if self._output.scale is None:
@@ -75,10 +73,36 @@ class Unwrap(ChannelBlock):
             rows = np.where(usable, np.arange(len(readings))[:, None], 0)
             readings = np.take_along_axis(readings, np.maximum.accumulate(rows), axis=0)
             steps = readings[:-1] - readings[1:]
+            if count := np.count_nonzero(~usable[1:] & ~np.isnan(steps) & self._chosen):
+                self._report_unsure(int(count))
         wraps = np.rint((steps if complete else np.nan_to_num(steps)) / self._period)
-        turns: Floats = np.add.accumulate(wraps * self._chosen) + self._turns
+        wraps *= self._chosen
+        if wraps.any():
+            self._check_period(readings, wraps != 0)
+        turns: Floats = np.add.accumulate(wraps) + self._turns
         self._last, self._turns = readings[-1], turns[-1]
         return turns
+
+    def _report_unsure(self, count: int) -> None:
+        self.report(
+            "unsure_turns",
+            "turns made during a gap or a missing value cannot be seen, so the value may be off "
+            "by whole periods from here on. Derivatives are not affected.",
+            count,
+        )
+
+    def _check_period(self, readings: Floats, wraps: NDArray[np.bool_]) -> None:
+        """A signal that wraps stays within one period. Degrees taken for radians do not."""
+        beside = np.vstack([*np.where(wraps, (readings[:-1], readings[1:]), np.nan), self._range])
+        low, high = self._range = np.array([np.fmin.reduce(beside), np.fmax.reduce(beside)])
+        if (wrong := high - low > 1.5 * self._period).any() and "wrong_period" not in self.counters:
+            k = int(wrong.argmax())
+            self.report(
+                "wrong_period",
+                f"{self.stream.channels[k]!r} goes from {low[k]:g} to {high[k]:g}, so it does not "
+                f"wrap every {self._period:g}, and unwrapping spoils it. Correct `period` (--wrap) "
+                "or `bits`, or leave it out of `columns`.",
+            )
 
     def _as_counter(self, frame: Frame, values: Floats, turns: Floats) -> Frame:
         whole = np.rint(values)
