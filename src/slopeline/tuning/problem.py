@@ -1,7 +1,7 @@
 """The least-squares problem for one lag, boiled down so that hundreds of fits cost little.
 
 Taps are single near the sample that the estimate refers to, and polynomial pieces further away,
-where good taps are smooth. That leaves about a hundred unknowns at any length, and a shorter
+where good taps are smooth. That leaves under 200 unknowns at any length, and a shorter
 kernel just leaves out the last pieces, so one pass over the recording serves every length.
 """
 
@@ -19,6 +19,7 @@ from slopeline.tuning.exact import ExactSpace, compress
 STRETCHES = 5
 
 _MIN_ROWS = 60
+_BATCH = 1 << 15  # samples gathered at once, so that they stay in the cache
 _PIECE_TERMS = 6
 _EDGES = (1, 2, 3, 4, 5, 6, 8, 11, 16, 22, 28, 34, 45, 64, 90, 128, 181, 256, 362, 512, 724)
 _EDGES += (1024, 1448, 2048, 2896, 4096, 5793)
@@ -92,8 +93,18 @@ def _equations(
 ) -> Floats:
     # Exact taps ignore an offset, or pass it on if they smooth. Taking it out keeps precision.
     newest = values[rows]
-    outputs = [
-        (sliding_window_view(values, len(piece))[rows - end + 1] - newest[:, None]) @ piece[::-1]
-        for end, piece in pieces.items()
-    ]
+    outputs = [_outputs(values, rows - end + 1, newest, piece) for end, piece in pieces.items()]
     return compress(np.column_stack([*outputs, target[rows] - (newest if order == 0 else 0)]))
+
+
+def _outputs(values: Floats, starts: Indices, offsets: Floats, piece: Floats) -> Floats:
+    """What `piece` makes of the windows at `starts`, each less its offset."""
+    windows, oldest_first = sliding_window_view(values, len(piece)), piece[::-1].copy()
+    out = np.empty((len(starts), piece.shape[1]))
+    count = _BATCH // len(piece)
+    for first in range(0, len(starts), count):
+        batch = slice(first, first + count)
+        taken = windows[starts[batch]]
+        taken -= offsets[batch, None]
+        out[batch] = taken @ oldest_first
+    return out

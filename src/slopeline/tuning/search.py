@@ -18,7 +18,9 @@ from slopeline.tuning.gain_cap import restraint, within
 from slopeline.tuning.problem import STRETCHES, Problem
 from slopeline.tuning.spectrum import Spectrum
 
-_HEDGES = np.geomspace(30, 0.003, 9)  # the imagined motion's power against the recorded one's
+# The imagined motion's power against the recorded one's. At 2 they weigh about the same, and more
+# would fit the taps to larger motion than was recorded, at the price of noise on all other.
+_HEDGES = np.geomspace(2, 0.002, 7)
 _HEDGE_PRICE = 1.01  # a stronger hedge is worth this much more error,
 _LEAD_SPENT = 0.4  # or this part of the fit's lead over designed kernels, on a log scale
 _LENGTH_PRICE = 1.01  # a shorter kernel is worth this much more error
