@@ -7,11 +7,14 @@ import re
 import numpy as np
 
 from slopeline.errors import printable
-from slopeline.frame import SECOND, Floats, Frame, Report
+from slopeline.frame import SECOND, Floats, Frame, Ints, Report
 from slopeline.wire.flat import FlatEncoder
+from slopeline_blocks.sinks import decimals
 
 # A name starts with its block's, but a spreadsheet that splits elsewhere could still see a formula.
 _FORMULA = re.compile(r"(?<=[;,])(?=\s*\"?[=+\-@])")
+_FEWEST_FOR_BULK = 512  # values; below this, setting up NumPy costs more than it saves
+_BULK = 8192  # values at once, so that the work stays in the cache
 
 
 class CsvText:
@@ -27,13 +30,8 @@ class CsvText:
             self._columns = frame.channels
             header = _header(self._columns)
         values = frame.values if frame.channels == self._columns else self._by_name(frame)
-        cells = np.empty((len(frame), 3 + len(self._columns)), dtype=object)
-        cells[:, 0] = np.where(frame.t < 0, "-", "")
-        cells[:, 1], cells[:, 2] = np.divmod(np.abs(frame.t), SECOND)
-        cells[:, 3:] = values
-        line = "%s%d.%09d" + ",%r" * len(self._columns) + "\n"
-        body = (line * len(frame)) % tuple(cells.ravel().tolist())
-        return (header + body.replace("nan", "")).encode()
+        lines = _many_lines if values.size >= _FEWEST_FOR_BULK else _few_lines
+        return header.encode() + lines(frame.t, values)
 
     def _by_name(self, frame: Frame) -> Floats:
         if new := set(frame.channels).difference(self._columns):
@@ -52,6 +50,28 @@ class JsonLinesText:
 
     def encode(self, frame: Frame) -> bytes:
         return b"\n".join(self._encoder.encode(frame)) + b"\n"
+
+
+def _few_lines(t: Ints, values: Floats) -> bytes:
+    cells = np.empty((len(t), 3 + values.shape[1]), dtype=object)
+    cells[:, 0] = np.where(t < 0, "-", "")
+    cells[:, 1], cells[:, 2] = np.divmod(np.abs(t), SECOND)
+    cells[:, 3:] = values
+    line: str = "%s%d.%09d" + ",%r" * values.shape[1] + "\n"
+    return ((line * len(t)) % tuple(cells.ravel().tolist())).replace("nan", "").encode()
+
+
+def _many_lines(t: Ints, values: Floats) -> bytes:
+    """The same bytes as `_few_lines` gives."""
+    parts, most = [], _BULK // values.shape[1] + 1
+    for row in range(0, len(t), most):
+        times = decimals.seconds(t[row : row + most])
+        cells = np.empty((len(times), 1 + values.shape[1], times.shape[1] + 1), np.uint8)
+        numbers = decimals.floats(values[row : row + most].ravel())
+        cells[:, 0, :-1], cells[:, 1:, :-1] = times, numbers.reshape(len(times), -1, times.shape[1])
+        cells[:, :-1, -1], cells[:, -1, -1] = b",\n"
+        parts.append(cells.tobytes().translate(None, b"\0"))
+    return b"".join(parts)
 
 
 def _header(channels: tuple[str, ...]) -> str:
