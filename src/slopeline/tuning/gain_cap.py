@@ -7,7 +7,7 @@ The last fines then become equations, which any fit of the same length can take 
 import numpy as np
 from numpy.typing import NDArray
 
-from slopeline.tuning.arrays import Floats
+from slopeline.tuning.arrays import Floats, Indices
 from slopeline.tuning.exact import ExactSpace, compress
 
 Gains = NDArray[np.complex128]
@@ -15,11 +15,21 @@ Gains = NDArray[np.complex128]
 _AIM = 0.98  # of the cap; the rest is room for what the last fine leaves, and for missed peaks
 _FINES = 16  # each ten times the last
 _NEWTON_STEPS = 12
+_DENSE = 256  # low frequencies that are all pressed; above them, as many again are
+_PEAKS = 96  # frequencies that each round adds
+_ROUNDS = 5
 
 
 def within(taps: Floats, limit: float) -> bool:
     """Whether the gain stays under `limit`, with room for a peak between two frequencies."""
-    return bool(np.abs(np.fft.rfft(taps, 64 * len(taps))).max() <= 0.999 * limit)
+    for density in (2, 12, 40):  # most taps are far enough from the limit for a coarse look
+        size = 1 << (density * len(taps)).bit_length()
+        peak = np.abs(np.fft.rfft(taps, size)).max()
+        if peak > 0.999 * limit:
+            return False
+        if peak <= 0.999 * limit * np.cos(np.pi * len(taps) / (2 * size)):
+            break
+    return True
 
 
 def restraint(space: ExactSpace, rows: Floats, limit: float) -> Floats | None:
@@ -32,19 +42,51 @@ def restraint(space: ExactSpace, rows: Floats, limit: float) -> Floats | None:
 
     # In these coordinates the plain fit is at 0, and a move costs its squared length.
     cost = compress(space.reduce(rows))[:-1, :-1]
-    directions = space.basis @ np.linalg.solve(cost.T, space.free.T).T
+    directions = np.linalg.solve(cost.T, space.free.T).T
     size = 1 << max(6 * len(space.basis), 256).bit_length()
-    aim = _AIM * limit
-    plain = np.fft.rfft(space.basis @ space.solve(rows), size) / aim
-    gains, fine = _press(plain, np.fft.rfft(directions, size, axis=0) / aim)
+    bins = _bins(size // 2 + 1)
+    response = np.column_stack([np.fft.rfft(taps, size)[bins] for taps in space.basis.T])
+    aim, plain = _AIM * limit, space.solve(rows)
+    taps = space.basis @ plain
+    for _ in range(_ROUNDS):
+        response = np.vstack([response, _at_peaks(space.basis, taps, aim)])
+        gains, fine = _press(response @ plain / aim, response @ directions / aim)
+        added = np.sqrt(fine) * _equations(response / aim, gains, rows.shape[1])
+        taps = space.basis @ space.solve(np.vstack([rows, added]))
+        if within(taps, limit):
+            return added
+        if np.abs(gains).max() > 1 / _AIM:  # more frequencies would only make it harder
+            break
+    return None
 
-    over = np.flatnonzero(np.abs(gains) > 1)
-    turns = 2 * np.pi * np.outer(over, np.arange(len(space.basis))) / size
-    added = np.zeros((len(over), rows.shape[1]))
-    added[:, : len(space.start)] = np.cos(turns + np.angle(gains[over, None])) @ space.basis / aim
-    added[:, -1] = 1
-    added *= np.sqrt(fine)
-    return added if within(space.basis @ space.solve(np.vstack([rows, added])), limit) else None
+
+def _at_peaks(basis: Floats, taps: Floats, aim: float) -> Gains:
+    """The gains of the basis vectors where those of `taps` have their highest peaks above `aim`."""
+    size = 1 << (12 * len(taps)).bit_length()
+    gain = np.abs(np.fft.rfft(taps, size))
+    padded = np.pad(gain, 1, constant_values=aim)
+    peaks = np.flatnonzero(gain >= np.maximum(aim, np.maximum(padded[:-2], padded[2:])))
+    highest = peaks[np.argsort(gain[peaks])[-_PEAKS:]]
+    turns = 2 * np.pi / size * (np.outer(highest, np.arange(len(taps))) % size)
+    return np.asarray(np.cos(turns) @ basis - 1j * (np.sin(turns) @ basis))
+
+
+def _bins(count: int) -> Indices:
+    """The frequencies to press first. Long taps are smooth, so their fine detail lies at low ones."""
+    if count < 4 * _DENSE:
+        return np.arange(count)
+    return np.unique(np.r_[:_DENSE, np.geomspace(_DENSE, count - 1, _DENSE).astype(int)])
+
+
+def _equations(response: Gains, gains: Gains, width: int) -> Floats:
+    """Each fine near `gains`: the gain is to be 1, and is not to slip past by turning its phase."""
+    over = np.abs(gains) > 1
+    size = np.abs(gains[over])
+    turned = response[over] * (gains[over].conj() / size)[:, None]
+    sides = np.vstack([turned.real, turned.imag * np.sqrt(1 - 1 / size)[:, None]])
+    equations = np.pad(sides, ((0, 0), (0, width - sides.shape[1])))
+    equations[: len(size), -1] = 1
+    return equations
 
 
 def _press(plain: Gains, moves: Gains) -> tuple[Gains, float]:
