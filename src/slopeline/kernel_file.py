@@ -17,7 +17,7 @@ import re
 import reprlib
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from math import factorial
 from pathlib import Path
 from typing import Any
@@ -33,7 +33,7 @@ VERSION = 1
 MAX_SHIFT = 61
 
 _MAX_TAP_SUM = 1 << 62
-_MAX_MIB = 8
+_MAX_BYTES = 8 << 20
 _TAP = re.compile(r"-?[0-9]{1,30}")
 _AGAIN = "Write the file again with `pipeline tune`."
 _HEADER = (
@@ -52,6 +52,12 @@ class KernelFile:
     rate: float
     kernel: Kernel
     channels: Mapping[str, Kernel] = field(default_factory=dict)
+
+    def for_channel(self, name: str | None) -> Kernel:
+        """The kernel to run, without the zeros that pad it to the file's length."""
+        kernel = self.kernel if name is None else self.channels.get(name, self.kernel)
+        last = max(k for k, tap in enumerate(kernel.taps) if tap or k <= kernel.lag)
+        return replace(kernel, taps=kernel.taps[: last + 1])
 
 
 def read_kernel_file(path: Path) -> KernelFile:
@@ -80,7 +86,7 @@ def write_kernel_file(path: Path, content: KernelFile) -> None:
     text = _HEADER + yaml.dump(
         document, Dumper=_Dumper, sort_keys=False, default_flow_style=None, width=96
     )
-    if len(text) > _MAX_MIB << 20 or _values(document) > yaml_text.MAX_VALUES:
+    if len(text) > _MAX_BYTES or _values(document) > yaml_text.MAX_VALUES:
         raise ConfigError(
             f"{path}: {len(content.channels)} kernels of {content.kernel.length:,} taps are too "
             "much for one file. Tune fewer columns at a time, or lower --max-taps."
@@ -92,7 +98,7 @@ def _load(path: Path) -> Any:
     """A file that begins as `write_kernel_file` begins it may be larger than other YAML."""
     raw = b""
     with suppress(OSError):  # `yaml_text` tells of it
-        if yaml_text.MAX_BYTES < path.stat().st_size <= _MAX_MIB << 20:
+        if yaml_text.MAX_BYTES < path.stat().st_size <= _MAX_BYTES:
             raw = path.read_bytes()
     if raw.startswith(_HEADER.partition("\n")[0].encode()):
         return yaml_text.parse(raw.decode(errors="replace"), str(path)).data

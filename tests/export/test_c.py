@@ -123,6 +123,18 @@ def test_every_kind_of_filter_matches_up_to_full_scale(tmp_path):
     exported.assert_matches_python("x", hard_signal(limit), 1)
 
 
+def test_the_longest_tuned_kernel_runs_beside_a_short_one(tmp_path):
+    short = Kernel((1, -1) + (0,) * 8191, 1, order=1, degree=1)
+    long = Kernel((1,) + (0,) * 8191 + (-1,), 8192, order=1, degree=1)
+    write_kernel_file(path := tmp_path / "kernel.yaml", KernelFile(285.7, short, {"slow": long}))
+    speed = {"type": "differentiator", "input": "in", "kernel": str(path)}
+    exported = Exported(tmp_path, {"in": ENCODER, "speed": speed})
+    assert "missing for the first 1 to 8192 samples" in exported.header
+    values = np.random.default_rng(0).integers(-LIMIT, LIMIT, 12_000).astype(float)
+    exported.assert_matches_python("slow", values, 1, "0")
+    exported.assert_matches_python("fast", values, 1)
+
+
 def test_each_channel_of_a_tuned_file_gets_its_own_kernel(tmp_path):
     def kernel(extra):
         return Kernel((2**20 + extra, -(2**20) - 2 * extra, extra), 2**20, order=1, degree=1)

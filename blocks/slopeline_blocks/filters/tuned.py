@@ -9,7 +9,7 @@ import numpy as np
 from slopeline.errors import SettingError
 from slopeline.filters.stage import Stage
 from slopeline.frame import SECOND, Frame, blank
-from slopeline.kernels import Kernel
+from slopeline.kernels import MAX_LENGTH, Kernel
 
 if TYPE_CHECKING:
     from slopeline.kernel_file import KernelFile
@@ -18,16 +18,17 @@ _STEPS_TO_JUDGE = 32  # of trusted stamps, which jitter
 
 
 class TunedStages:
-    """One stage for each kernel in use. They share a lag and a length, so they keep in step."""
+    """One stage for each kernel in use. They share a lag, so they give the same rows."""
 
     def __init__(self, tuned: "KernelFile", new_stage: Callable[[Kernel], Stage]) -> None:
         self._tuned = tuned
         self._new_stage = new_stage
         self._channels: tuple[str, ...] = ()
         self._stages: list[tuple[list[int], Stage]] = []
+        self._waiting: list[list[Frame]] = []  # each stage's rows that another has yet to give
         self._times: list[int] = []
         self._judged_step = -1.0
-        new_stage(tuned.kernel)  # refuses settings that cannot run it
+        new_stage(tuned.for_channel(None))  # refuses settings that cannot run it
 
     def shortcut(self, frame: Frame) -> None:
         """There is none: every frame has its rate and its channels looked at."""
@@ -49,14 +50,24 @@ class TunedStages:
     def _assign(self, channels: tuple[str, ...]) -> None:
         groups: dict[Kernel, list[int]] = {}
         for column, name in enumerate(channels):
-            groups.setdefault(self._tuned.channels.get(name, self._tuned.kernel), []).append(column)
+            groups.setdefault(self._tuned.for_channel(name), []).append(column)
         self._channels = channels
-        self._stages = [(columns, self._new_stage(kernel)) for kernel, columns in groups.items()]
+        self._stages = [(columns, self._stage(kernel)) for kernel, columns in groups.items()]
+        self._waiting = [[] for _ in groups]
 
-    def _merge(self, outputs: list[list[Frame]]) -> list[Frame]:
+    def _stage(self, kernel: Kernel) -> Stage:
+        stage = self._new_stage(kernel)
+        if kernel.length > MAX_LENGTH:
+            # Such a window spans whole moves, which no polynomial of the kernel's degree follows.
+            stage.window._fit_ends = False
+        return stage
+
+    def _merge(self, given: list[list[Frame]]) -> list[Frame]:
         """Put the stages' columns back side by side. Each may have cut its frames elsewhere."""
-        merged = []
-        while outputs and outputs[0]:
+        merged, outputs = [], self._waiting
+        for frames, more in zip(outputs, given, strict=True):
+            frames += more
+        while outputs and all(outputs):
             rows = min(len(frames[0]) for frames in outputs)
             heads = [frames[0][:rows] for frames in outputs]
             for frames in outputs:

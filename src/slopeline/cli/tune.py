@@ -17,7 +17,7 @@ from slopeline.cli.tune_report import CAUTION, describe
 from slopeline.config.loader import same_file
 from slopeline.errors import ConfigError, SettingError, printable
 from slopeline.kernel_file import KernelFile, write_kernel_file
-from slopeline.kernels import MAX_LENGTH, MAX_TUNED_LENGTH
+from slopeline.kernels import MAX_TUNED_LENGTH
 from slopeline.tables import Table
 from slopeline.tuning import MAX_LAG, Timing, Tuning, tune
 
@@ -157,12 +157,6 @@ def _tune_each(columns: Columns, timing: Timing, **settings: Any) -> dict[str, T
 def _kernel_file(tunings: dict[str, Tuning]) -> KernelFile:
     """Other channels get the kernel for the fastest motion: it errs by noise, not by distortion."""
     length = max(tuning.kernel.length for tuning in tunings.values())
-    shortest = min(tunings, key=lambda name: tunings[name].kernel.length)
-    if length > max(MAX_LENGTH, 2 * (needed := tunings[shortest].kernel.length)):
-        log.warning(
-            f"column {shortest!r} needs {needed:,} taps, but the kernels of a file share one "
-            f"length, so it too takes {length:,} samples to warm up. To avoid that, tune it apart."
-        )
     kernels = {
         name: replace(t.kernel, taps=t.kernel.taps + (0,) * (length - t.kernel.length))
         for name, t in tunings.items()

@@ -12,7 +12,7 @@ from slopeline.errors import ConfigError
 from slopeline.filters.arithmetic import FixedPoint
 from slopeline.filters.quantiser import DEFAULT_RESOLUTION, EXPECTED_BITS
 from slopeline.frame import SECOND, Stream
-from slopeline.kernel_file import read_kernel_file
+from slopeline.kernel_file import KernelFile, read_kernel_file
 from slopeline.kernels import Kernel
 from slopeline.source import Source
 
@@ -58,6 +58,12 @@ class Chain:
             path.insert(0, inputs[path[0]])
         return path
 
+    def routes(self, name: str) -> list[list[Filter]]:
+        """For each channel, the filters from the source to this block."""
+        return [
+            list(each) for each in zip(*map(self.filters.__getitem__, self.path(name)), strict=True)
+        ]
+
 
 def plan_chain(graph: Graph) -> Chain:
     """With the widest input for which no filter can overflow."""
@@ -73,8 +79,9 @@ def plan_chain(graph: Graph) -> Chain:
 def _plan_for(graph: Graph, limit: int) -> Chain:
     nodes = tuple(n for n in graph.nodes.values() if not isinstance(n.block, Source | Sink))
     source = _check(graph, nodes)
-    kernels = {node.name: _tuned_kernels(node) for node in nodes}
-    channels = (*dict.fromkeys(name for own in kernels.values() for name in own), "")
+    files = {node.name: file for node in nodes if (file := _kernel_file(node))}
+    named = tuple(dict.fromkeys(name for file in files.values() for name in file.channels))
+    channels = (*named, "")
     assert source.rate
     scale = (source.settings.resolution or DEFAULT_RESOLUTION,) * len(channels)
     stream = Stream(channels, SECOND / source.rate, True, scale, EXPECTED_BITS)
@@ -82,7 +89,8 @@ def _plan_for(graph: Graph, limit: int) -> Chain:
     streams, limits, filters = {source.name: stream}, {source.name: [limit] * len(scale)}, {}
     for node in nodes:
         assert node.block.kernel
-        own = [kernels[node.name].get(name, node.block.kernel) for name in channels]
+        file = files.get(node.name)
+        own = [file.for_channel(name) if file else node.block.kernel for name in channels]
         before = streams[node.inputs[0]]
         runs = [FixedPoint(kernel, before, refitted=False) for kernel in own]
         planned = zip(own, runs, limits[node.inputs[0]], strict=True)
@@ -113,9 +121,9 @@ def _shared_bits(graph: Graph, node: Node, runs: list[FixedPoint]) -> int:
     return max(widths)
 
 
-def _tuned_kernels(node: Node) -> dict[str, Kernel]:
+def _kernel_file(node: Node) -> KernelFile | None:
     path = getattr(node.block.settings, "kernel", None)
-    return dict(read_kernel_file(path).channels) if path else {}
+    return read_kernel_file(path) if path else None
 
 
 def _check(graph: Graph, nodes: tuple[Node, ...]) -> Source:

@@ -49,8 +49,11 @@ def _channel_fields(chain: Chain, prefix: str) -> dict[str, str]:
 def _output_fields(chain: Chain, prefix: str, outputs: dict[str, str]) -> dict[str, str]:
     entries, facts = [], []
     for name, word in outputs.items():
-        kernels = [chain.filters[block][-1].kernel for block in chain.path(name)]
-        order, warm_up = sum(k.order for k in kernels), sum(k.length - 1 for k in kernels)
+        routes = chain.routes(name)
+        kernels = [each.kernel for each in routes[-1]]
+        order = sum(k.order for k in kernels)
+        waits = sorted({sum(len(each.taps) - 1 for each in route) for route in routes})
+        warm_up = f"{waits[0]} to {waits[-1]}" if len(waits) > 1 else waits[0]
         entries.append(
             f"{prefix}_OUT_{word}, /* {_as_text(name)}: order {order}, "
             f"missing for the first {warm_up} samples */"
@@ -66,7 +69,7 @@ def _filter_fields(chain: Chain, prefix: str, outputs: dict[str, str]) -> dict[s
     """The filters that read one signal share its history, which is as long as the longest needs."""
     sizes: dict[str, int] = {}
     for node in chain.nodes:
-        length = len(chain.filters[node.name][0].taps)
+        length = max(len(each.taps) for each in chain.filters[node.name])
         sizes[node.inputs[0]] = max(sizes.get(node.inputs[0], 0), length)
     signals = list(sizes)
     starts = [sum(sizes[other] for other in signals[:i]) for i in range(len(signals))]

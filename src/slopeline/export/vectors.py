@@ -31,7 +31,7 @@ def vectors(chain: Chain) -> Ints:
 
 def _samples(chain: Chain) -> Ints:
     """The worst case of the longest path, noise of every size, and samples that must not count."""
-    paths = [[chain.filters[name][-1] for name in chain.path(n.name)] for n in chain.nodes]
+    paths = [route for node in chain.nodes for route in chain.routes(node.name)[::-1]]
     longest = max(paths, key=lambda path: sum(len(each.taps) - 1 for each in path))
     response = reduce(np.convolve, [np.array(f.taps) / max(map(abs, f.taps)) for f in longest])
     worst = np.where(response[::-1] < 0, -chain.limit, chain.limit)

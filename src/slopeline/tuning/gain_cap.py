@@ -45,13 +45,13 @@ def restraint(space: ExactSpace, rows: Floats, limit: float) -> Floats | None:
     directions = np.linalg.solve(cost.T, space.free.T).T
     size = 1 << max(6 * len(space.basis), 256).bit_length()
     bins = _bins(size // 2 + 1)
-    response = np.column_stack([np.fft.rfft(taps, size)[bins] for taps in space.basis.T])
+    response: Gains = np.column_stack([np.fft.rfft(each, size)[bins] for each in space.basis.T])
     aim, plain = _AIM * limit, space.solve(rows)
     taps = space.basis @ plain
     for _ in range(_ROUNDS):
         response = np.vstack([response, _at_peaks(space.basis, taps, aim)])
-        gains, fine = _press(response @ plain / aim, response @ directions / aim)
-        added = np.sqrt(fine) * _equations(response / aim, gains, rows.shape[1])
+        gains, fine = _press(np.dot(response, plain) / aim, np.dot(response, directions) / aim)
+        added: Floats = np.sqrt(fine) * _equations(response / aim, gains, rows.shape[1])
         taps = space.basis @ space.solve(np.vstack([rows, added]))
         if within(taps, limit):
             return added
@@ -72,7 +72,7 @@ def _at_peaks(basis: Floats, taps: Floats, aim: float) -> Gains:
 
 
 def _bins(count: int) -> Indices:
-    """The frequencies to press first. Long taps are smooth, so their fine detail lies at low ones."""
+    """The frequencies to press first. Long taps are smooth, so their detail lies at low ones."""
     if count < 4 * _DENSE:
         return np.arange(count)
     return np.unique(np.r_[:_DENSE, np.geomspace(_DENSE, count - 1, _DENSE).astype(int)])

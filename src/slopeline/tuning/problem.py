@@ -21,8 +21,8 @@ STRETCHES = 5
 _MIN_ROWS = 60
 _BATCH = 1 << 15  # samples gathered at once, so that they stay in the cache
 _PIECE_TERMS = 6
-_EDGES = (1, 2, 3, 4, 5, 6, 8, 11, 16, 22, 28, 34, 45, 64, 90, 128, 181, 256, 362, 512, 724)
-_EDGES += (1024, 1448, 2048, 2896, 4096, 5793)
+_EDGES = [1, 2, 3, 4, 5, 6, 8, 11, 16, 22, 28, 34, 45, 64, 90, 128, 181, 256, 362, 512, 724]
+_EDGES += [1024, 1448, 2048, 2896, 4096, 5793]
 
 
 @dataclass(frozen=True)

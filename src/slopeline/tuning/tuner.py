@@ -62,7 +62,8 @@ def tune(
 
     A `rate` declares the samples uniform, whatever their stamps say. `max_gain` caps the gain at
     every frequency, per second to the power `order`. `reference` is the derivative as another
-    sensor measured it, row for row. Faults are worded to follow the channel's name.
+    sensor measured it, row for row. `max_taps` caps the length. Faults are worded to follow
+    the channel's name.
     """
     _check_taps(max_taps, order, lag)
     _check_motion(values[timing.rows])
@@ -103,6 +104,12 @@ def tune(
         notes.append(
             "The expected error is over half the size of the derivative itself. "
             "It takes a lag, a lower order or a better sensor to do well."
+        )
+    if kernel.length > MAX_LENGTH:
+        notes.append(
+            f"The kernel gives no estimate for {kernel.length / rate:.2g} s after a start, a gap "
+            "or a missing value. If that is too long, or too much for a small processor, "
+            "lower --max-taps."
         )
     if kernel.length == max_taps:
         remedy = "At a lower rate" if max_taps == MAX_TUNED_LENGTH else "With more"
