@@ -116,7 +116,7 @@ def test_jitter_is_reported_and_rate_is_the_cure(caplog):
     v, counters = slope(n, t)
     assert np.nanstd(v) > 50
     assert counters["jittery_stamps"] == 1
-    assert "set `rate` (--rate) to its rate, about 100" in caplog.text
+    assert "set `rate` (in diff, --rate) to about 100" in caplog.text
     v, counters = slope(n, t, rate=1000)
     assert_line(v, [])
     assert counters["lost"] == 0

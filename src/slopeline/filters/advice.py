@@ -103,5 +103,5 @@ class JitterWatch(_Watch):
         rate = 1e9 / steps[(steps > 0) & (steps < 2.5 * usual)].mean()
         return (
             f"the stamps are jittery or rounded, and are the main noise in {channels[worse[0]]!r}. "
-            f"If the sensor samples evenly, set `rate` (--rate) to its rate, about {rate:.4g} Hz."
+            f"If the sensor samples evenly, set `rate` (in diff, --rate) to about {rate:.4g} Hz."
         )

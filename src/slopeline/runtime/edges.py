@@ -29,6 +29,7 @@ from slopeline.wire.link import Link
 from slopeline.wire.outbox import Outbox
 
 _IN_FLIGHT = 32  # messages that ZeroMQ may hold at each end; the rest wait in the backlog
+_MESSAGE_BYTES = 64 << 10  # of values in one, which bounds what a stop must wait for
 _REPEAT_END = 0.1  # seconds
 _REMOTE_GRACE = 1.0  # seconds that the end of a stream waits for a host that does not answer
 
@@ -76,6 +77,10 @@ class EdgeWriter(_End):
         self._opened.callback(self._outbox.close)
 
     def feed(self, frame: Frame) -> None:
+        if frame.data.nbytes > _MESSAGE_BYTES and (half := len(frame.t) // 2):
+            self.feed(frame[:half])
+            self.feed(frame[half:])
+            return
         payload = self._encoder.encode(
             frame, born=self._stopwatch.born or monotonic_ns(), life=self._life
         )

@@ -138,7 +138,11 @@ class Clock:
             self._gap = Gap.LOSS
 
     def _report_dropped(self, count: int) -> None:
-        cure = "" if self.stream.uniform else " If the stamps are only coarse, set `rate` (--rate)."
+        cure = (
+            ""
+            if self.stream.uniform
+            else " If the stamps are only coarse, set `rate` (in diff, --rate)."
+        )
         self._report(
             "dropped_stamps",
             f"dropped a sample whose stamp is not after {(self._last or 0) / SECOND:.6f} s.{cure}",

@@ -49,7 +49,7 @@ class StampedClock(Clock):
             self._report(
                 "gaps",
                 f"a gap before {stamp / SECOND:.6f} s restarts the filters. `max_gap` sets the "
-                "longest step; if samples only arrive in bursts, set `rate` (--rate).",
+                "longest step; if samples only arrive in bursts, set `rate` (in diff, --rate).",
             )
         return stamp
 

@@ -18,7 +18,7 @@ from slopeline.errors import SettingError
 Socket = zmq.Socket[bytes]
 
 _BUDGET = 256  # messages at once, after which other tasks get their turn
-_BUDGET_BYTES = 1 << 20
+_BUDGET_BYTES = 128 << 10
 _POLLIN, _NOBLOCK = int(zmq.POLLIN), int(zmq.NOBLOCK)
 _MAP_STARTS = {bytes([byte]) for byte in (*range(0x80, 0x90), ord("{"))}  # in msgpack, in JSON
 
