@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from slopeline.errors import ConfigError
-from slopeline.filters.advice import JitterWatch, ResolutionWatch
+from slopeline.filters.advice import Derivatives, JitterWatch, ResolutionWatch
 from slopeline.filters.quantiser import Quantiser
 from slopeline.frame import FLOAT, Floats, Frame, Ints, Report
 from slopeline.timing import Clock, StampedClock, Ticks, UniformClock
@@ -29,6 +29,7 @@ class Intake:
         fixed: bool = True,
         ticks: Ticks | None = None,
         arrival_stamps: bool = False,
+        derivatives: Derivatives = (),
     ) -> None:
         self.channels = channels
         self._rate = rate
@@ -37,7 +38,7 @@ class Intake:
         self.quantiser = Quantiser(resolution, report) if fixed else None
         self._watches: list[JitterWatch | ResolutionWatch] = []
         if self.quantiser:
-            self._watches.append(ResolutionWatch(self.quantiser.resolution, report))
+            self._watches.append(ResolutionWatch(self.quantiser.resolution, report, derivatives))
         self._clock: Clock
         if rate:
             patience = (max_gap or max(_ARRIVAL_PATIENCE, 5 / rate)) if arrival_stamps else 0.0

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from pydantic import Field
 
 from slopeline.block import Block
+from slopeline.filters.advice import Derivatives
 from slopeline.frame import MAX_CHANNELS, SECOND, Frame, Ints
 from slopeline.intake import Intake, as_rows
 from slopeline.timing import Ticks
@@ -67,8 +68,9 @@ class Source(Block):
         self.progress: float | None = None
         """How much of a finite source has been read, from 0 to 1."""
         self.emit: Callable[[Frame], None] = lambda frame: None
-        """Passes a finished frame on. The runtime sets this, and `gates`."""
+        """Passes a finished frame on. The runtime sets this, and the next two."""
         self.gates: Sequence[asyncio.Event] = ()
+        self.derivatives: Derivatives = ()
         self._intake: Intake | None = None
         super().__init__(name, settings)
 
@@ -148,4 +150,5 @@ class Source(Block):
             fixed=settings.arithmetic == "fixed",
             ticks=Ticks(self.tick_ns, settings.time_bits),
             arrival_stamps=arrival_stamps,
+            derivatives=self.derivatives,
         )

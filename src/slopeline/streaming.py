@@ -137,6 +137,7 @@ class Filter:
             max_gap=self._max_gap,
             resolution=self._options.resolution,
             fixed=self._options.arithmetic == "fixed",
+            derivatives=[self.kernel.weights],
         )
         return self._intake
 

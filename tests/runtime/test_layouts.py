@@ -60,6 +60,24 @@ def test_edges_that_cross_back_and_forth(run, reference):
     assert run("processes", processes)[0] == reference
 
 
+@pytest.mark.parametrize(
+    ("rate", "order", "shape", "warns"),
+    [
+        (10_000, 3, np.sin, True),
+        (10_000, 1, np.sin, False),
+        (1000, 3, np.sin, False),
+        (10_000, 3, np.square, False),
+    ],
+)
+def test_rounding_that_spoils_a_derivative_is_reported(rate, order, shape, warns):
+    x = shape(2 * np.pi * np.arange(600) / rate)
+    blocks = {
+        "smooth": {"type": "smoother", "input": "in", "mode": "centered"},
+        "d": {"type": "differentiator", "input": "smooth", "order": order, "mode": "centered"},
+    }
+    assert ("below_resolution" in run_pushed(blocks, {"x": x}, rate=rate)[1]["in"]) == warns
+
+
 def test_the_numpy_core(run, reference):
     text, messages = run("numpy", {"jerk": "a"}, env={"SLOPELINE_CORE": "numpy"})
     assert text == reference

@@ -30,6 +30,14 @@ def test_a_gap_restarts_the_window():
     assert counters["gaps"] == 1
 
 
+@pytest.mark.parametrize("growth", [1.1, 1.4])
+def test_a_logarithmic_grid_has_no_gaps(growth):
+    t_ns = np.rint(growth ** np.arange(60) * MS)
+    v, counters = slope(t_ns / MS, t_ns)
+    assert_line(v, [])
+    assert "gaps" not in counters
+
+
 def test_a_few_lost_samples_are_bridged_at_their_real_times():
     ms = np.r_[0:20, 23:45]
     assert_line(slope(ms, ms * MS)[0], [])

@@ -2,8 +2,12 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from slopeline.config.graph import Graph
 from slopeline.kernels import Kernel, chain
+
+_SHORT = 200  # taps
 
 
 @dataclass(frozen=True)
@@ -25,3 +29,18 @@ def response(graph: Graph, name: str) -> Response:
         return Response(" + ".join(node.inputs), kernel, graph.rate(name))
     before = response(graph, node.inputs[0])
     return Response(before.start, chain(before.kernel, kernel), before.rate)
+
+
+def short_derivatives(graph: Graph, source: str) -> list[list[float]]:
+    """The weights from a source to each filter's output, where they are few: those amplify rounding."""
+    weights, found = {source: np.ones(1)}, []
+    for name, node in graph.nodes.items():
+        before = next((weights[other] for other in node.inputs if other in weights), None)
+        if before is None or node.block.rate:
+            continue
+        kernel = node.block.kernel or Kernel((1,), 1)
+        if len(before) + kernel.length <= _SHORT:
+            weights[name] = np.convolve(before, kernel.weights)
+            if node.block.kernel:
+                found.append(weights[name].tolist())
+    return found

@@ -1,8 +1,12 @@
 """Watches that look at a stream now and then, and warn when a setting is spoiling the result."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from slopeline.frame import Floats, Frame, Ints, Report
+
+Derivatives = Sequence[list[float] | Floats]
 
 _LOOK_AT = 256  # rows in each look
 _RESTS = 2048, 65_536  # rows between looks: at first, and at most
@@ -53,31 +57,50 @@ class _Watch:
 
 
 class ResolutionWatch(_Watch):
-    """Notices a signal so small that rounding it to counts takes a noticeable part of it."""
+    """Notices when rounding to counts takes a noticeable part of a signal, or of a derivative.
+
+    `derivatives` are the weights by which the signal will be differentiated.
+    """
 
     counter = "below_resolution"
 
-    def __init__(self, resolution: float, report: Report) -> None:
+    def __init__(self, resolution: float, report: Report, derivatives: Derivatives = ()) -> None:
         super().__init__(report)
         self._resolution = resolution
+        self._derivatives = derivatives
         self._ample: set[str] = set()  # channels that have been seen to move far enough
 
     def _examine(self, t: Ints, values: Floats, channels: tuple[str, ...]) -> str | None:
         span = np.fmax.reduce(values) - np.fmin.reduce(values)
         counts = values / self._resolution
-        rounding = np.fmax.reduce(np.abs(counts - np.rint(counts))) * self._resolution
-        moves = span > 1e-13 * np.fmax.reduce(np.abs(values))  # by more than a float's own noise
-        for i in np.flatnonzero(moves).tolist():
-            if rounding[i] < span[i] / 1000:
-                self._ample.add(channels[i])
-            elif channels[i] not in self._ample:
-                return (
-                    f"{channels[i]!r} moves by only {span[i]:.2g}, too little for a resolution of "
-                    f"{self._resolution:.2g}. Set `resolution` to {span[i] / 1e9:.0e}, or "
-                    "`arithmetic` to float."
-                )
+        errors = (counts - np.rint(counts)) * self._resolution
+        rounding = np.fmax.reduce(np.abs(errors))
+        float_noise = 1e-13 * np.fmax.reduce(np.abs(values))
+        for i in np.flatnonzero(span > float_noise).tolist():
+            if channels[i] in self._ample:
+                continue
+            if rounding[i] >= span[i] / 1000:
+                return self._advice(f"{channels[i]!r} moves by only {span[i]:.2g}", span[i] / 1e9)
+            for weights in (w for w in self._derivatives if len(w) < len(values)):
+                size, error = (_usual_output(x[:, i], weights) for x in (values, errors))
+                if float_noise[i] / 100 * np.abs(weights).sum() < size < 100 * error:
+                    problem = f"a derivative of {channels[i]!r} rests on changes of {size:.2g}"
+                    return self._advice(problem, size / 1e5)
+            self._ample.add(channels[i])
         self.done = self._ample.issuperset(channels)
         return None
+
+    def _advice(self, problem: str, resolution: float) -> str:
+        return (
+            f"{problem}, too little for a resolution of {self._resolution:.2g}. "
+            f"Set `resolution` to {resolution:.0e}, or `arithmetic` to float."
+        )
+
+
+def _usual_output(column: Floats, weights: list[float] | Floats) -> float:
+    """The RMS, leaving out what is missing."""
+    out = np.convolve(column, weights, "valid")
+    return float(np.sqrt(np.nansum(out * out) / np.isfinite(out).sum()))
 
 
 class JitterWatch(_Watch):

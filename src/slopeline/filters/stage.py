@@ -60,7 +60,7 @@ class Stage:
         self._fixed = options.arithmetic == "fixed"
         self._max_gap = options.max_gap
         self._quantiser = Quantiser(options.resolution, report)
-        self._watch = ResolutionWatch(self._quantiser.resolution, report)
+        self._watch = ResolutionWatch(self._quantiser.resolution, report, [kernel.weights])
         self._last_time: int | None = None
 
     def feed(self, frame: Frame) -> list[Frame]:

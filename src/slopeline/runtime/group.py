@@ -155,7 +155,7 @@ class Group:
             cell = self._cells[entry.name]
             if isinstance(source := cell.block, Source):
                 source.emit = partial(self._stopwatch.time, cell.emit)
-                source.gates = list(cell.gates())
+                source.gates, source.derivatives = list(cell.gates()), entry.derivatives
                 if source.live and entry.policy.max_wait < math.inf:
                     self._shedders.append(Shedder(source, cell, entry.policy.max_wait))
 

@@ -8,6 +8,7 @@ from typing import Any
 
 from slopeline.backlog import Policy
 from slopeline.config.graph import MAIN, Graph
+from slopeline.config.response import short_derivatives
 from slopeline.errors import ConfigError
 from slopeline.runtime.scheduling import Scheduling
 from slopeline.wire.endpoint import host_of, ip_of, is_private
@@ -22,6 +23,8 @@ class BlockPlan:
     policy: Policy
     one_clock: bool
     """Whether all the inputs come from the same sources, and so hold the same times."""
+    derivatives: list[list[float]]
+    """For a source: the weights by which its samples will be differentiated."""
 
 
 @dataclass
@@ -82,11 +85,9 @@ def lay_out(graph: Graph, sockets: Path | None) -> dict[str, GroupPlan]:
     policies = graph.policies()
     for node in graph.local_nodes:
         one_clock = len({tuple(graph.origins(name)) for name in node.inputs}) <= 1
-        plans[node.process].blocks.append(
-            BlockPlan(
-                node.name, node.type, node.settings, [*node.inputs], policies[node.name], one_clock
-            )
-        )
+        derivatives = [] if node.inputs else short_derivatives(graph, node.name)
+        head = node.name, node.type, node.settings, [*node.inputs], policies[node.name]
+        plans[node.process].blocks.append(BlockPlan(*head, one_clock, derivatives))
     ports = dict.fromkeys(graph.processes, 0)
     for number, edge in enumerate(_edges(graph, policies)):
         start, end = graph.nodes[edge.writer].process, graph.nodes[edge.readers[0]].process

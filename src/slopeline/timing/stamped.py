@@ -2,6 +2,7 @@
 
 from collections import deque
 from dataclasses import replace
+from itertools import pairwise
 
 from slopeline.frame import SECOND, Gap, Ints, Report, Stream
 from slopeline.timing.clock import GAP_STEPS, Clock, Ticks
@@ -58,6 +59,8 @@ class StampedClock(Clock):
         usual = _median(self._recent) if self._recent else step
         # The margin keeps a rounded stamp from tipping a step of exactly the limit over it.
         gap = step > (self._max_gap or GAP_STEPS * usual) * 1.001
+        if gap and not self._max_gap and self._is_slowing(step):
+            gap = False
         if len(self._recent) == 1 and not self._max_gap and usual > GAP_STEPS * step * 1.001:
             self._recent.clear()  # the very first step turns out to have been the gap
             self._follow(step)
@@ -77,6 +80,11 @@ class StampedClock(Clock):
             if not self.stream.step / _OFF <= usual <= self.stream.step * _OFF:
                 self._follow(usual)
         return gap
+
+    def _is_slowing(self, step: int) -> bool:
+        """Whether the steps grow steadily, as on a logarithmic grid, and outrun their median."""
+        steps = [*list(self._recent)[-_AGREEING:], step]
+        return len(steps) > _AGREEING and all(a < b <= 2 * a for a, b in pairwise(steps))
 
     def _follow(self, step: int) -> None:
         self.stream = replace(self.stream, step=float(step))
