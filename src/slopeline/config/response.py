@@ -32,7 +32,7 @@ def response(graph: Graph, name: str) -> Response:
 
 
 def short_derivatives(graph: Graph, source: str) -> list[list[float]]:
-    """The weights from a source to each filter's output, where they are few: those amplify rounding."""
+    """The weights from a source to each filter's output, if they are few and so pass rounding."""
     weights, found = {source: np.ones(1)}, []
     for name, node in graph.nodes.items():
         before = next((weights[other] for other in node.inputs if other in weights), None)
