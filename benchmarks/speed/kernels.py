@@ -81,7 +81,7 @@ def _lfilter_speeds(weights, pieces, expected):
 
 
 def _speed(begin, pieces, join, expected):
-    """The median of several passes, each with a fresh filter that has had one piece to warm up.
+    """The median of several passes, each with a fresh filter that has had 1,024 rows to warm up.
 
     A pass that kept its outputs would time the memory allocator. So the timed passes keep only the
     last, which must equal that of one more pass, all of which is checked.
@@ -90,10 +90,12 @@ def _speed(begin, pieces, join, expected):
         warnings.simplefilter("ignore")  # advice about the made-up signal
         outputs = list(map(begin(), pieces))
         check(join(outputs), expected)
-        seconds, timed = [], pieces[1:]
+        warming = CHUNK * len(pieces) // len(expected)
+        seconds, timed = [], pieces[warming:]
         for _ in range(_PASSES):
             step = begin()
-            step(pieces[0])
+            for piece in pieces[:warming]:
+                step(piece)
             began = time.perf_counter()
             for piece in timed:
                 last = step(piece)
@@ -108,7 +110,7 @@ def _kernel(taps):
 
 
 def _calls(rows, size):
-    return max(int((500 if rows == 1 else 64) * size), 32)
+    return CHUNK // rows + max(int((500 if rows == 1 else 64) * size), 32)
 
 
 def _cut(values, rows):

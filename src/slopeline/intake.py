@@ -34,43 +34,42 @@ class Intake:
         self.channels = channels
         self._rate = rate
         self._count = 0  # of rows that came without stamps
-        self._bypassed = 0  # further ones, which the clock has yet to hear of
+        self.bypassed = 0  # further ones, which the clock has yet to hear of
         self.quantiser = Quantiser(resolution, report) if fixed else None
-        self._watches: list[JitterWatch | ResolutionWatch] = []
+        self.watches: list[JitterWatch | ResolutionWatch] = []
         if self.quantiser:
-            self._watches.append(ResolutionWatch(self.quantiser.resolution, report, derivatives))
+            self.watches.append(ResolutionWatch(self.quantiser.resolution, report, derivatives))
         self._clock: Clock
         if rate:
             patience = (max_gap or max(_ARRIVAL_PATIENCE, 5 / rate)) if arrival_stamps else 0.0
             self._clock = UniformClock(channels, rate, patience, ticks or Ticks(), report)
         else:
             self._clock = StampedClock(channels, max_gap, ticks or Ticks(), report)
-            self._watches.append(JitterWatch(report))
+            self.watches.append(JitterWatch(report))
 
     def feed(self, t: Ints | None, values: NDArray[Any]) -> list[Frame]:
         """`t` is in nanoseconds. Without it, the samples are counted from 0 at the `rate`."""
         if not len(values):
             return []
-        if self._bypassed:
+        if self.bypassed:
             self._catch_up()
         if t is None:
             t = self._counted(len(values))
         out: list[Frame] = []
         for frame in self._clock.feed(t, values):
-            for watch in self._watches:
+            for watch in self.watches:
                 watch.see(frame)
             out += self.quantiser.feed(frame) if self.quantiser else [_finite(frame)]
         return out
 
-    def pass_by(self, values: Floats) -> None:
-        """Take note of rows without stamps that went straight through the core."""
-        self._bypassed += len(values)
-        if not (watch := self._watches[0]).done and not watch.rests_through(len(values)):
+    def glance_at(self, values: Floats) -> None:
+        """Rows that went straight through the core may still be too fine for it."""
+        if not (watch := self.watches[0]).rests_through(len(values)):
             watch.see(Frame(np.zeros(len(values), np.int64), values.copy(), self._clock.stream))
 
     def latest_times(self, rows: int) -> Ints:
         """Of rows that came without stamps."""
-        count = self._count + self._bypassed
+        count = self._count + self.bypassed
         return on_grid(np.arange(count - rows, count), self._rate or 1)
 
     def interrupt(self) -> None:
@@ -80,7 +79,7 @@ class Intake:
     def finish(self) -> None:
         """The stream has ended: report anything that is still open."""
         self._clock.interrupt()
-        for watch in self._watches:
+        for watch in self.watches:
             watch.finish()
 
     def _counted(self, rows: int) -> Ints:
@@ -91,8 +90,8 @@ class Intake:
 
     def _catch_up(self) -> None:
         assert isinstance(self._clock, UniformClock)
-        self._clock.pass_over(self._bypassed)
-        self._count, self._bypassed = self._count + self._bypassed, 0
+        self._clock.pass_over(self.bypassed)
+        self._count, self.bypassed = self._count + self.bypassed, 0
 
 
 def _finite(frame: Frame) -> Frame:

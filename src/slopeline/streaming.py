@@ -75,14 +75,16 @@ class Filter:
         `values` is one channel's samples, or a row for each sample and a column for each channel.
         `t` is in seconds. A kernel with a lag holds that many rows back until `flush`.
         """
-        if self._shortcut and t is None and t_ns is None and self._intake:
+        if self._shortcut and t is None and t_ns is None and (intake := self._intake):
             # A control loop's path: from floats to floats, with no frames and no times.
-            is_table = len(self._shape) == 1
-            table: Any = values if is_table and type(values) is ndarray else self._table(values)
+            as_is = self._is_table and type(values) is ndarray
+            table: Any = values if as_is else self._table(values)
             if (out := self._shortcut(table)) is not None:
-                self._latest = len(out)
-                self._intake.pass_by(table)
-                return out if is_table else out.reshape(-1, *self._shape)
+                self._latest = count = len(out)
+                intake.bypassed += count
+                if not intake.watches[0].done:
+                    intake.glance_at(table)
+                return out if self._is_table else out.reshape(-1, *self._shape)
         rows = as_rows(values, ndmin=1)
         times = nanoseconds(t, t_ns)
         if times is None and self._rate is None:
@@ -129,7 +131,7 @@ class Filter:
         return rows.reshape(len(rows), -1) if rows.size and rows.shape[1:] == self._shape else None
 
     def _start(self, rows: NDArray[Any]) -> Intake:
-        self._shape = rows.shape[1:]
+        self._shape, self._is_table = rows.shape[1:], rows.ndim == 2
         self._intake = Intake(
             tuple(map(str, range(rows[0].size if rows.ndim > 1 else 1))),
             self._report,

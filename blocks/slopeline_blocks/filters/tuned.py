@@ -9,7 +9,7 @@ import numpy as np
 from slopeline.errors import SettingError
 from slopeline.filters.stage import Stage
 from slopeline.frame import SECOND, Frame, blank
-from slopeline.kernels import MAX_LENGTH, Kernel
+from slopeline.kernels import Kernel
 
 if TYPE_CHECKING:
     from slopeline.kernel_file import KernelFile
@@ -52,15 +52,8 @@ class TunedStages:
         for column, name in enumerate(channels):
             groups.setdefault(self._tuned.for_channel(name), []).append(column)
         self._channels = channels
-        self._stages = [(columns, self._stage(kernel)) for kernel, columns in groups.items()]
+        self._stages = [(columns, self._new_stage(kernel)) for kernel, columns in groups.items()]
         self._waiting = [[] for _ in groups]
-
-    def _stage(self, kernel: Kernel) -> Stage:
-        stage = self._new_stage(kernel)
-        if kernel.length > MAX_LENGTH:
-            # Such a window spans whole moves, which no polynomial of the kernel's degree follows.
-            stage.window._fit_ends = False
-        return stage
 
     def _merge(self, given: list[list[Frame]]) -> list[Frame]:
         """Put the stages' columns back side by side. Each may have cut its frames elsewhere."""

@@ -56,6 +56,7 @@ class MessageSource(Source):
         self._frames = frames.FrameDecoder()
         self._frames_until = -LIMIT
         self._clocked_already = False
+        self._own_ideas = self.settings.model_fields_set & {"rate", "max_gap", "resolution"}
 
     def receive(self, payloads: list[bytes]) -> None:
         if template := self._template:
@@ -201,10 +202,8 @@ class MessageSource(Source):
             frame = frame.pick([frame.channels.index(name) for name in columns])
         if lost or frame.gap:
             self._lose(lost)
-        self.deliver_taken()
-        own_ideas = self.settings.model_fields_set & {"rate", "max_gap", "resolution"}
         self._clocked_already |= bool(frame.stream.step)  # for good: our clock misses what follows
-        if own_ideas or not self._clocked_already:
+        if self._own_ideas or not self._clocked_already:
             self._take_in(frame.channels, t, frame.values if frame.stream.scale else frame.data)
         else:  # it has been through a clock already, so it goes on with its counts unchanged
             if not frame.stream.step and len(t) > 1:
@@ -217,7 +216,7 @@ class MessageSource(Source):
 
 def check_times(t: Ints) -> None:
     """Frames from outside must keep the promise that our own clocks do."""
-    if not (t.item(0) > -LIMIT and t.item(-1) < LIMIT and (t[1:] > t[:-1]).all()):
+    if t.item(0) <= -LIMIT or t.item(-1) >= LIMIT or np.count_nonzero(t[1:] <= t[:-1]):
         raise Malformed("its times do not increase")
 
 

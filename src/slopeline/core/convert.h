@@ -49,10 +49,10 @@ VECTORISED static int round_to_counts(const double *x, const Factors *unit, npy_
     int64_t beyond = 0;
     for (npy_intp n; total > 0; total -= n, x += n, out += n) {
         n = total < unit->count ? total : unit->count;
-        uint64_t size = 0;
+        uint64_t spread = 0;
         for (npy_intp i = 0; i < n; i++)
-            size |= magnitude(out[i] = round_small(x[i] / unit->values[i]));
-        for (npy_intp i = 0; i < n && size >= SMALL; i++) {
+            spread |= (uint64_t)(out[i] = round_small(x[i] / unit->values[i])) + SMALL;
+        for (npy_intp i = 0; i < n && spread >= 2 * SMALL; i++) {
             double count = rint(x[i] / unit->values[i]);
             beyond |= fabs(count) >= 0x1p63;
             out[i] = (int64_t)(fabs(count) < 0x1p63 ? count : (double)MISSING);

@@ -37,15 +37,17 @@ VECTORISED static int fir_small(const Fir *f, const int64_t *x, npy_intp count,
                                 int64_t *restrict out)
 {
     npy_intp before = (f->length - 1) * f->channels;
-    uint64_t size = 1, gain = 0;
+    uint64_t gain = 1, spread = 0;
     for (npy_intp k = 0; k < f->length; k++)
         gain += magnitude(f->taps[k]);
-    if (before > 3 * TILE || (wide)(magnitude(*x) | 1) * gain >= SMALL)
+    const uint64_t limit = SMALL >> 1 >> (63 - __builtin_clzll(gain)); /* of a count's size */
+    if (before > 3 * TILE || magnitude(*x) >= limit)
         return 0;
-    double room[4 * TILE], *reals = room + before, unit = ldexp(1, -f->shift);
+    _Alignas(64) double room[4 * TILE];
+    double *reals = room + 3 * TILE, unit = ldexp(1, -f->shift);
     for (npy_intp i = -before; i < count; i++)
-        size |= magnitude(x[i]), reals[i] = small_to_double(x[i]);
-    if ((wide)size * (gain | 1) >= SMALL)
+        spread |= x[i] + limit, reals[i] = small_to_double(x[i]);
+    if (spread >= 2 * limit)
         return 0;
     for (npy_intp i = 0; i < count; i += LANES) {
         double sum[LANES] = {0};

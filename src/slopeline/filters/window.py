@@ -10,7 +10,7 @@ from slopeline.filters import spacing
 from slopeline.filters.arithmetic import FixedPoint, FloatingPoint, carry_over
 from slopeline.filters.quantiser import EXPECTED_BITS
 from slopeline.frame import Floats, Frame, Gap, Ints, Report, Stream, blank
-from slopeline.kernels import Kernel
+from slopeline.kernels import MAX_LENGTH, Kernel
 
 Boundary = Literal["missing", "fit"]
 Irregular = Literal["fit", "pairs"]
@@ -30,7 +30,8 @@ class Window:
     ) -> None:
         self.kernel = kernel
         self._length = kernel.length
-        self._fit_ends = boundary == "fit"
+        # A longer, tuned, kernel spans whole moves, which no polynomial of its degree follows.
+        self._fit_ends = boundary == "fit" and kernel.length <= MAX_LENGTH
         self._changes = spacing.pairs_changes if irregular == "pairs" else spacing.fit_changes
         self._report = report
         self._stream = Stream(())

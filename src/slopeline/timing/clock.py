@@ -62,7 +62,7 @@ class Clock:
         if last is None or self._strays:
             return self._one_by_one(t, values)
         if len(t) > 1:
-            times = self._all_ordinary(t + self._wrapped, last)
+            times = self._all_ordinary(t + self._wrapped if self._wrapped else t, last)
             if times is not None:
                 self._last = t.item(-1) + self._wrapped
                 return [Frame(times, values, self.stream, self._take_gap())]
