@@ -27,10 +27,9 @@ import yaml
 
 from slopeline import yaml_text
 from slopeline.errors import ConfigError, SlopelineError, suggest
-from slopeline.kernels import MAX_LENGTH, MAX_TUNED_LENGTH, Kernel
+from slopeline.kernels import MAX_LENGTH, MAX_SHIFT, MAX_TUNED_LENGTH, Kernel
 
 VERSION = 1
-MAX_SHIFT = 61
 
 _MAX_TAP_SUM = 1 << 62
 _MAX_BYTES = 8 << 20

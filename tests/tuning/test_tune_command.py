@@ -10,6 +10,7 @@ from scipy.spatial.transform import Rotation
 
 from slopeline.kernel_file import read_kernel_file
 from slopeline.tuning import Timing, tune
+from support import started
 
 T = np.arange(2000) / 100
 VELOCITY = {"slow": 4 * np.cos(4 * T), "fast": 20 * np.cos(20 * T)}
@@ -96,3 +97,10 @@ def test_real_motion_capture_agrees_with_an_accelerometer(recordings):
     kernel = tune(table[:4000, 3], Timing.uniform(4000, 1 / 0.0035), 2, other_lags=False).kernel
     miss = np.convolve(table[:, 3], kernel.weights)[:8000] / 0.0035**2 - truth
     assert np.sqrt(np.mean(miss[4000:] ** 2)) < 0.8 * 2.6  # the best peer in benchmarks/accuracy.py
+
+
+def test_the_kernel_is_saved_though_nobody_reads_the_report(recording, tmp_path):
+    with started("tune", recording, "--columns", "fast", "-o", tmp_path / "k.yaml") as process:
+        process.stdout.close()
+        assert process.wait() == 0
+    assert read_kernel_file(tmp_path / "k.yaml").rate == 100

@@ -2,6 +2,7 @@
 
 import csv
 import logging
+import os
 import sys
 from dataclasses import replace
 from pathlib import Path
@@ -146,7 +147,11 @@ def _tune_each(columns: Columns, timing: Timing, **settings: Any) -> dict[str, T
                 raise ConfigError(f"column {name!r} {error}") from None
             log.warning(f"column {name!r} is skipped, as it {error}")
             continue
-        click.echo(printable(describe(name, tunings[name], timing, settings["rate"] is not None)))
+        report = describe(name, tunings[name], timing, settings["rate"] is not None)
+        try:
+            click.echo(printable(report))
+        except BrokenPipeError:  # as under `head`; the kernel and the plot are still wanted
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         for note in tunings[name].notes:
             log.warning(f"column {name!r}: {note}")
     if not tunings:

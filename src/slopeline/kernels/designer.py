@@ -13,6 +13,7 @@ Mode = Literal["causal", "centered"]
 
 MAX_LENGTH = 1025
 MAX_TUNED_LENGTH = 8193  # of a kernel that is fitted to a recording, and not designed
+MAX_SHIFT = 61  # of such a kernel's denominator, which is a power of two
 MAX_DEGREE = 32
 MAX_ZEROS = 16
 

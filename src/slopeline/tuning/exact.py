@@ -6,8 +6,7 @@ from math import factorial, ldexp
 
 import numpy as np
 
-from slopeline.kernel_file import MAX_SHIFT
-from slopeline.kernels import Kernel
+from slopeline.kernels import MAX_SHIFT, Kernel
 from slopeline.tuning.arrays import Floats
 
 
