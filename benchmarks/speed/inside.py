@@ -62,7 +62,7 @@ def _kernels(length):
 def _config(folder, length, extra):
     """The blocks have the same names as in external.yaml, so that one `--set` suits both."""
     blocks = {"feed": {"type": f"{_PROBES}:Feed", "folder": folder, "rate": RATE}}
-    chain = {f"extra{n}": {"type": "smoother"} for n in range(extra)}
+    chain = {f"extra{n}": {"type": "smoother", "degree": 0} for n in range(extra)}
     chain |= {"position": {"type": "smoother"}, "velocity": {"type": "differentiator"}}
     for name, block in chain.items():
         blocks[name] = {**block, "input": list(blocks)[-1], "length": length}

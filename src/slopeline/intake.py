@@ -58,7 +58,8 @@ class Intake:
         out: list[Frame] = []
         for frame in self._clock.feed(t, values):
             for watch in self.watches:
-                watch.see(frame)
+                if not watch.done:
+                    watch.see(frame)
             out += self.quantiser.feed(frame) if self.quantiser else [_finite(frame)]
         return out
 

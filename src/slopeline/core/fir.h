@@ -12,16 +12,20 @@ typedef struct {
 } Fir;
 
 /* Always right: 128 bits hold any sum. Returns 0 if a rounded result needs more than 64. */
-static int fir_wide(const Fir *f, const int64_t *x, npy_intp count, int64_t *out)
+VECTORISED static int fir_wide(const Fir *f, const int64_t *x, npy_intp count, int64_t *out)
 {
+    const npy_intp length = f->length, channels = f->channels;
+    int64_t any_missing = 0;
+    for (npy_intp i = -(length - 1) * channels; i < count; i++)
+        any_missing |= x[i] == MISSING;
     for (npy_intp i = 0; i < count; i++) {
-        wide sum = 0;
         int missing = 0;
-        for (npy_intp k = 0; k < f->length; k++) {
-            int64_t value = x[i - k * f->channels];
-            missing |= value == MISSING;
-            sum += (wide)f->taps[k] * value;
-        }
+        for (npy_intp k = 0; any_missing && k < length; k++)
+            missing |= x[i - k * channels] == MISSING;
+        wide sum = 0;
+#pragma GCC unroll 8
+        for (npy_intp k = 0; k < length; k++)
+            sum += (wide)f->taps[k] * x[i - k * channels];
         if (f->shift) /* a tie goes to the even neighbour, so rounding has no bias */
             sum = (sum + ((wide)1 << (f->shift - 1)) - 1 + ((sum >> f->shift) & 1)) >> f->shift;
         if (!missing && (sum > INT64_MAX || sum <= MISSING))

@@ -66,9 +66,9 @@ class Clock:
             if times is not None:
                 self._last = t.item(-1) + self._wrapped
                 return [Frame(times, values, self.stream, self._take_gap())]
-        elif (stamp := t.item() + self._wrapped) > last:  # as below, less the bookkeeping
+        elif (stamp := (raw := t.item()) + self._wrapped) > last:  # as below, less the bookkeeping
             time, self._last = self._place(stamp, stamp - last), stamp
-            times = t if time == t.item() else np.array([time])
+            times = t if time == raw else np.array([time])
             return [Frame(times, values, self.stream, self._gap and self._take_gap())]
         return self._one_by_one(t, values)
 
