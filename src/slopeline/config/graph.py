@@ -101,10 +101,6 @@ class Graph:
         rates = {self.rate(other) for other in node.inputs}
         return rates.pop() if len(rates) == 1 else None
 
-    def is_lossless(self, name: str) -> bool:
-        """Whether the queues into a block hold the sources back rather than drop samples."""
-        return self.policies()[name].lossless
-
     def policies(self) -> dict[str, Policy]:
         """`overload: lossless` holds for all the way to a block, and all the way from a source."""
         held: set[str] = set()
