@@ -8,6 +8,7 @@ from slopeline.errors import ConfigError, SettingError
 from slopeline.tuning import Timing, tune
 from slopeline.tuning.exact import ExactSpace
 from slopeline.tuning.gain_cap import restraint
+from slopeline.tuning.spectrum import split_spectrum
 
 RATE = 100
 T = np.arange(3000) / RATE
@@ -61,6 +62,17 @@ def test_it_comes_close_to_the_kalman_filter_where_that_is_optimal():
     tuning = tuned(values)
     assert error(tuning.kernel.weights, values, states[:, 1] * RATE) < 1.07 * optimum
     assert tuning.error == pytest.approx(optimum, rel=0.1)
+
+
+def test_the_expected_error_of_jerk_holds_no_motion_guessed_under_the_noise():
+    t = np.arange(6000) / 1000
+    values = np.sin(25 * t) + np.random.default_rng(5).normal(0, 1e-3, len(t))
+    # With this noise the motion seems to fall as 1/f⁴, too slowly for a jerk of finite power.
+    assert split_spectrum(values, 1000).motion[-1] > 1e-14
+    tuning = tune(values, Timing.uniform(len(t), 1000), 3, other_lags=False)
+    miss = np.convolve(values, tuning.kernel.weights)[:6000] * 1000**3 + 25**3 * np.cos(25 * t)
+    assert tuning.error == pytest.approx(np.std(miss[2000:]), rel=0.25)
+    assert not tuning.notes
 
 
 def test_a_fit_to_one_tone_survives_motion_a_third_faster():

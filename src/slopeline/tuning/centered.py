@@ -16,6 +16,7 @@ from slopeline.tuning.spectrum import Spectrum
 _CYCLES = 3.0  # of the crossover frequency, on each side; the ideal taps have died down by then
 _MAX_REACH = 4096
 _WAVES = 96
+_SEEN = 2.0  # times the crossover frequency; from there on motion is lost in the noise's scatter
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,10 @@ def centered_estimate(values: Floats, spectrum: Spectrum, order: int) -> Centere
     coefficients = ExactSpace.of(basis, order, reach).solve(np.vstack([rows.real, rows.imag]))
 
     gain = response @ coefficients
-    error = np.sqrt(np.abs(gain - ideal) ** 2 @ motion + np.abs(gain) ** 2 @ noise)
+    # Further up, the motion's spectrum is a guessed power law. If that falls more slowly than the
+    # derivative's gain rises, it would add an error that grows with the rate, without bound.
+    seen = np.where(bins / size <= _SEEN * spectrum.crossover, motion, 0)
+    error = np.sqrt(np.abs(gain - ideal) ** 2 @ seen + np.abs(gain) ** 2 @ noise)
     return Centered(delayed(convolve(values, basis @ coefficients), -reach), float(error))
 
 
