@@ -43,7 +43,7 @@ def test_any_column_name_comes_back_as_it_was(tmp_path):
         ("order: 1", "order: 2", "not exact"),
         ("[3, -2, -1]", "[3.0, -2, -1]", "whole numbers"),
         ("[3, -2, -1]", f"[{2**62}, -2, -1]", r"less than 2\*\*62"),
-        ("[3, -2, -1]", f"[3, -2, -1{', 0' * 8191}]", "2 to 8193 taps"),
+        ("[3, -2, -1]", f"3 -2 -1{' 0' * 8191}", "2 to 8193 taps"),
         ("[3, -2, -1]", "3 -2 -1.0", "whole numbers"),
         ("[1, 0, -1]", "[1, 0, -1, 0]", "has 4 taps"),
         ("shift: 2", "shift: 10000000000", "from 0 to 61"),

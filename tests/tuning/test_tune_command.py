@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
+from slopeline.cli import _run
 from slopeline.kernel_file import read_kernel_file
 from slopeline.tuning import Timing, tune
 from support import started
@@ -19,6 +20,18 @@ VELOCITY = {"slow": 4 * np.cos(4 * T), "fast": 20 * np.cos(20 * T)}
 def pipeline(*arguments):
     command = [Path(sys.executable).with_name("pipeline"), *map(str, arguments)]
     return subprocess.run(command, capture_output=True, text=True, check=False)
+
+
+@pytest.fixture
+def refusal(monkeypatch, capsys):
+    """Run the command in this process, which saves its start-up. It must exit with status 2."""
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["pipeline", *map(str, arguments)])
+        assert _run() == 2
+        return capsys.readouterr().err
+
+    return run
 
 
 @pytest.fixture(scope="module")
@@ -83,11 +96,10 @@ def test_another_rate_is_an_error(tuned, tmp_path):
         (["-o", "{recording}"], "is the input"),
     ],
 )
-def test_a_wrong_call_is_explained(recording, flags, message):
+def test_a_wrong_call_is_explained(refusal, recording, flags, message):
     before = recording.read_bytes()
-    result = pipeline("tune", recording, *(flag.format(recording=recording) for flag in flags))
-    assert result.returncode == 2
-    assert message in result.stderr
+    flags = [flag.format(recording=recording) for flag in flags]
+    assert message in refusal("tune", recording, *flags)
     assert recording.read_bytes() == before
 
 
