@@ -15,13 +15,14 @@ from slopeline.timing.units import LIMIT
 from slopeline.wire import MAX_MESSAGE, Malformed, flat, frames
 from slopeline.wire.template import Template
 from slopeline_blocks.sources.bursts import Bursts
+from slopeline_blocks.sources.catch_up import CatchUp
 from slopeline_blocks.sources.columns import COLUMNS, Names, TimeUnit, tick_ns
+from slopeline_blocks.sources.seq import SeqJudge
 
 _FLOAT_ONLY = {float}
 _EXACT = 2**53  # floats hold every integer up to here
 _MIXED = "a feed must send frames or single samples, not both"
 _LEARN_EVERY = 64  # batches that the template does not fit
-_SEQ_WRAPS = (2**8, 2**16, 2**32)
 
 
 class MessageSource(Source):
@@ -45,12 +46,16 @@ class MessageSource(Source):
         self._channels: tuple[str, ...] = self.settings.columns or ()
         self._time_field = None if self.settings.time in ("t", "t_ns") else self.settings.time
         self._bursts = Bursts(self.report)
+        self._catch_up = (
+            CatchUp(self.rate, self.settings.max_gap, self._deliver_paced) if self.rate else None
+        )
         self._stamped: bool | None = None  # whether this feed sends its own times
         self._width = -1  # how many keys an ordinary message has
         self._next_seq: int | None = None
+        self._seq_judge = SeqJudge()
         self._times: list[int] = []  # of the samples not yet delivered
         self._rows: list[list[Any]] = []
-        self._exact = False  # whether they hold an integer too large for a float
+        self._exact = False  # whether they may hold an integer too large for a float
         self._template: Template | None = None
         self._unusual = 0
         self._frames = frames.FrameDecoder()
@@ -106,29 +111,35 @@ class MessageSource(Source):
         row = list(map(message.get, self._channels))
         if len(message) != self._width or set(map(type, row)) != _FLOAT_ONLY:
             row = self._unusual_row(message)
-        if type(seq := message.get("seq")) is int:
-            if seq != self._next_seq and self._next_seq is not None:
-                if seq == self._next_seq - 1:
-                    self.report("repeats", "skipped a sample with the same `seq` as the last.")
-                    return
-                if seq or self._next_seq not in _SEQ_WRAPS:
-                    self._lose(seq - self._next_seq)
-            self._next_seq = seq + 1
+        if (seq := message.get("seq")) is not None:
+            if type(seq) is int and seq == self._next_seq:
+                self._next_seq = seq + 1
+            elif not self._follow_seq(seq):
+                return
         self._stamped = t is not None
         self._times.append((arrived or arrival_ns()) if t is None else t)
         self._rows.append(row)
 
     def deliver_taken(self) -> None:
         if self._rows:
+            if self._catch_up and not self._stamped:
+                rows, times, self._rows, self._times = self._rows, self._times, [], []
+                self._catch_up.take(rows, times)
+                return
             values = np.array(self._rows, object) if self._exact else self._rows
             times, self._times, self._rows, self._exact = self._times, [], [], False
-            if self._stamped or self.rate:
-                self.deliver(self._channels, values, times, arrival_stamps=not self._stamped)
+            if self._stamped:
+                self.deliver(self._channels, values, times)
                 return
             for row, t in zip(values, times, strict=True):
                 if self._bursts.includes(t, alone=len(times) == 1):
                     self.interrupt()
                 self.deliver(self._channels, row, t, arrival_stamps=True)
+
+    def finish(self) -> None:
+        if self._catch_up:
+            self._catch_up.release()
+        super().finish()
 
     def knows_times(self) -> bool:
         """False while only the way in which samples arrive tells when they were taken."""
@@ -154,8 +165,46 @@ class MessageSource(Source):
             messages,
         )
 
+    def _deliver_paced(self, rows: list[Any], times: list[int], missing: int) -> None:
+        if missing:
+            self.interrupt()
+            why = "a silence longer than `max_gap` restarts the filters."
+            if self._next_seq is None:
+                cure = f"If the sensor does not sample at {self.rate:g} Hz, correct `rate`."
+                self.report("lost", f"samples are missing, and {why} {cure}", missing)
+            else:  # `seq` counts any loss exactly
+                self.report("gaps", why)
+        values = np.array(rows, object) if self._exact else rows
+        self.deliver(self._channels, values, times, arrival_stamps=True)
+
+    def _follow_seq(self, seq: Any) -> bool:
+        """For a `seq` that is not simply the next. False if its sample is an old one."""
+        if type(seq) is float and seq.is_integer():  # some languages have no other numbers
+            seq = int(seq)
+        if type(seq) is not int:
+            self.report(
+                "bad_values", f"`seq` is {seq!r:.40}, which shows no losses. Send a whole number."
+            )
+            return True
+        due = self._next_seq
+        missed = 0 if due is None or seq == due else self._seq_judge.missed(seq, due)
+        if missed is None:
+            self._lose(0)
+            self.report("seq_resets", f"`seq` went back to {seq}, so the filters restart.")
+        elif missed < 0:
+            if missed < -1:
+                self._lose(0)  # it may as well be a sender that has started again
+            self.report("repeats", "skipped a sample whose `seq` is not after the last one's.")
+            return False
+        elif missed:
+            self._lose(missed)
+        self._next_seq = seq + 1
+        return True
+
     def _lose(self, count: int) -> None:
         self.deliver_taken()
+        if self._catch_up:
+            self._catch_up.release()
         self.interrupt()
         if count > 0:
             self.report("lost", "samples were lost on the way here: `seq` has jumped.", count)
