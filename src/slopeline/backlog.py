@@ -52,19 +52,22 @@ class Backlog(Generic[Item]):
         return self._items[0][0]
 
     def put(self, item: Item, size: int, rows: int) -> None:
-        now = monotonic()
         if not self.lossless and self._items:
-            if now - self._items[0][3] > self._max_wait:
-                self._shrink_to(0)
-            elif self.size + size > self._limit:
+            self.expire()
+            if self.size + size > self._limit:
                 self._shrink_to(self._limit // 2 - size)
-        self._items.append((item, size, rows, now))
+        self._items.append((item, size, rows, monotonic()))
         self.size += size
         self.empty.clear()
         if self._given_up:
             self.give_up()
         elif self.lossless and self.size > self._limit:
             self._room.clear()
+
+    def expire(self) -> None:
+        """Call before taking: once a feed is silent, no `put` comes to drop what has grown old."""
+        if self._items and not self.lossless and monotonic() - self._items[0][3] > self._max_wait:
+            self._shrink_to(0)
 
     def take(self) -> Item:
         item, size, _, _ = self._items.popleft()

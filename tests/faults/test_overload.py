@@ -5,6 +5,7 @@ import math
 import os
 import signal
 import time
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ import zmq
 
 from fault_support import (
     MS,
+    PATIENCE,
     RAMP,
     VELOCITY,
     assert_gaps_not_spikes,
@@ -29,8 +31,11 @@ from fault_support import (
 from slopeline.backlog import Backlog, Policy
 from slopeline.config import load
 from slopeline.errors import ConfigError
+from slopeline.frame import Frame, Gap, Stream
+from slopeline.runtime.join import Join
 from slopeline.runtime.layout import lay_out
 from slopeline.runtime.shedding import AgeLimit
+from slopeline.wire.outbox import Outbox
 from support import free_endpoint, read_output, read_until
 
 SMALL_BUFFERS = {"rcvhwm": 10, "rcvbuf": 4096}
@@ -53,6 +58,32 @@ def test_a_full_queue_keeps_an_unbroken_run_of_the_newest():
     assert sum(lost) == 3 * (100 - len(kept))
     assert len(lost) < 20
     assert room.is_set()
+
+
+def test_a_reader_that_comes_after_the_feed_fell_silent_gets_nothing_old(ipc):
+    async def scenario():
+        lost = asyncio.Queue()
+        policy = Policy(lossless=False, max_wait=0.01)
+        queue = Backlog(policy, asyncio.Event(), lambda counter, why, count: lost.put_nowait(count))
+        with peer(zmq.PUSH, bind=ipc("out")) as socket:
+            outbox = Outbox(socket, queue)
+            outbox.send(b"old", 3)
+            assert await asyncio.wait_for(lost.get(), PATIENCE) == 3
+            outbox.close()
+        assert not queue.size
+
+    asyncio.run(scenario())
+
+
+@pytest.mark.parametrize(("gap", "said"), [(Gap.LOSS, []), (Gap.NONE, ["unaligned"])])
+def test_a_branch_that_lost_samples_is_not_blamed_on_its_clock(gap, said):
+    counters, frames = [], []
+    target = SimpleNamespace(feed=frames.append)
+    join = Join(["a", "b"], target, lambda counter, *_: counters.append(counter), False, True)
+    for n in range(200):
+        join.ports["a"].feed(Frame(np.array([n]), np.ones((1, 1)), Stream(("x",))))
+    join.ports["b"].feed(Frame(np.array([199]), np.ones((1, 1)), Stream(("x",)), gap))
+    assert (sum(map(len, frames)), counters) == (200, said)
 
 
 def test_a_full_lossless_queue_holds_the_source_back():

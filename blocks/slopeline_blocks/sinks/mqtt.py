@@ -85,6 +85,7 @@ class MqttSink(Sink):
 
     def _send(self) -> None:
         assert self._broker
+        self._backlog.expire()
         while self._backlog.size and self._broker.connected and len(self._in_flight) < _IN_FLIGHT:
             self._in_flight.append(1)
             self._broker.client.publish(self._topic, self._backlog.take())

@@ -11,6 +11,7 @@ import numpy as np
 from slopeline.frame import SECOND, Frame, Gap, Report, Stream, blank
 from slopeline.runtime.cell import Inlet
 
+_LONE_ROWS = 100  # in a row, which show that the inputs' times differ
 _MAX_ROWS = 1 << 16  # that one input may be ahead of another source's
 _PATIENCE = 1.0  # seconds that a live join waits for an input that has fallen silent
 
@@ -165,7 +166,7 @@ class Join:
             column += width
         gap = max(frame.gap for frame in frames)
         self._done = until
-        self._check_overlap(len(t), sum(map(len, frames)))
+        self._check_overlap(len(t), sum(map(len, frames)), gap)
         return Frame(t, data, stream, gap)
 
     def _joined_stream(self) -> Stream:
@@ -211,10 +212,13 @@ class Join:
                     len(dropped),
                 )
 
-    def _check_overlap(self, rows: int, rows_taken: int) -> None:
+    def _check_overlap(self, rows: int, rows_taken: int, gap: Gap) -> None:
+        gaps = [gap, *(port.frames[0][1].gap for port in self._ports if port.frames)]
+        if self._one_clock and Gap.LOSS in gaps:  # one branch has lost what the others have
+            self._lone_rows = _LONE_ROWS
         lone = rows == rows_taken and not any(port.ended for port in self._ports)
         before, self._lone_rows = self._lone_rows, self._lone_rows + rows if lone else 0
-        if before < 100 <= self._lone_rows:
+        if before < _LONE_ROWS <= self._lone_rows:
             self._report(
                 "unaligned",
                 "its inputs have no times in common, so each row is partly missing. To join feeds "

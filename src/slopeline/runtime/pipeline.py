@@ -157,6 +157,8 @@ class _Results(Sink):
         self._backlog.stop_limiting()
 
     def take(self) -> Frame | None:
+        if self._backlog:
+            self._backlog.expire()
         if not self._backlog or not self._backlog.size:
             return None
         frame = self._backlog.take()

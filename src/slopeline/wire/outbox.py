@@ -59,6 +59,7 @@ class Outbox:
     def _flush(self) -> None:
         self._socket.get(zmq.EVENTS)  # re-arms the descriptor
         self._on_event()
+        self.backlog.expire()
         self._send_backlog()
         if self.backlog.size:
             self._retry_soon()
