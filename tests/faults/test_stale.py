@@ -75,6 +75,14 @@ def test_the_default_timeout_suits_the_feed(source, step, seconds):
     assert states.count("live") == (60 if seconds is None else seconds + 1)
 
 
+@pytest.mark.parametrize(("step", "units"), [(1e6, []), (5e7, []), (1e9, ["ms"]), (1e12, ["us"])])
+def test_stamps_in_a_smaller_unit_than_seconds_are_noticed_once(step, units, caplog):
+    health = Health(load({"blocks": {"arm": {"type": "stdin_source"}}}))
+    for samples in range(0, 5000, 50):  # at 1 kHz
+        health.update({"arm": Pulse(samples, step, False)}, {}, 0.05)
+    assert [message.partition("`time_unit: ")[2][:2] for message in caplog.messages] == units
+
+
 def test_the_status_socket_is_guarded_like_any_other():
     with pytest.raises(ConfigError, match=r"status\.bind: .* open to anyone"):
         load({"blocks": {"arm": {"type": "simulator"}}, "status": "tcp://0.0.0.0:9873"})

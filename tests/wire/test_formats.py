@@ -52,6 +52,14 @@ def test_encodings_topics_and_key_order_may_all_vary():
     np.testing.assert_array_equal(out["s.b"], [2, 4, 6, np.nan])
 
 
+def test_two_topics_do_not_pass_for_one_signal_in_silence(caplog):
+    topics = [b"left", b"left", b"right"]
+    messages = [[topic, msgpack.packb({"t": t, "x": 0})] for t, topic in enumerate(topics)]
+    _, counters = through_a_source(messages, rows=3)
+    assert counters["mixed_topics"] == 1
+    assert "'left' and 'right'" in caplog.text
+
+
 def test_epoch_seconds_keep_their_digits():
     messages = [msgpack.packb({"t": 1700000000.001, "x": 0}), b'{"t":1700000000.002000003,"x":0}']
     out, _ = through_a_source(messages, rows=2)

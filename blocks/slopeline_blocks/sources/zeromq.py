@@ -48,7 +48,8 @@ class ZmqSource(MessageSource):
         log.info(
             "%s: taking samples from %s", self.name, self.settings.bind or self.settings.connect
         )
-        await sockets.pump(self._socket, self.receive, self.gates, self.knows_times)
+        watch = sockets.TopicWatch(self.report)
+        await sockets.pump(self._socket, self.receive, self.gates, self.knows_times, watch)
 
     async def close(self) -> None:
         if self._link:

@@ -3,7 +3,7 @@
 import contextlib
 import json
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import zmq
@@ -22,6 +22,8 @@ VERSION = 1
 _TIMEOUT = 1.0  # seconds; the default, unless the feed is slow
 _TIMEOUT_STEPS = 5
 _HEARTBEAT = 0.25  # seconds
+_PACE_SECONDS = 1.0  # over which a feed's clock is compared with this machine's
+_UNITS = {"ms": 1e3, "us": 1e6, "ns": 1e9}
 _WELL = ("live", "ended", "running")
 
 
@@ -39,12 +41,40 @@ def pulse_period(graph: Graph) -> float:
 
 
 @dataclass
+class _Pace:
+    """Notices stamps that are read as seconds, but run like a smaller unit."""
+
+    seconds: float = 0.0
+    stamped: float = 0.0  # the seconds that the stamps have advanced meanwhile
+    told: bool = False
+
+    def unit(self, seconds: float, stamped: float) -> str | None:
+        """The unit that they seem to have. It is given only once."""
+        if self.told or not (stamped or self.stamped):
+            return None
+        self.seconds, self.stamped = self.seconds + seconds, self.stamped + stamped
+        if self.seconds < _PACE_SECONDS:
+            return None
+        ratio, self.seconds, self.stamped = self.stamped / self.seconds, 0.0, 0.0
+        unit = next((name for name, per in _UNITS.items() if 0.7 < ratio / per < 1.4), None)
+        self.told = unit is not None
+        return unit
+
+
+@dataclass
 class _Feed:
     origins: list[Source]
     state: str = "waiting"
     samples: int = 0
     silence: float = 0.0
     times_stale: int = 0
+    pace: _Pace = field(default_factory=_Pace)
+
+    def may_mistake_unit(self) -> bool:
+        return any(
+            source.live and not source.rate and getattr(source.settings, "time_unit", "") == "s"
+            for source in self.origins
+        )
 
     def timeout(self, step: float) -> float | None:
         """None for a source that is read at leisure, like a file."""
@@ -91,7 +121,16 @@ class Health:
             feed.state = "stale"
             feed.times_stale += 1
             log.warning("%s: stale: no sample for %g s (`timeout`). Check the feed.", name, limit)
+        stamped = (pulse.samples - feed.samples) * pulse.step / SECOND
         feed.samples = pulse.samples
+        if feed.may_mistake_unit() and (unit := feed.pace.unit(seconds, stamped)):
+            log.warning(
+                "%s: its times run about %d times as fast as the clock. If they are not seconds, "
+                "every derivative is too small: set `time_unit: %s`.",
+                name,
+                _UNITS[unit],
+                unit,
+            )
 
 
 class StatusSocket:

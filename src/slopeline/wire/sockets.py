@@ -14,6 +14,7 @@ from collections.abc import Callable, Sequence
 import zmq
 
 from slopeline.errors import SettingError
+from slopeline.frame import Report
 
 Socket = zmq.Socket[bytes]
 
@@ -72,7 +73,27 @@ def _check_ipc_is_free(path: str) -> None:
             raise zmq.ZMQError(errno.EADDRINUSE)
 
 
-def receive_waiting(socket: Socket, budget: int = _BUDGET) -> list[bytes]:
+class TopicWatch:
+    """Tells when one socket brings two topics, whose samples would pass for one signal."""
+
+    def __init__(self, report: Report) -> None:
+        self.topic: bytes | None = None
+        self._report = report
+
+    def change_to(self, topic: bytes) -> None:
+        if self.topic is not None:
+            self._report(
+                "mixed_topics",
+                f"the topics {repr(self.topic[:40])[1:]} and {repr(topic[:40])[1:]} are read as "
+                "one stream. If they are two sensors, the results are wrong: give each a source "
+                "with a `topic` that only it starts with, or a socket of its own.",
+            )
+        self.topic = topic
+
+
+def receive_waiting(
+    socket: Socket, budget: int = _BUDGET, watch: TopicWatch | None = None
+) -> list[bytes]:
     """The payloads that are waiting, up to a budget, without their topics."""
     payloads: list[bytes] = []
     size, receive = 0, socket.recv
@@ -81,6 +102,8 @@ def receive_waiting(socket: Socket, budget: int = _BUDGET) -> list[bytes]:
             part = receive(_NOBLOCK)
             # Asking whether more follows costs more than receiving, and no topic starts like a map.
             if part[:1] not in _MAP_STARTS and socket.get(zmq.RCVMORE):
+                if watch and part != watch.topic:
+                    watch.change_to(part)
                 part = receive(_NOBLOCK)
                 while socket.get(zmq.RCVMORE):
                     receive(_NOBLOCK)
@@ -96,6 +119,7 @@ async def pump(
     handle: Callable[[list[bytes]], bool | None],
     gates: Sequence[asyncio.Event],
     hurry: Callable[[], bool] = lambda: True,
+    watch: TopicWatch | None = None,
 ) -> None:
     """Hand each batch of payloads to `handle` until it returns True; pause while a gate is shut.
 
@@ -111,7 +135,7 @@ async def pump(
         if paused.done():
             return
         try:
-            payloads = receive_waiting(socket, budget)
+            payloads = receive_waiting(socket, budget, watch)
             if payloads and handle(payloads):
                 paused.set_result(True)
             elif payloads and not all(map(asyncio.Event.is_set, gates)):
