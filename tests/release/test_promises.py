@@ -1,0 +1,58 @@
+"""Whatever was written against the release keeps working, and gives the same numbers."""
+
+import json
+
+import numpy as np
+import pytest
+
+import release_support as release
+from release_support import STORED
+from support import assert_same_bits, read_output
+
+
+def test_every_public_name_argument_flag_and_key_is_still_there():
+    promised = (STORED / "surface.txt").read_text().splitlines()
+    assert not set(promised) - set(release.surface())
+
+
+def test_nothing_new_is_required():
+    promised = (STORED / "surface.txt").read_text().splitlines()
+
+    def owner(line):
+        return line.partition("(")[0] if "(" in line else line.rpartition(".")[0]
+
+    owners = set(map(owner, promised))
+    added = set(release.surface()).difference(promised)
+    assert not [line for line in added if line.endswith("required") and owner(line) in owners]
+
+
+def test_every_counter_keeps_its_name():
+    assert not set((STORED / "counters.txt").read_text().split()) - release.words_in_source()
+
+
+@pytest.mark.parametrize("name", release.COMMANDS)
+def test_a_command_gives_the_same_table(name):
+    now, then = read_output(release.output_of(name)), read_output(STORED / f"{name}.out")
+    assert list(now) == list(then)
+    if name in release.TO_ROUNDING:
+        for column, values in then.items():
+            np.testing.assert_allclose(now[column], values, rtol=1e-9, atol=1e-7, err_msg=column)
+    else:
+        assert_same_bits(now, then)
+
+
+def test_the_statistics_keep_their_keys_and_counts():
+    def assert_holds(now, then):
+        for key, value in then.items():
+            if isinstance(value, dict):
+                assert_holds(now[key], value)
+            else:
+                assert now[key] == value, key
+
+    assert_holds(release.stats_of("chain.yaml"), json.loads((STORED / "stats.json").read_text()))
+
+
+def test_the_functions_give_the_same_arrays():
+    now = release.arrays()
+    for name, then in json.loads((STORED / "arrays.json").read_text()).items():
+        np.testing.assert_allclose(np.array(now[name], float), np.array(then, float), rtol=1e-12)
