@@ -8,10 +8,10 @@ from math import factorial
 import numpy as np
 from scipy import linalg, signal
 
-from slopeline.kernels import MAX_LENGTH, design
+from slopeline.kernels import SHORT, design
 
 CUTOFFS = np.geomspace(1e-4, 0.45, 70)  # cycles per sample, 13% apart
-LENGTHS = np.unique(np.geomspace(2, MAX_LENGTH, 60).round().astype(int))
+LENGTHS = np.unique(np.geomspace(2, SHORT, 60).round().astype(int))
 
 
 def butterworth(x, order):

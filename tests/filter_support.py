@@ -15,7 +15,7 @@ def make(kind, **settings):
     return registry.make_block(registry.find_block(kind, Path.cwd()), kind, settings)
 
 
-def frame_of(columns, t=None, *, start=0, step=MS, gap=Gap.NONE, unit=None):
+def frame_of(columns, t=None, *, start=0, step=MS, gap=Gap.NONE, lost=0, unit=None):
     """Even samples from row `start`, or samples stamped `t`; in counts, if they have a `unit`."""
     data = np.column_stack(list(columns.values())).astype(float)
     if unit:
@@ -24,7 +24,7 @@ def frame_of(columns, t=None, *, start=0, step=MS, gap=Gap.NONE, unit=None):
     stream = Stream(tuple(columns), float(step), t is None, scale, 48 if unit else 0)
     if t is None:
         t = np.rint((start + np.arange(len(data))) * step).astype(np.int64)
-    return Frame(t, data, stream, gap)
+    return Frame(t, data, stream, gap, lost)
 
 
 def run(block, *frames):

@@ -65,6 +65,12 @@ class Block:
         Raise `SettingError` for settings that cannot work.
         """
 
+    def expect_rate(self, rate: float) -> None:
+        """The config settles the input's rate. Raise `SettingError` if it is one that cannot work.
+
+        A `kernel` that depends on the rate is set here. Only the main process calls this.
+        """
+
     async def open(self) -> None:
         """Open files and sockets. No sample flows until every block has done so."""
 

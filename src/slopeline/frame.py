@@ -30,7 +30,7 @@ class Gap(IntEnum):
 
     NONE = 0
     LONG_STEP = 1  # by the source's `max_gap`; a filter with its own may bridge it
-    LOSS = 2  # samples were lost or the clock was reset; no window may span it
+    LOSS = 2  # samples were lost or the clock was reset
 
 
 @dataclass(frozen=True)
@@ -66,23 +66,28 @@ class Frame:
     """One or more consecutive samples of every channel. Frames are shared: never change one.
 
     `t` holds increasing int64 nanoseconds, and `values` a row of floats for each, with NaN for a
-    missing value. `gap` is true when the frame does not continue the one before.
+    missing value. `gap` is true when the frame does not continue the one before. If all that
+    lies between them is a known number of lost samples, `lost` is that number, and otherwise 0.
     """
 
-    __slots__ = ("data", "gap", "stream", "t")
+    __slots__ = ("data", "gap", "lost", "stream", "t")
 
-    def __init__(self, t: Ints, data: NDArray[Any], stream: Stream, gap: Gap = Gap.NONE) -> None:
+    def __init__(
+        self, t: Ints, data: NDArray[Any], stream: Stream, gap: Gap = Gap.NONE, lost: int = 0
+    ) -> None:
         self.t = t
         self.data = data  # counts, or floats when the stream has no scale
         self.stream = stream
         self.gap = gap
+        self.lost = lost
 
     def __len__(self) -> int:
         return len(self.t)
 
     def __getitem__(self, rows: slice) -> "Frame":
-        gap = Gap.NONE if rows.indices(len(self.t))[0] else self.gap
-        return Frame(self.t[rows], self.data[rows], self.stream, gap)
+        if rows.indices(len(self.t))[0]:
+            return Frame(self.t[rows], self.data[rows], self.stream)
+        return Frame(self.t[rows], self.data[rows], self.stream, self.gap, self.lost)
 
     def __repr__(self) -> str:
         return f"<Frame of {len(self)} rows: {', '.join(self.channels)}>"
@@ -110,7 +115,7 @@ class Frame:
                 f"with_values needs a row a sample and a column a channel, {shape}, not "
                 f"{data.shape}. To change the columns, pass `channels` too."
             )
-        return Frame(self.t, data.reshape(shape), stream, self.gap)
+        return Frame(self.t, data.reshape(shape), stream, self.gap, self.lost)
 
     def pick(self, columns: Sequence[int]) -> "Frame":
         """The given columns, in that order, with their counts unchanged."""
@@ -118,7 +123,7 @@ class Frame:
         channels = tuple(stream.channels[i] for i in columns)
         scale = None if stream.scale is None else tuple(stream.scale[i] for i in columns)
         stream = replace(stream, channels=channels, scale=scale)
-        return Frame(self.t, self.data.take(columns, axis=1), stream, self.gap)
+        return Frame(self.t, self.data.take(columns, axis=1), stream, self.gap, self.lost)
 
 
 def blank(rows: int, stream: Stream) -> NDArray[Any]:

@@ -73,9 +73,9 @@ class Intake:
         count = self._count + self.bypassed
         return on_grid(np.arange(count - rows, count), self._rate or 1)
 
-    def interrupt(self) -> None:
-        """Samples were lost here: no window will span this point."""
-        self._clock.interrupt()
+    def interrupt(self, lost: int = 0) -> None:
+        """Samples were lost here: so many, or else an unknown number."""
+        self._clock.interrupt(lost)
 
     def finish(self) -> None:
         """The stream has ended: report anything that is still open."""

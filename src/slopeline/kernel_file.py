@@ -27,7 +27,7 @@ import yaml
 
 from slopeline import yaml_text
 from slopeline.errors import ConfigError, SlopelineError, suggest
-from slopeline.kernels import MAX_LENGTH, MAX_SHIFT, MAX_TUNED_LENGTH, Kernel
+from slopeline.kernels import MAX_SHIFT, MAX_TUNED_LENGTH, SHORT, Kernel
 
 VERSION = 1
 
@@ -134,7 +134,7 @@ def _entry(kernel: Kernel, like: Kernel) -> dict[str, Any]:
         raise ConfigError(f"a stored denominator is a power of two, not {kernel.denominator}.")
     if (kernel.order, kernel.lag) != (like.order, like.lag):
         raise ConfigError("the kernels of one file must share their order and lag.")
-    long = kernel.length > MAX_LENGTH
+    long = kernel.length > SHORT
     taps = _TapText(" ".join(map(str, kernel.taps))) if long else list(kernel.taps)
     return {"shift": kernel.denominator.bit_length() - 1, "taps": taps}
 
@@ -169,7 +169,7 @@ def _parse(document: object) -> KernelFile:
     if type(rate) not in (int, float) or not 0 < rate <= 1e9:
         raise ConfigError(f"rate: must be above 0 and at most 1e9 Hz, not {reprlib.repr(rate)}.")
     order = _whole("order", document["order"], 3)
-    lag = _whole("lag", document["lag"], MAX_LENGTH - 1)
+    lag = _whole("lag", document["lag"], SHORT - 1)
     kernel = _kernel("kernel", document["kernel"], order, lag)
 
     entries = document.get("channels", {})

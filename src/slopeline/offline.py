@@ -12,20 +12,23 @@ from numpy.typing import ArrayLike, NDArray
 
 from slopeline.errors import ConfigError, SettingError
 from slopeline.filters.advice import JitterWatch
+from slopeline.filters.band import BandStage
+from slopeline.filters.options import Boundary, Irregular, Options
 from slopeline.filters.quantiser import Quantiser
-from slopeline.filters.stage import Options, Stage
-from slopeline.filters.window import Boundary, Irregular
+from slopeline.filters.stage import Filtering, Stage
 from slopeline.frame import SECOND, Floats, Frame, Ints, Stream
 from slopeline.intake import as_rows
-from slopeline.kernels import Family, Kernel, Mode, design
+from slopeline.kernels import Family, Kernel, Mode, specify
 from slopeline.timing import Clock, StampedClock, Ticks, UniformClock
 from slopeline.timing.units import EXACT_SECONDS, nanoseconds
 
 _WARNINGS = {
     "dropped_stamps": "{} repeated or backward times were left out; their results are NaN.",
     "clock_resets": "the time jumps back {} times; no estimate spans such a jump.",
-    "gaps": "the time has {} gaps; no estimate spans one. `max_gap` sets the longest step.",
-    "lost": "by their times, {} samples are missing; no estimate spans the gaps.",
+    "gaps": "the time has {} gaps; no estimate spans one, unless `max_missing` covers it. "
+    "`max_gap` sets the longest step.",
+    "lost": "by their times, {} samples are missing; no estimate spans more of them than "
+    "`max_missing`.",
     "jittery_stamps": "the times are jittery or rounded, and are the main noise in the result. "
     "If the samples are evenly spaced, pass `rate`.",
 }
@@ -39,15 +42,17 @@ def differentiate(
     t_ns: ArrayLike | None = None,
     order: int = 1,
     axis: int = -1,
+    bandwidth: float | None = None,
     length: int | None = None,
     degree: int | None = None,
     mode: Mode | None = None,
     lag: int | None = None,
-    family: Family = "holoborodko",
+    family: Family | None = None,
     zeros: int | None = None,
     boundary: Boundary = "fit",
     irregular: Irregular = "fit",
     max_gap: float | None = None,
+    max_missing: int | None = None,
 ) -> Floats:
     """The derivative of `x` along `axis`, in the shape of `x`, with NaN where there is none.
 
@@ -56,14 +61,15 @@ def differentiate(
     """
     if mode is None and lag is None:
         mode = "centered"
-    kernel = design(
-        order, length=length, degree=degree, mode=mode, lag=lag, family=family, zeros=zeros
-    )
+    shape: dict[str, Any] = {"degree": degree, "mode": mode, "lag": lag, "zeros": zeros}
+    kernel = specify(order, bandwidth=bandwidth, length=length, family=family, **shape)
     for key, value in ("rate", rate), ("max_gap", max_gap):
         if value is not None and not 0 < value < np.inf:
             raise SettingError(key, f"must be a positive number, not {value!r}.")
     if order and t is None and t_ns is None and rate is None:
         raise ConfigError("a derivative needs a spacing. Pass t, or rate (rate=1: per sample).")
+    if bandwidth and t is None and t_ns is None and rate is None:
+        raise ConfigError("a bandwidth is in Hz, and so needs a spacing. Pass t, or rate.")
     samples = np.moveaxis(as_rows(x, ndmin=1), axis, 0)
     rows = samples.reshape(len(samples), -1 if samples.size else 0)
     if rows.dtype == object and not any(
@@ -72,15 +78,20 @@ def differentiate(
         rows = rows.astype(np.float64)  # counts would round away a small signal
     ticks, per_second = _ticks(t, t_ns, rate, len(rows))
     forward = slice(None, None, -1 if len(ticks) > 1 and (np.diff(ticks) < 0).all() else 1)
-    options = Options("float" if rows.dtype == np.float64 else "fixed", boundary, irregular)
-    options.check(kernel)
+    fixed = rows.dtype != np.float64
+    options = Options("fixed" if fixed else "float", boundary, irregular, max_missing=max_missing)
+    speed = per_second / SECOND
+    run = _Run(rows.shape[1], fixed)
+    stage: Filtering
+    if isinstance(kernel, Kernel):
+        stage = Stage(kernel, options, run.report)
+    else:
+        stage = BandStage(kernel, options, run.report, speed)
 
     result = np.full(rows.shape, np.nan)
     if rows.size:
-        run = _Run(kernel, options, rows.shape[1])
-        speed = per_second / SECOND
         clock = run.clock(rate and rate / speed, max_gap and max_gap * speed)
-        run.fill(result[forward], rows[forward], clock, ticks[forward])
+        run.fill(result[forward], stage, rows[forward], clock, ticks[forward])
         result *= speed**order
         run.warn()
     return np.moveaxis(result.reshape(samples.shape), 0, axis)
@@ -135,32 +146,33 @@ def _as_times(t: NDArray[Any]) -> NDArray[Any]:
 class _Run:
     """One pass over an array, which gathers its complaints and gives each once."""
 
-    def __init__(self, kernel: Kernel, options: Options, channels: int) -> None:
+    def __init__(self, channels: int, fixed: bool) -> None:
         self._counts: Counter[str] = Counter()
         self._messages: dict[str, str] = {}
         self._channels = tuple(map(str, range(channels)))
-        self._stage = Stage(kernel, options, self._report)
-        self._quantiser = Quantiser(None, self._report) if options.arithmetic == "fixed" else None
+        self._quantiser = Quantiser(None, self.report) if fixed else None
 
     def clock(self, rate: float | None, max_gap: float | None) -> Clock:
         if rate:
-            return UniformClock(("row",), rate, 0.0, Ticks(), self._report)
-        return StampedClock(("row",), max_gap, Ticks(), self._report)
+            return UniformClock(("row",), rate, 0.0, Ticks(), self.report)
+        return StampedClock(("row",), max_gap, Ticks(), self.report)
 
-    def fill(self, result: Floats, rows: NDArray[Any], clock: Clock, ticks: Ints) -> None:
+    def fill(
+        self, result: Floats, stage: Filtering, rows: NDArray[Any], clock: Clock, ticks: Ints
+    ) -> None:
         # The clock is given row numbers for values, and so tells which rows it has kept.
         runs = clock.feed(ticks, np.arange(len(rows)))
         clock.interrupt()
-        watch, out = JitterWatch(self._report), []
+        watch, out = JitterWatch(self.report), []
         for run in runs:
             stream: Stream = replace(run.stream, channels=self._channels)
-            frame = Frame(run.t, np.ascontiguousarray(rows[run.data]), stream, run.gap)
+            frame = Frame(run.t, np.ascontiguousarray(rows[run.data]), stream, run.gap, run.lost)
             if not stream.uniform:
                 watch.see(frame)
             for part in self._quantiser.feed(frame) if self._quantiser else [frame]:
-                out += self._stage.feed(part)
+                out += stage.feed(part)
         watch.finish()
-        out += self._stage.flush()
+        out += stage.flush()
         result[np.concatenate([run.data for run in runs])] = np.concatenate([f.values for f in out])
 
     def warn(self) -> None:
@@ -168,6 +180,6 @@ class _Run:
             message = _WARNINGS[counter].format(count) if counter in _WARNINGS else None
             warnings.warn(message or self._messages[counter], RuntimeWarning, stacklevel=3)
 
-    def _report(self, counter: str, message: str, count: int = 1) -> None:
+    def report(self, counter: str, message: str, count: int = 1) -> None:
         self._counts[counter] += count
         self._messages.setdefault(counter, message)

@@ -109,10 +109,13 @@ class Source(Block):
             )
         self._take_in(tuple(channels), t, rows, arrival_stamps)
 
-    def interrupt(self) -> None:
-        """Say that samples were lost here, so that no estimate spans this point."""
+    def interrupt(self, lost: int = 0) -> None:
+        """Say that samples were lost here, so that no estimate spans this point.
+
+        If you know how many, give `lost`: a filter's `max_missing` may then bridge them.
+        """
         if self._intake:
-            self._intake.interrupt()
+            self._intake.interrupt(lost)
 
     async def wait_for_room(self) -> None:
         """Let other tasks run, and wait while a lossless queue downstream is full."""

@@ -13,8 +13,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from slopeline import core
 from slopeline.errors import ConfigError, SettingError
-from slopeline.filters.stage import Arithmetic, Options, Stage
-from slopeline.filters.window import Boundary, Irregular
+from slopeline.filters.options import Arithmetic, Boundary, Irregular, Options
+from slopeline.filters.stage import Stage
 from slopeline.frame import Floats, Frame, Ints
 from slopeline.intake import Intake, as_rows
 from slopeline.kernels import Kernel
@@ -41,6 +41,7 @@ class Filter:
         boundary: Boundary = "missing",
         irregular: Irregular = "fit",
         max_gap: float | None = None,
+        max_missing: int = 0,
     ) -> None:
         for key, value in ("rate", rate), ("resolution", resolution), ("max_gap", max_gap):
             if value is not None and not 0 < value < np.inf:
@@ -50,7 +51,7 @@ class Filter:
         self.kernel = kernel
         self._rate = rate
         self._max_gap = max_gap
-        self._options = Options(arithmetic, boundary, irregular, resolution=resolution)
+        self._options = Options(arithmetic, boundary, irregular, None, resolution, max_missing)
         self.reset()
 
     def reset(self) -> None:
@@ -105,7 +106,8 @@ class Filter:
         self._shortcut = None
         frames = intake.feed(times, rows.reshape(len(rows), -1))
         result = self._result([part for frame in frames for part in self._stage.feed(frame)])
-        if times is None and intake.quantiser and (window := self._stage.window).plain_stream:
+        window, bridges = self._stage.window, self._options.max_missing
+        if times is None and intake.quantiser and window.plain_stream and not bridges:
             arguments = *intake.quantiser.core_arguments(), *window.core_arguments()
             self._shortcut = partial(core.fir_floats, *arguments)
         return result

@@ -83,10 +83,27 @@ def test_refitting_gives_the_same_bits(seed):
     size = 2 ** int(random.choice([20, 55, 63])) - 1
     counts = random.integers(-size, size, (60, 3))
     counts[40, 1] = MISSING
+    sums = core.weigh(changes, counts)
+    np.testing.assert_array_equal(sums, twin.weigh(changes, counts))
     ours = random.integers(-size, size, (len(changes), 3))
     theirs = ours.copy()
-    assert core.amend(ours, changes, counts, 8.0) == twin.amend(theirs, changes, counts, 8.0)
+    assert core.add_sums(ours, sums, 8.0) == twin.add_sums(theirs, sums, 8.0)
     np.testing.assert_array_equal(ours, theirs)
+
+
+@needs_c
+@given(st.integers(0, 2**32))
+def test_bridging_gives_the_same_bits(seed):
+    random = np.random.default_rng(seed)
+    length, size = int(random.integers(1, 40)), 2 ** int(random.choice([20, 55, 63])) - 1
+    rows = random.integers(-size, size, (60, 2))
+    holes = np.repeat(random.random((30, 2)) < 0.1, 2, axis=0) | (random.random((60, 2)) < 0.1)
+    rows = np.where(holes, *((np.nan, rows / 7) if random.random() < 0.5 else (MISSING, rows)))
+    weights = random.normal(size=(random.choice([1, 61 - length]), length))
+    t, (lag, most) = random.integers(1, 999, 60).cumsum(), random.integers(length, size=2).tolist()
+    arguments = weights, rows, t, lag, most, int(random.integers(3)), int(random.integers(2, 6))
+    np.testing.assert_array_equal(core.weigh(*arguments), twin.weigh(*arguments))
+    assert core.missing(rows) == twin.missing(rows) == holes.sum()
 
 
 @needs_c

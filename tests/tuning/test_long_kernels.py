@@ -13,7 +13,7 @@ from slopeline.config.registry import make_block
 from slopeline.errors import ConfigError, SettingError
 from slopeline.frame import Frame, Stream
 from slopeline.kernel_file import MAX_SHIFT, KernelFile, read_kernel_file, write_kernel_file
-from slopeline.kernels import MAX_LENGTH, MAX_TUNED_LENGTH, Kernel, chain, design
+from slopeline.kernels import MAX_TUNED_LENGTH, SHORT, Kernel, chain, design
 from slopeline.runtime.cell import Cell
 from slopeline.runtime.retune import Retunable
 from slopeline.tuning import Timing, tune
@@ -40,7 +40,7 @@ def test_slow_noisy_motion_gets_a_long_kernel_unless_that_is_capped():
         return tuning, np.std(miss[8000:])
 
     (free, error), (capped, capped_error) = fit(), fit(max_taps=500)
-    assert free.kernel.length > MAX_LENGTH
+    assert free.kernel.length > SHORT
     assert any("gives no estimate for" in note for note in free.notes)
     assert capped.kernel.length <= 500
     assert error < capped_error / 2

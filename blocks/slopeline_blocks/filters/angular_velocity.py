@@ -6,8 +6,8 @@ from pydantic import Field
 
 from slopeline.block import Block
 from slopeline.errors import SettingError
-from slopeline.filters.stage import Options, Stage
-from slopeline.filters.window import Boundary
+from slopeline.filters.options import Boundary, Options
+from slopeline.filters.stage import Stage
 from slopeline.frame import Floats, Frame, Stream
 from slopeline.kernels import Family, Mode, design
 from slopeline_blocks.filters.channels import ChannelBlock
@@ -43,6 +43,9 @@ class AngularVelocity(ChannelBlock):
         boundary: Boundary = Field(
             "missing", description="Leave the ends of a stream or gap missing, or fit them."
         )
+        max_missing: int = Field(
+            0, ge=0, description="A window may lack so many samples, and is fitted on the rest."
+        )
 
     settings: Settings
 
@@ -57,7 +60,8 @@ class AngularVelocity(ChannelBlock):
         self.kernel = design(
             1, length=s.length, degree=s.degree, mode=s.mode, lag=lag, family=s.family
         )
-        self._stage = Stage(self.kernel, Options("float", s.boundary), self.report)
+        options = Options("float", s.boundary, max_missing=s.max_missing)
+        self._stage = Stage(self.kernel, options, self.report)
         self._last: Floats = np.full((1, 4), np.nan)
         self._turned: Floats = np.zeros(3)  # radians about each axis so far
 
@@ -71,13 +75,16 @@ class AngularVelocity(ChannelBlock):
     def process(self, frame: Frame) -> list[Frame]:
         self.follow(frame)
         q = np.concatenate((self._last, self._quaternions(frame)))
+        absent = np.isnan(q[:, 0])
+        if absent.any():  # the next rotation is then from the last orientation that is known
+            q = q[np.maximum.accumulate(np.where(absent, 0, np.arange(len(q))))]
         steps = rotations(q, self.settings.frame)
-        steps[np.isnan(steps)] = 0  # no window spans a missing row, so any value would do
+        steps[np.isnan(steps)] = 0  # none is known yet
         steps[0] += self._turned
         turned = np.add.accumulate(steps)
         self._last, self._turned = q[-1:], turned[-1].copy()
-        turned[np.isnan(q[1:, 0])] = np.nan
-        return self._stage.feed(Frame(frame.t, turned, self._angles, frame.gap))
+        turned[absent[1:]] = np.nan
+        return self._stage.feed(Frame(frame.t, turned, self._angles, frame.gap, frame.lost))
 
     def finish(self) -> list[Frame]:
         return self._stage.flush()

@@ -3,8 +3,8 @@
 from pydantic import Field
 
 from slopeline.block import Block
-from slopeline.filters.stage import Arithmetic, Options, Stage
-from slopeline.filters.window import Boundary, Irregular
+from slopeline.filters.options import Arithmetic, Boundary, Irregular, Options
+from slopeline.filters.stage import Filtering, Stage
 from slopeline.frame import Frame
 from slopeline.kernels import Kernel
 from slopeline.source import Resolution, Seconds
@@ -21,24 +21,29 @@ class KernelBlock(Block):
             None,
             description="A longer step, in seconds, restarts the window. Default: the source's.",
         )
+        max_missing: int | None = Field(
+            None,
+            ge=0,
+            description="A window may lack so many samples, lost or missing, and is fitted on the "
+            "rest. Default: a tenth of the window with `bandwidth`, and otherwise 0.",
+        )
         resolution: Resolution | None = Field(
             None, description="The value of one count, where the input is floats. Default: 2^-32."
         )
 
     settings: Settings
     retunable = True
+    _stage: Filtering
 
-    def choose_kernel(self) -> Kernel:
-        raise NotImplementedError
-
-    def setup(self) -> None:
-        self.kernel = self.choose_kernel()
-        self._stage = self.new_stage(self.kernel)
-
-    def new_stage(self, kernel: Kernel) -> Stage:
+    @property
+    def options(self) -> Options:
         s = self.settings
-        options = Options(s.arithmetic, s.boundary, s.irregular, s.max_gap, s.resolution)
-        return Stage(kernel, options, self.report)
+        return Options(
+            s.arithmetic, s.boundary, s.irregular, s.max_gap, s.resolution, s.max_missing
+        )
+
+    def use(self, kernel: Kernel) -> None:
+        self.kernel, self._stage = kernel, Stage(kernel, self.options, self.report)
 
     def process(self, frame: Frame) -> Frame | list[Frame]:
         out = self._stage.shortcut(frame)

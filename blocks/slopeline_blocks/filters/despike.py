@@ -121,7 +121,7 @@ class Despike(ChannelBlock):
             expected = np.where(np.abs(counts) < 2.0**63, counts, MISSING)
         data = frame.data.copy()
         data[rows, channels] = expected
-        return Frame(frame.t, data, frame.stream, frame.gap)
+        return Frame(frame.t, data, frame.stream, frame.gap, frame.lost)
 
 
 def _kinks(t: Ints, x: Floats) -> Floats:

@@ -4,7 +4,7 @@ from math import factorial, lcm
 from pydantic import Field
 
 from slopeline.errors import SettingError
-from slopeline.kernels import MAX_LENGTH, Kernel
+from slopeline.kernels import SHORT, Kernel
 from slopeline_blocks.filters.base import KernelBlock
 
 
@@ -13,7 +13,7 @@ class Fir(KernelBlock):
 
     class Settings(KernelBlock.Settings):
         taps: tuple[int | float, ...] = Field(
-            min_length=1, max_length=MAX_LENGTH, description="Newest sample first."
+            min_length=1, max_length=SHORT, description="Newest sample first."
         )
         denominator: int = Field(1, ge=1, description="Divides every tap.")
         order: int = Field(0, ge=0, le=3, description="The derivative that the taps estimate.")
@@ -21,7 +21,7 @@ class Fir(KernelBlock):
 
     settings: Settings
 
-    def choose_kernel(self) -> Kernel:
+    def setup(self) -> None:
         s = self.settings
         if s.lag >= len(s.taps):
             raise SettingError("lag", f"lies outside the taps. Use {len(s.taps) - 1} or less.")
@@ -42,7 +42,7 @@ class Fir(KernelBlock):
         denominator = lcm(*(tap.denominator for tap in taps))
         whole = tuple(int(tap * denominator) for tap in taps)
         degree = _degree(Kernel(whole, denominator, s.order, s.lag))
-        return Kernel(whole, denominator, s.order, s.lag, degree)
+        self.use(Kernel(whole, denominator, s.order, s.lag, degree))
 
 
 def _degree(kernel: Kernel) -> int | None:

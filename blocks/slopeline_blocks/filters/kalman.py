@@ -5,7 +5,7 @@ noises have a density of 1, and the filter settles with Butterworth poles on the
 """
 
 from collections.abc import Sequence
-from math import factorial, tau
+from math import factorial, inf, tau
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,8 +25,9 @@ class Kalman:
     out right. Once that stands still, only the steady gain is applied.
     """
 
-    def __init__(self, size: int) -> None:
+    def __init__(self, size: int, max_missing: int | None = None) -> None:
         self._size = size
+        self._max_missing = inf if max_missing is None else max_missing
         row, column = np.indices((size, size))
         factorials = np.array([factorial(n) for n in range(size)])
         self._motion_powers = np.abs(column - row)
@@ -40,6 +41,7 @@ class Kalman:
         self._covariance: Floats = np.zeros((0, size, size))
         self._age: Floats = np.zeros(0)  # since the channel's first sample
         self._idle: Floats = np.zeros(0)  # since its latest
+        self._absent: Floats = np.zeros(0)  # samples in a row that it has lacked
         self._samples: Floats = np.zeros(0)
         self._steady = self._settled = False
 
@@ -47,8 +49,8 @@ class Kalman:
         """The channels have changed."""
         self._state = by_name(self._state, old, new, np.nan)
         self._covariance = by_name(self._covariance.T, old, new, 0).T.copy()
-        self._age, self._idle, self._samples = by_name(
-            np.array([self._age, self._idle, self._samples]), old, new, 0
+        self._age, self._idle, self._absent, self._samples = by_name(
+            np.array([self._age, self._idle, self._absent, self._samples]), old, new, 0
         )
         self._steady = self._settled = False
 
@@ -78,7 +80,9 @@ class Kalman:
         present = ~np.isnan(x)
         self._age += step
         self._idle += step
-        self._state[:, self._idle >= SETTLING] = np.nan  # too long to coast
+        self._absent = np.where(present, 0, self._absent + 1)
+        too_long = (self._idle >= SETTLING) | (self._absent > self._max_missing)  # to coast
+        self._state[:, too_long] = np.nan
         fresh = np.isnan(self._state[0])
         self._covariance[fresh] = 0
         self._update_gain(present[:, None])

@@ -38,14 +38,18 @@ class Resample(ChannelBlock):
         self._next_time = 0
         self._gap = Gap.NONE  # for the next output to carry
 
-    def adopt(self, old: Stream, new: Stream) -> None:
-        step = SECOND / self.settings.rate
-        if new.uniform and not 1 / _MAX_RATIO <= step / new.step <= _MAX_RATIO:
+    def expect_rate(self, rate: float) -> None:
+        if not 1 / _MAX_RATIO <= rate / self.settings.rate <= _MAX_RATIO:
             raise SettingError(
                 "rate",
-                f"is over {_MAX_RATIO:,} times away from the input's {new.rate:g} Hz. "
+                f"is over {_MAX_RATIO:,} times away from the input's {rate:g} Hz. "
                 "Resample in two steps.",
             )
+
+    def adopt(self, old: Stream, new: Stream) -> None:
+        step = SECOND / self.settings.rate
+        if new.uniform:
+            self.expect_rate(new.rate)
         if new.uniform and new.step >= step:
             self._reach, self._cutoff = round(_EVEN_REACH * new.step), 0.5 / new.step
         else:

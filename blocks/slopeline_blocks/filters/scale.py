@@ -61,7 +61,7 @@ class Scale(ChannelBlock):
     def process(self, frame: Frame) -> Frame:
         self.follow(frame)
         data = frame.data if self._output.scale else frame.values * self._gain + self._offset
-        return Frame(frame.t, data, self._output, frame.gap)
+        return Frame(frame.t, data, self._output, frame.gap, frame.lost)
 
     def _each(self, key: str, default: float, stream: Stream) -> Floats:
         given = getattr(self.settings, key)

@@ -45,7 +45,7 @@ class Select(ChannelBlock):
             data[:, self._absent] = MISSING if self._output.scale else float("nan")
             name = self._kept[self._absent[0]]
             self.report("absent", f"{name!r} has left the input, and is missing.", len(frame))
-        return Frame(frame.t, data, self._output, frame.gap)
+        return Frame(frame.t, data, self._output, frame.gap, frame.lost)
 
     def _name_outputs(self) -> None:
         rename = self.settings.rename

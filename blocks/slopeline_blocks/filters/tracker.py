@@ -6,6 +6,7 @@ from pydantic import Field
 
 from slopeline.block import Block
 from slopeline.errors import SettingError
+from slopeline.filters.losses import StandIns
 from slopeline.frame import MAX_CHANNELS, SECOND, Frame, Stream
 from slopeline_blocks.filters.channels import ChannelBlock, by_name
 from slopeline_blocks.filters.kalman import SETTLING, Kalman
@@ -28,6 +29,12 @@ class Tracker(ChannelBlock):
         order: int = Field(
             3, ge=1, le=3, description="The highest derivative. A lower one leaves less noise."
         )
+        max_missing: int | None = Field(
+            None,
+            ge=0,
+            description="It coasts through so many lost or missing samples in a row. Default: "
+            "through no lost one, and through missing values for up to 1 / bandwidth.",
+        )
         columns: Names | None = Field(None, description="The channels to track. Default: all.")
 
     settings: Settings
@@ -37,16 +44,21 @@ class Tracker(ChannelBlock):
         size = self.settings.order + 1
         self._omega = tau * self.settings.bandwidth
         self._per_second = self._omega ** np.arange(size)
-        self._kalman = Kalman(size)
+        self._kalman = Kalman(size, self.settings.max_missing)
+        self._stand_ins = StandIns(self.settings.max_missing or 0)
         self._names: tuple[str, ...] = ()
         self._last: int | None = None  # the time of the latest sample
 
+    def expect_rate(self, rate: float) -> None:
+        if self.settings.bandwidth > rate / 2:
+            raise SettingError(
+                "bandwidth", f"is over half the input's rate. Use {rate / 2:g} Hz or less."
+            )
+
     def adopt(self, old: Stream, new: Stream) -> None:
         s = self.settings
-        if new.uniform and s.bandwidth > new.rate / 2:
-            raise SettingError(
-                "bandwidth", f"is over half the input's rate. Use {new.rate / 2:g} Hz or less."
-            )
+        if new.uniform:
+            self.expect_rate(new.rate)
         self.require("columns", s.columns or (), new)
         names = s.columns or new.channels
         if len(names) * (s.order + 1) > MAX_CHANNELS:
@@ -57,8 +69,13 @@ class Tracker(ChannelBlock):
         states = tuple(f"{name}.{state}" for name in names for state in _STATES[: s.order + 1])
         self._output = replace(new.floats, channels=states)
 
-    def process(self, frame: Frame) -> Frame:
+    def process(self, frame: Frame) -> Frame | list[Frame]:
         self.follow(frame)
+        if not self.settings.max_missing:
+            return self._track(frame)
+        return self._stand_ins.remove([self._track(part) for part in self._stand_ins.add(frame)])
+
+    def _track(self, frame: Frame) -> Frame:
         x = frame.values
         if frame.channels != self._names:
             x = by_name(x, frame.channels, self._names, np.nan)

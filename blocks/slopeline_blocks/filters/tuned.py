@@ -73,7 +73,7 @@ class TunedStages:
                 data[:, columns] = head.data
                 scale[columns] = head.stream.scale or 1
             stream = replace(stream, scale=stream.scale and tuple(scale.tolist()))
-            merged.append(Frame(heads[0].t, data, stream, heads[0].gap))
+            merged.append(Frame(heads[0].t, data, stream, heads[0].gap, heads[0].lost))
         return merged
 
     def _check_rate(self, frame: Frame) -> None:

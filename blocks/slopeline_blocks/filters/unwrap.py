@@ -1,5 +1,6 @@
 import math
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
@@ -7,11 +8,12 @@ from pydantic import Field
 
 from slopeline.block import Block
 from slopeline.errors import SettingError
-from slopeline.frame import MISSING, Floats, Frame, Stream
+from slopeline.frame import MISSING, Floats, Frame, Gap, Ints, Stream
 from slopeline_blocks.filters.channels import IDENTITY, ChannelBlock, by_name
 from slopeline_blocks.sources.columns import Names
 
 _MAX_TURNS = 2.0**40  # in one reading; adding more would cost the count of turns its last digit
+_FARTHEST = 0.4  # periods; a filter may bridge a hole in which the signal should move less
 
 
 class Unwrap(ChannelBlock):
@@ -40,29 +42,40 @@ class Unwrap(ChannelBlock):
         self._last: Floats = np.zeros(0)  # each channel's latest reading
         self._turns: Floats = np.zeros(0)
         self._range: Floats = np.zeros((2, 0))  # the least and greatest readings beside a wrap
+        self._speed: Floats = np.zeros(0)  # at the latest reading, in periods a sample
+        self._idle: Floats = np.zeros(0)  # samples that have been missing since
 
     def adopt(self, old: Stream, new: Stream) -> None:
         self._chosen = self.chosen(self.settings.columns, new)
         self._last = by_name(self._last, old.channels, new.channels, np.nan)
         self._turns = by_name(self._turns, old.channels, new.channels, 0)
         self._range = by_name(self._range, old.channels, new.channels, np.nan)
+        self._speed = by_name(self._speed, old.channels, new.channels, 0)
+        self._idle = by_name(self._idle, old.channels, new.channels, 0)
         self._output = new.floats
         if self.settings.bits and new.scale:  # in counts of 1, which hold more digits than floats
             scale = tuple(np.where(self._chosen, 1.0, new.scales).tolist())
             self._output = replace(new, scale=scale)
 
-    def process(self, frame: Frame) -> Frame:
+    def process(self, frame: Frame) -> Frame | list[Frame]:
         self.follow(frame)
         if frame.gap:
             self._report_unsure(1)
         values = frame.values
-        turns = self._count_turns(values)
-        if self._output.scale is None:
-            return Frame(frame.t, values + turns * self._period, self._output, frame.gap)
-        return self._as_counter(frame, values, turns)
+        turns, doubtful = self._count_turns(values, frame.lost)
+        fixed = self._output.scale is not None
+        data = self._as_counter(frame, values, turns) if fixed else values + turns * self._period
+        out = Frame(frame.t, data, self._output, frame.gap, frame.lost)
+        if not doubtful:
+            return out
+        parts = [out[a:b] for a, b in pairwise([0, *doubtful, len(out)])]
+        return [parts[0], *(Frame(part.t, part.data, part.stream, Gap.LOSS) for part in parts[1:])]
 
-    def _count_turns(self, values: Floats) -> Floats:
-        """The periods to add to each value. A value too large to be a reading is made missing."""
+    def _count_turns(self, values: Floats, lost: int) -> tuple[Floats, list[int]]:
+        """The periods to add to each value, and the rows before which a turn may have been missed.
+
+        A value too large to be a reading is made missing.
+        """
         readings = np.concatenate((self._last[None], values))
         usable = np.abs(readings) < _MAX_TURNS * self._period
         if complete := usable.all():
@@ -75,13 +88,29 @@ class Unwrap(ChannelBlock):
             steps = readings[:-1] - readings[1:]
             if count := np.count_nonzero(~usable[1:] & ~np.isnan(steps) & self._chosen):
                 self._report_unsure(int(count))
-        wraps = np.rint((steps if complete else np.nan_to_num(steps)) / self._period)
-        wraps *= self._chosen
+        moves = (steps if complete else np.nan_to_num(steps)) / self._period * self._chosen
+        wraps = np.rint(moves)
+        if complete and not lost and not self._idle.any():
+            self._speed, doubtful = moves[-1] - wraps[-1], []
+        else:
+            doubtful = self._too_fast(moves - wraps, usable, lost)
         if wraps.any():
             self._check_period(readings, wraps != 0)
         turns: Floats = np.add.accumulate(wraps) + self._turns
         self._last, self._turns = readings[-1], turns[-1]
-        return turns
+        return turns, doubtful
+
+    def _too_fast(self, moves: Floats, usable: NDArray[np.bool_], lost: int) -> list[int]:
+        """The rows after holes in which the signal, at its last speed, may have moved too far."""
+        rows = np.arange(len(moves) + 1)[:, None]  # row 0 stands for the reading before these
+        latest = np.maximum.accumulate(np.where(usable, rows, 0))
+        waited = rows - latest + np.where(latest, 0, self._idle + lost)
+        speeds = np.vstack([self._speed, moves / (waited[:-1] + 1)])
+        speeds = np.take_along_axis(speeds, latest, axis=0)
+        self._speed, self._idle = speeds[-1], waited[-1]
+        far = usable[1:] & (waited[:-1] > 0) & (np.abs(speeds[:-1]) * (waited[:-1] + 1) > _FARTHEST)
+        found: list[int] = np.flatnonzero(far.any(axis=1)).tolist()
+        return found
 
     def _report_unsure(self, count: int) -> None:
         self.report(
@@ -104,17 +133,17 @@ class Unwrap(ChannelBlock):
                 "or `bits`, or leave it out of `columns`.",
             )
 
-    def _as_counter(self, frame: Frame, values: Floats, turns: Floats) -> Frame:
+    def _as_counter(self, frame: Frame, values: Floats, turns: Floats) -> Ints:
         whole = np.rint(values)
         wrong = (np.abs(values - whole) > 1e-3) | (np.abs(whole + turns * self._period) >= 2.0**63)
         self._drop(whole, wrong, "is not a whole count within 64 bits. For fractions, set `period`")
         absent = np.isnan(whole)
         converted = self._chosen & (frame.stream.scales != 1)
-        counts = frame.data.copy()
+        counts: Ints = frame.data.copy()
         np.copyto(counts, whole, casting="unsafe", where=converted & ~absent)
         counts += turns.astype(np.int64) << (self.settings.bits or 0)
         counts[absent] = MISSING
-        return Frame(frame.t, counts, self._output, frame.gap)
+        return counts
 
     def _drop(self, values: Floats, wrong: NDArray[np.bool_], why: str) -> None:
         wrong = wrong & self._chosen

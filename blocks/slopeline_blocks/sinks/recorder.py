@@ -55,7 +55,9 @@ class Recorder(Sink):
         if frame.stream is not self._given:  # a sink's channels start with their block's name
             names = tuple(name.removeprefix(f"{self._source}.") for name in frame.channels)
             self._given, self._stored = frame.stream, replace(frame.stream, channels=names)
-        payload = self._encoder.encode(Frame(frame.t, frame.data, self._stored, frame.gap))
+        payload = self._encoder.encode(
+            Frame(frame.t, frame.data, self._stored, frame.gap, frame.lost)
+        )
         self._backlog.put((arrival_ns(), payload), len(payload) + _OVERHEAD, len(frame.t))
         if self._backlog.size > _BATCH:
             self._hurry.set()

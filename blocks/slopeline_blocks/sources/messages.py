@@ -201,11 +201,12 @@ class MessageSource(Source):
         self._next_seq = seq + 1
         return True
 
-    def _lose(self, count: int) -> None:
+    def _lose(self, count: int, alone: bool = True) -> None:
+        """`alone`: nothing else happened here, as it may have inside a lost frame."""
         self.deliver_taken()
         if self._catch_up:
             self._catch_up.release()
-        self.interrupt()
+        self.interrupt(count if alone else 0)
         if count > 0:
             self.report("lost", "samples were lost on the way here: `seq` has jumped.", count)
 
@@ -250,7 +251,7 @@ class MessageSource(Source):
                 raise Malformed(f"it has no channel {name!r}. {suggest(name, frame.channels)[:-1]}")
             frame = frame.pick([frame.channels.index(name) for name in columns])
         if lost or frame.gap:
-            self._lose(lost)
+            self._lose(lost, alone=False)
         self._clocked_already |= bool(frame.stream.step)  # for good: our clock misses what follows
         if self._own_ideas or not self._clocked_already:
             self._take_in(frame.channels, t, frame.values if frame.stream.scale else frame.data)
@@ -258,8 +259,7 @@ class MessageSource(Source):
             if not frame.stream.step and len(t) > 1:
                 raise Malformed("it lacks the step_ns that the frames before it had")
             follows = frame.stream.step and t.item(0) > self._frames_until
-            gap = frame.gap if follows else Gap.LOSS
-            self.emit(Frame(t, frame.data, frame.stream, gap))
+            self.emit(frame if follows else Frame(t, frame.data, frame.stream, Gap.LOSS))
         self._frames_until = t.item(-1)
 
 

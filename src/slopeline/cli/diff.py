@@ -34,6 +34,12 @@ _FLAGS = {"output.path": "-o", "input.path": "FILE", "unwrap.period": "--wrap"}
 @kernel_options
 @click.option("--kernel", metavar="FILE", help="A kernel from `pipeline tune`.")
 @click.option("--boundary", type=click.Choice(["fit", "missing"]), default="fit", show_default=True)
+@click.option(
+    "--max-missing",
+    type=click.IntRange(0),
+    metavar="N",
+    help="Samples that a window may lack.  [default: a tenth with --bandwidth, otherwise 0]",
+)
 @click.option("--irregular", type=click.Choice(["fit", "pairs"]), help="[default: fit]")
 @click.option("--arithmetic", type=click.Choice(["fixed", "float"]), help="[default: fixed]")
 @click.option("--resolution", type=Positive(), help="The value of one count.  [default: 2^-32]")

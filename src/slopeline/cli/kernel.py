@@ -7,10 +7,11 @@ from typing import Any
 
 import click
 
+from slopeline.block import log
 from slopeline.cli.options import Positive, given, kernel_options
 from slopeline.cli.plot import plot_option
 from slopeline.errors import ConfigError, SettingError
-from slopeline.kernels import Kernel, design
+from slopeline.kernels import SHORT, Family, Kernel, specify
 
 
 @click.command("kernel")
@@ -24,14 +25,21 @@ def command(rate: float | None, as_json: bool, plot: Path | None, **settings: An
     if rate and not 1e-6 <= rate <= 1e8:
         raise ConfigError("--rate: give from 1e-6 to 1e8 samples a second, as in a config.")
     try:
-        kernel = design(**given(settings))
+        kernel = specify(**given(settings))
     except SettingError as error:
         raise ConfigError(f"--{error}") from None
+    family: Family = "holoborodko" if isinstance(kernel, Kernel) else "min-noise"
+    if not isinstance(kernel, Kernel):
+        if not rate:
+            raise ConfigError("--bandwidth: is in Hz, so the taps depend on the rate. Give --rate.")
+        kernel, notice = kernel.at(rate)
+        if notice:
+            log.warning(notice)
     click.echo(json.dumps(_figures(kernel)) if as_json else _describe(kernel, rate))
     if plot:
         from slopeline.plots.responses import plot_kernel
 
-        plot_kernel(plot, kernel, settings["family"] or "holoborodko", rate)
+        plot_kernel(plot, kernel, settings["family"] or family, rate)
 
 
 def _figures(kernel: Kernel) -> dict[str, Any]:
@@ -51,6 +59,12 @@ def _figures(kernel: Kernel) -> dict[str, Any]:
     }
 
 
+def _taps(kernel: Kernel) -> str:
+    if kernel.length > SHORT:
+        return "too many to show; --json gives them"
+    return " ".join(map(str, kernel.taps)) + " (newest first)"
+
+
 def _describe(kernel: Kernel, rate: float | None) -> str:
     per_step = (rate or 1.0) ** kernel.order
     coefficient, power = kernel.error_term
@@ -61,7 +75,7 @@ def _describe(kernel: Kernel, rate: float | None) -> str:
     error = f"{float(coefficient):.4g} * step^{power - kernel.order} * derivative {power}"
     lines = {
         "kernel": f"order {kernel.order}, {kernel.length} taps, degree {kernel.degree}",
-        "taps": " ".join(map(str, kernel.taps)) + " (newest first)",
+        "taps": _taps(kernel),
         "denominator": str(kernel.denominator),
         "delay": delay,
         "noise gain": f"{kernel.noise_gain * per_step:.4g}",

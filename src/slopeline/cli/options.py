@@ -49,13 +49,23 @@ config_options = _together(
 )
 
 kernel_options = _together(
-    click.option("--length", type=int, help="Taps, up to 1,025.  [default: degree + 3]"),
+    click.option(
+        "--bandwidth",
+        type=Positive(),
+        metavar="HZ",
+        help="The quietest kernel whose error stays under 10% up to here.",
+    ),
+    click.option("--length", type=int, help="Taps, in its place.  [default: degree + 3]"),
     click.option(
         "--degree", type=int, help="Exact on polynomials up to this.  [default: order + 1]"
     ),
     click.option("--mode", type=click.Choice(get_args(Mode)), help="No lag, or half the window."),
     click.option("--lag", type=int, help="Samples to wait for, in place of --mode."),
-    click.option("--family", type=click.Choice(get_args(Family)), help="[default: holoborodko]"),
+    click.option(
+        "--family",
+        type=click.Choice(get_args(Family)),
+        help="[default: min-noise with --bandwidth, otherwise holoborodko]",
+    ),
     click.option("--zeros", type=int, help="Zeros at Nyquist, for min-noise.  [default: 2]"),
 )
 

@@ -16,6 +16,8 @@ VERSION = 1
 TOP_KEYS = ("version", "blocks", "transport", "arithmetic", "processes", "status")
 TOP_CHOICES = {"transport": ("direct", "zmq"), "arithmetic": ("fixed", "float")}
 _KEPT_BY_ANY_SOURCE = ("process", "arithmetic", "resolution", "timeout")
+# What a key from `--set` takes the place of in the file.
+_REPLACES = {"length": ["bandwidth"], "bandwidth": ["length"], "kernel": ["bandwidth", "length"]}
 
 
 class Draft:
@@ -82,7 +84,11 @@ class Draft:
         if name and name not in self.blocks:
             raise ConfigError(f"{flag}: there is no block {name!r}. {suggest(name, self.blocks)}")
         value = text if text == "-" else yaml_text.parse(text, flag).data
-        (self.blocks[name] if name else self.data)[key] = value
+        entry = self.blocks[name] if name else self.data
+        for other in _REPLACES.get(key, ()) if name and value is not None else ():
+            if ("blocks", name, other) not in self._flags:
+                entry.pop(other, None)
+        entry[key] = value
         self._flags[("blocks", name, key) if name else (key,)] = flag
         self.check_shape()
 

@@ -29,6 +29,7 @@ typedef __int128 wide;
 #include "fir.h"
 #include "records.h"
 #include "times.h"
+#include "weigh.h"
 
 #define DATA(array) PyArray_DATA((PyArrayObject *)(array))
 #define DIM(array, i) PyArray_DIM((PyArrayObject *)(array), i)
@@ -189,49 +190,87 @@ static PyObject *refit(PyObject *self, PyObject *const *args, Py_ssize_t n)
         if (i < length - 1)
             continue;
         double *w = (double *)DATA(out) + (i - length + 1) * length;
-        if (even >= length - 1) {
+        if (even >= length - 1)
             memset(w, 0, length * sizeof *w);
-            continue;
-        }
-        double pace = (double)(length - 1) / (double)(t[i] - t[i - length + 1]), stretch = 1;
-        for (npy_intp k = 0; k < length; k++)
-            u[k] = (double)(t[i - k] - t[i - lag]) * pace, w[k] = weights[k];
-        fit_taps(w, u, u + length, u + 2 * length, length, (int)order, (int)degree);
-        for (long m = 0; m < order; m++)
-            stretch *= (double)step * pace;
-        for (npy_intp k = 0; k < length; k++)
-            w[k] = w[k] * stretch - weights[k];
+        else
+            refit_window(t + i, weights, length, (int)order, lag, (int)degree, step, u, w);
     }
     PyMem_Free(u);
     return out;
 }
 
-static PyObject *amend(PyObject *self, PyObject *const *args, Py_ssize_t n)
+static PyObject *weigh(PyObject *self, PyObject *const *args, Py_ssize_t n)
 {
-    REQUIRE(n == 4 && is_array(args[0], NPY_INT64, 2) && is_writable(args[0]));
-    REQUIRE(is_array(args[1], NPY_DOUBLE, 2) && is_array(args[2], NPY_INT64, 2));
-    npy_intp rows = DIM(args[0], 0), channels = DIM(args[0], 1), length = DIM(args[1], 1);
-    double gain = PyFloat_AsDouble(args[3]);
-    REQUIRE(DIM(args[1], 0) == rows && length > 0);
-    REQUIRE(DIM(args[2], 0) == rows + length - 1 && DIM(args[2], 1) == channels);
-    int64_t *out = DATA(args[0]);
-    const double *w = DATA(args[1]);
-    const int64_t *x = (int64_t *)DATA(args[2]) + (length - 1) * channels;
-    long beyond = 0;
-    for (npy_intp r = 0; r < rows; r++, w += length)
-        for (npy_intp c = 0; c < channels; c++, x++, out++) {
-            double sum = 0;
-            int missing = *out == MISSING;
-            for (npy_intp k = 0; k < length; k++) {
-                missing |= x[-k * channels] == MISSING;
-                sum += w[k] * difference(x[-k * channels], *x);
+    REQUIRE((n == 2 || n == 7) && is_array(args[0], NPY_DOUBLE, 2));
+    int is_float = is_array(args[1], NPY_DOUBLE, 2);
+    REQUIRE(is_float || is_array(args[1], NPY_INT64, 2));
+    Table table = {DATA(args[1]), is_float, DIM(args[1], 0), DIM(args[1], 1)};
+    Bridge b = {.length = DIM(args[0], 1)};
+    npy_intp length = b.length, rows = table.rows - length + 1, channels = table.channels;
+    REQUIRE(length > 0 && rows > 0 && (DIM(args[0], 0) == 1 || DIM(args[0], 0) == rows));
+    if (n == 7) {
+        b.lag = PyLong_AsLong(args[3]), b.most = PyLong_AsLong(args[4]);
+        b.least = (int)PyLong_AsLong(args[5]), b.degree = (int)PyLong_AsLong(args[6]);
+        REQUIRE(is_array(args[2], NPY_INT64, 1) && DIM(args[2], 0) == table.rows);
+        REQUIRE(0 <= b.lag && b.lag < length && 0 <= b.degree && b.degree < 100);
+    }
+    double *column = PyMem_Malloc((table.rows + 5 * length) * sizeof *column);
+    PyObject *out = column ? new_array(rows, channels, NPY_DOUBLE) : PyErr_NoMemory();
+    if (!out)
+        return PyMem_Free(column), NULL;
+    double *window = column + table.rows, *sums = DATA(out);
+    b.u = window + length, b.y = b.u + length, b.p = b.y + length, b.q = b.p + length;
+    for (npy_intp c = 0; c < channels; c++) {
+        int exact = as_doubles(&table, c, column);
+        for (npy_intp r = 0; r < rows; r++) {
+            const double *w = (double *)DATA(args[0]) + (DIM(args[0], 0) > 1 ? r * length : 0);
+            const double *x = column + rows - 1 - r;
+            double base = x[b.lag], sum = NAN;
+            if (!exact && !isnan(base)) {
+                npy_intp newest = (r + length - 1) * channels + c;
+                for (npy_intp k = 0; k < length; k++)
+                    window[k] = difference(&table, newest - k * channels, newest - b.lag * channels);
+                x = window, base = 0;
             }
-            sum = rint(sum * gain);
-            int fits = fabs(sum) < 0x1p62 && fabs((double)*out + sum) < 0x1.fp62;
-            beyond += !missing && !fits && sum != 0;
-            *out = missing || (!fits && sum != 0) ? MISSING : *out + (int64_t)sum;
+            if (!isnan(base))
+                sum = weighted(w, x, base, length);
+            if (!isnan(base) && isnan(sum) && b.most > 0)
+                sum = bridged(&b, w, x, base, (int64_t *)DATA(args[2]) + r + length - 1);
+            sums[r * channels + c] = sum;
         }
+    }
+    PyMem_Free(column);
+    return out;
+}
+
+static PyObject *add_sums(PyObject *self, PyObject *const *args, Py_ssize_t n)
+{
+    REQUIRE(n == 3 && is_array(args[0], NPY_INT64, 2) && is_writable(args[0]));
+    REQUIRE(is_array(args[1], NPY_DOUBLE, 2));
+    double gain = PyFloat_AsDouble(args[2]);
+    REQUIRE(DIM(args[1], 0) == DIM(args[0], 0) && DIM(args[1], 1) == DIM(args[0], 1));
+    int64_t *out = DATA(args[0]);
+    const double *sums = DATA(args[1]);
+    long beyond = 0;
+    for (npy_intp i = 0; i < DIM(args[0], 0) * DIM(args[0], 1); i++) {
+        double sum = rint(sums[i] * gain);
+        int absent = out[i] == MISSING || isnan(sum);
+        int fits = sum == 0 || (fabs(sum) < 0x1p62 && fabs((double)out[i] + sum) < 0x1.fp62);
+        beyond += !absent && !fits;
+        out[i] = absent || !fits ? MISSING : out[i] + (int64_t)sum;
+    }
     return PyLong_FromLong(beyond);
+}
+
+static PyObject *missing(PyObject *self, PyObject *const *args, Py_ssize_t n)
+{
+    REQUIRE(n == 1 && PyArray_Check(args[0]) && PyArray_NDIM((PyArrayObject *)args[0]) == 2);
+    int is_float = PyArray_ISFLOAT((PyArrayObject *)args[0]);
+    PyObject *rows = as_rows(args[0], is_float ? NPY_DOUBLE : NPY_INT64, DIM(args[0], 1));
+    REQUIRE(rows);
+    npy_intp count = count_missing(&(Table){DATA(rows), is_float, DIM(rows, 0), DIM(rows, 1)});
+    Py_DECREF(rows);
+    return PyLong_FromSsize_t(count);
 }
 
 /* Whether `places` has `count` places, each that of a number within `pattern`. */
@@ -316,8 +355,9 @@ static PyObject *pack(PyObject *self, PyObject *const *args, Py_ssize_t n)
 
 #define METHOD(name) {#name, (PyCFunction)(void (*)(void))name, METH_FASTCALL, NULL}
 static PyMethodDef methods[] = {
-    METHOD(quantise), METHOD(floats), METHOD(fir),    METHOD(fir_floats), METHOD(grid),
-    METHOD(refit),    METHOD(amend),  METHOD(unpack), METHOD(pack),       {0},
+    METHOD(quantise), METHOD(floats), METHOD(fir),     METHOD(fir_floats),
+    METHOD(grid),     METHOD(refit),  METHOD(weigh),   METHOD(add_sums),
+    METHOD(unpack),   METHOD(pack),   METHOD(missing), {0},
 };
 static PyModuleDef module = {PyModuleDef_HEAD_INIT, .m_name = "_core", .m_methods = methods};
 

@@ -18,22 +18,47 @@ VECTORISED static int follow_grid(const int64_t *stamps, npy_intp count, int64_t
     return !strays;
 }
 
+/* Long sums are kept as PARTS partial ones, which vector instructions can add to at once. */
+#define PARTS 8
+#define IN_PARTS(k, part, length, statement)              \
+    do {                                                  \
+        npy_intp k = 0;                                   \
+        while (k + PARTS <= length)                       \
+            for (int part = 0; part < PARTS; part++, k++) \
+                statement;                                \
+        for (int part = 0; k < length; part++, k++)       \
+            statement;                                    \
+    } while (0)
+
+static inline double total_of(const double *parts)
+{
+    double total = parts[0];
+    for (int part = 1; part < PARTS; part++)
+        total += parts[part];
+    return total;
+}
+
+/* The sum of weights times differences from `base`. Both arrays run newest first. */
+VECTORISED static double weighted(const double *w, const double *x, double base, npy_intp length)
+{
+    double sum[PARTS] = {0};
+    IN_PARTS(k, part, length, sum[part] += w[k] * (x[k] - base));
+    return total_of(sum);
+}
+
 /* Move `w` as little as possible to make it exact on polynomials at the times `u`, by one step
  * along each of the polynomials that are orthogonal there. `p` and `q` are scratch. */
-static void fit_taps(double *w, const double *u, double *p, double *q, npy_intp length, int order,
-                     int degree)
+VECTORISED static void fit_taps(double *restrict w, const double *restrict u, double *restrict p,
+                                double *restrict q, npy_intp length, int order, int degree)
 {
     double dp[MAX_ORDER + 1] = {1}, dq[MAX_ORDER + 1] = {0}, last_norm = 1; /* derivatives at 0 */
     for (npy_intp k = 0; k < length; k++)
         p[k] = 1, q[k] = 0;
     for (int j = 0; j <= degree; j++) {
-        double norm = 0, got = 0, centre = 0;
-        for (npy_intp k = 0; k < length; k++) {
-            norm += p[k] * p[k];
-            got += w[k] * p[k];
-            centre += u[k] * (p[k] * p[k]);
-        }
-        double move = (dp[order] - got) / norm, a = centre / norm, b = norm / last_norm;
+        double centres[PARTS] = {0};
+        IN_PARTS(k, part, length, centres[part] += u[k] * (p[k] * p[k]));
+        double norm = weighted(p, p, 0, length), got = weighted(w, p, 0, length);
+        double move = (dp[order] - got) / norm, a = total_of(centres) / norm, b = norm / last_norm;
         for (npy_intp k = 0; k < length; k++) {
             double next = (u[k] - a) * p[k] - b * q[k];
             w[k] += move * p[k];
@@ -47,9 +72,17 @@ static void fit_taps(double *w, const double *u, double *p, double *q, npy_intp 
     }
 }
 
-/* a - b, rounded once, even where it does not fit 64 signed bits. */
-static inline double difference(int64_t a, int64_t b)
+/* The change to `weights` for the window of times that ends at `t`. `u` is scratch for three. */
+VECTORISED static void refit_window(const int64_t *t, const double *restrict weights,
+                                    npy_intp length, int order, npy_intp lag, int degree,
+                                    int64_t step, double *restrict u, double *restrict w)
 {
-    int64_t d;
-    return __builtin_sub_overflow(a, b, &d) ? (double)((wide)a - b) : (double)d;
+    double pace = (double)(length - 1) / (double)(t[0] - t[1 - length]), stretch = 1;
+    for (npy_intp k = 0; k < length; k++)
+        u[k] = to_double(t[-k] - t[-lag]) * pace, w[k] = weights[k];
+    fit_taps(w, u, u + length, u + 2 * length, length, order, degree);
+    for (int m = 0; m < order; m++)
+        stretch *= (double)step * pace;
+    for (npy_intp k = 0; k < length; k++)
+        w[k] = w[k] * stretch - weights[k];
 }

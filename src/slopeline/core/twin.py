@@ -4,6 +4,7 @@ Arrays have one row a sample, oldest first, and one column a channel. Taps run t
 newest sample first.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ Floats = NDArray[np.float64]
 MISSING = -(1 << 63)
 """The count that stands for "no value". As a float it is NaN."""
 
+_PARTS = 8
 _KINDS = ["f4", "f8", "u1", "u2", "u4", "u8", "i1", "i2", "i4", "i8"]
 NUMBERS = {byte: np.dtype(">" + kind) for byte, kind in enumerate(_KINDS, 0xCA)}
 """What follows each of msgpack's type bytes."""
@@ -100,7 +102,8 @@ def refit(t: Ints, weights: Floats, order: int, lag: int, degree: int, step: int
     times = windows(t, length)
     with np.errstate(all="ignore"):
         pace = (length - 1) / (times[:, :1] - times[:, -1:]).astype(np.float64)
-        fitted = fit_taps(weights, (times - times[:, lag : lag + 1]) * pace, order, degree)
+        u = (times - times[:, lag : lag + 1]) * pace
+        fitted = fit_taps(weights, u, order, degree, sum_in_parts)
         stretch = np.ones_like(pace)
         for _ in range(order):
             stretch *= float(step) * pace
@@ -108,23 +111,71 @@ def refit(t: Ints, weights: Floats, order: int, lag: int, degree: int, step: int
     return np.where(windows(uneven, length - 1).any(axis=1, keepdims=True), changes, 0.0)
 
 
-def amend(out: Ints, changes: Floats, counts: Ints, gain: float) -> int:
-    """Add to each row of `out` what its row of `changes` makes of its window, times `gain`.
+def weigh(
+    weights: Floats,
+    rows: NDArray[Any],
+    t: Ints | None = None,
+    lag: int = 0,
+    most: int = 0,
+    least: int = 0,
+    degree: int = 0,
+) -> Floats:
+    """For each window of counts or floats: its differences from its sample `lag`, weighted.
 
-    Returns how many values overflowed, and so became missing.
+    `weights` has one row, or one for each window. The sum is NaN if a value is missing, except
+    that `most` values other than the sample `lag` may be. Each run of those is filled from the
+    least-squares polynomial through its nearest neighbours at their times `t`. That has `degree`,
+    or as much of it as they allow, but never less than `least`.
     """
-    window = windows(counts, changes.shape[1])
-    missing = (out == MISSING) | (window == MISSING).any(axis=2)
-    newest = window[:, :, :1]
-    # The larger less the smaller always fits 64 unsigned bits.
-    distance = (np.maximum(window, newest) - np.minimum(window, newest)).astype(np.uint64)
+    window = windows(rows, weights.shape[1])
+    changes = differences(window, window[:, :, lag : lag + 1])
+    absent = np.isnan(changes)
+    holes = absent.sum(axis=2)
     with np.errstate(all="ignore"):
-        differences = np.where(window < newest, -1.0, 1.0) * distance
-        sums = np.rint(in_order_sum(changes[:, None, :] * differences) * gain)
+        sums = sum_in_parts(weights[:, None, :] * np.where(absent, 0.0, changes))
+        sums[(holes > most) | absent[:, :, lag]] = np.nan
+        for row, channel in np.argwhere((holes > 0) & ~np.isnan(sums)):
+            assert t is not None
+            w, x = weights[row % len(weights)], changes[row, channel]
+            edges = np.flatnonzero(np.diff(absent[row, channel], prepend=False, append=False))
+            for first, end in edges.reshape(-1, 2):
+                times = t[row : row + len(w)][::-1]
+                sums[row, channel] += _across(w, x, times, first, end, least, degree)
+    return sums
+
+
+def _across(w: Floats, x: Floats, t: Ints, first: int, end: int, least: int, degree: int) -> Any:
+    """What the holes from `first` to before `end` add to a sum, once they are filled."""
+    present = np.flatnonzero(~np.isnan(x))
+    away = np.where(present < first, first - 1 - present, present - end)
+    # So many keep the filled values about as quiet as samples, even with all on one side.
+    near = present[np.argsort(away, kind="stable")[: (degree + 2) * (2 * (end - first) - 1)]]
+    if (n := len(near)) <= least:
+        return np.nan
+    u = (t[np.r_[near, first:end]] - t[first]) * (1 / float(t[0] - t[-1]))
+    p, q, total, last_norm = np.ones_like(u), np.zeros_like(u), 0.0, 1.0
+    for _ in range(min(degree + 1, n)):
+        terms = np.stack([p[:n] * p[:n], x[near] * p[:n], u[:n] * (p[:n] * p[:n])])
+        norm, got, centre = in_order_sum(terms)
+        total += float(in_order_sum(w[first:end] * p[n:])) * (got / norm)
+        p, q, last_norm = (u - centre / norm) * p - norm / last_norm * q, p, norm
+    return total
+
+
+def add_sums(out: Ints, sums: Floats, gain: float) -> int:
+    """Add `sums` times `gain` to the counts. Returns how many overflowed, and so became missing."""
+    with np.errstate(all="ignore"):
+        sums = np.rint(sums * gain)
+        absent = (out == MISSING) | np.isnan(sums)
         fits = (sums == 0) | (np.abs(sums) < 2.0**62) & (np.abs(out + sums) < 31 * 2.0**58)
     out += np.where(fits, sums, 0).astype(np.int64)
-    out[missing | ~fits] = MISSING
-    return int((~missing & ~fits).sum())
+    out[absent | ~fits] = MISSING
+    return int((~absent & ~fits).sum())
+
+
+def missing(rows: NDArray[Any]) -> int:
+    """How many of the counts or floats are missing."""
+    return int(np.count_nonzero(np.isnan(rows) if rows.dtype.kind == "f" else rows == MISSING))
 
 
 def unpack(
@@ -167,7 +218,9 @@ def pack(pattern: bytes, places: Ints, seq: int, t: Ints, values: Floats) -> lis
     return [row.tobytes() for row in table]
 
 
-def fit_taps(weights: Floats, u: Floats, order: int, degree: int) -> Floats:
+def fit_taps(
+    weights: Floats, u: Floats, order: int, degree: int, total: Callable[[Floats], Floats]
+) -> Floats:
     """Move `weights` as little as possible to be exact on polynomials at each row of times `u`.
 
     It takes one step along each of the polynomials that are orthogonal on those times, which
@@ -179,7 +232,7 @@ def fit_taps(weights: Floats, u: Floats, order: int, degree: int) -> Floats:
     dq: list[Any] = [0.0] * (order + 1)
     last_norm: Any = 1.0
     for _ in range(degree + 1):
-        norm, got, centre = in_order_sum(np.stack([p * p, fitted * p, u * (p * p)]))[..., None]
+        norm, got, centre = total(np.stack([p * p, fitted * p, u * (p * p)]))[..., None]
         a, b = centre / norm, norm / last_norm
         fitted += (dp[order] - got) / norm * p
         p, q = (u - a) * p - b * q, p
@@ -189,9 +242,28 @@ def fit_taps(weights: Floats, u: Floats, order: int, degree: int) -> Floats:
     return fitted
 
 
+def differences(rows: NDArray[Any], base: NDArray[Any]) -> Floats:
+    """Of counts or floats, rounded once. NaN where either is missing."""
+    if rows.dtype.kind == "f":
+        with np.errstate(all="ignore"):
+            return np.asarray(rows - base)
+    # The larger less the smaller always fits 64 unsigned bits.
+    distance = (np.maximum(rows, base) - np.minimum(rows, base)).astype(np.uint64)
+    signed = np.where(rows < base, -1.0, 1.0) * distance
+    return np.where((rows == MISSING) | (base == MISSING), np.nan, signed)
+
+
 def windows(rows: NDArray[Any], length: int) -> NDArray[Any]:
     """A view with a new last axis that holds each window, newest sample first."""
     return np.lib.stride_tricks.sliding_window_view(rows, length, axis=0)[..., ::-1]
+
+
+def sum_in_parts(terms: Floats) -> Floats:
+    """Sum the last axis as vector instructions do: every eighth term, and then those eight sums."""
+    padded = np.zeros((*terms.shape[:-1], -(-terms.shape[-1] // _PARTS) * _PARTS))
+    padded[..., : terms.shape[-1]] = terms
+    parts = padded.reshape(*terms.shape[:-1], -1, _PARTS)
+    return in_order_sum(np.add.accumulate(parts, axis=-2)[..., -1, :])
 
 
 def in_order_sum(terms: Floats) -> Floats:

@@ -161,4 +161,6 @@ def _obstacle(node: Node) -> str | None:
         return "the C code uses integers only. Remove `arithmetic: float`."
     if node.block.settings.boundary == "fit":
         return "fitting the ends takes floating point. Remove `boundary: fit`."
+    if node.block.settings.max_missing:
+        return "fitting a window with holes takes floating point. Remove `max_missing`."
     return None

@@ -1,7 +1,6 @@
 """The self-test's vectors. The answers come from the very blocks that a pipeline runs."""
 
 from functools import reduce
-from typing import cast
 
 import numpy as np
 
@@ -20,9 +19,11 @@ def vectors(chain: Chain) -> Ints:
     table[:, :, 0] = samples
     frames = {chain.source: [Frame(t, np.repeat(taken[:, None], width, axis=1), chain.stream)]}
     for column, node in enumerate(chain.nodes, start=1):
-        block = registry.make_block(type(node.block), node.name, node.settings)
-        made = cast(list[list[Frame]], [block.process(frame) for frame in frames[node.inputs[0]]])
-        frames[node.name] = out = [frame for part in made for frame in part]
+        # The C code bridges no missing sample.
+        block = registry.make_block(type(node.block), node.name, node.settings | {"max_missing": 0})
+        made = [block.process(frame) or () for frame in frames[node.inputs[0]]]
+        out = [f for part in made for f in ([part] if isinstance(part, Frame) else part)]
+        frames[node.name] = out
         # A block with a lag holds its first rows back, where the C code gives missing ones.
         counts = np.concatenate([frame.data for frame in out])
         table[:, -len(counts) :, column] = counts.T

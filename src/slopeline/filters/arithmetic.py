@@ -8,7 +8,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from slopeline import core
-from slopeline.core import twin
 from slopeline.filters.plan import plan
 from slopeline.frame import MISSING, SECOND, Floats, Ints, Stream, blank
 from slopeline.kernels import Kernel
@@ -31,20 +30,17 @@ class FixedPoint:
         """Filter `rows` and move `history` on. None, with nothing changed, means overflow."""
         return core.fir(self.taps, self.shift, history, rows)
 
-    def weigh(self, weights: Floats, window: Ints) -> tuple[Ints, int]:
-        """One window under each row of `weights`, and how many values overflowed."""
-        newest = window[-1:]
-        level = core.fir(self._total, self.shift, newest.copy(), newest)
-        if level is None:
-            return blank(len(weights), self.output), len(weights)
-        out = np.repeat(level, len(weights), axis=0)
-        return out, sum(
-            self.amend(row[None], w[None], window) for row, w in zip(out, weights, strict=True)
-        )
+    def amend(self, out: Ints, sums: Floats) -> int:
+        """Add weighted sums of input counts to the output. Returns how many overflowed."""
+        return core.add_sums(out, sums, self._gain)
 
-    def amend(self, out: Ints, changes: Floats, rows: Ints) -> int:
-        """Add what each row of `changes` makes of its window. Returns how many overflowed."""
-        return core.amend(out, changes, rows, self._gain)
+    def from_sums(self, base: Ints, sums: Floats) -> tuple[Ints, int]:
+        """The output for weighted differences from the rows `base`, and how many overflowed."""
+        level = core.fir(self._total, self.shift, base[:1].copy(), base)
+        if level is None:
+            return blank(len(sums), self.output), len(sums)
+        out = np.broadcast_to(level, sums.shape).copy()
+        return out, self.amend(out, sums)
 
     @property
     def can_widen(self) -> bool:
@@ -69,29 +65,14 @@ class FloatingPoint:
 
     def __init__(self, kernel: Kernel, stream: Stream) -> None:
         self._gain = float(_per_second(kernel, stream))
-        self._weights = kernel.weights[None, :]
         self._total = float(kernel.moment(0)) * self._gain
         self.output = stream
 
-    def run(self, history: Floats, rows: Floats) -> Floats:
-        joined = np.concatenate((history, rows))
-        history[:] = joined[len(rows) :]
-        return self.weigh(self._weights, joined[1:])[0]
-
-    def weigh(self, weights: Floats, rows: Floats) -> tuple[Floats, int]:
-        newest = rows[weights.shape[1] - 1 :]
-        out = np.zeros((max(len(weights), len(newest)), rows.shape[1]))
+    def from_sums(self, base: Floats, sums: Floats) -> tuple[Floats, int]:
         with np.errstate(all="ignore"):
-            out += newest * self._total
-        return out, self.amend(out, weights, rows)
-
-    def amend(self, out: Floats, changes: Floats, rows: Floats) -> int:
-        window = twin.windows(rows, changes.shape[1])
-        with np.errstate(all="ignore"):
-            terms = changes[:, None, :] * (window - window[:, :, :1])
-            out += twin.in_order_sum(terms) * self._gain
+            out = base * self._total + sums * self._gain
         out[np.isinf(out)] = np.nan
-        return 0
+        return out, 0
 
     def widen(self) -> None:
         raise AssertionError("floats have no shift")

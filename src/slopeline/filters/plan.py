@@ -1,9 +1,10 @@
 """How a kernel runs in fixed point: its integer taps, its shift and the worth of its output."""
 
 from dataclasses import dataclass
-from fractions import Fraction
 from functools import lru_cache
 from math import isqrt
+
+import numpy as np
 
 from slopeline.errors import SettingError
 from slopeline.kernels import Kernel
@@ -49,6 +50,7 @@ def plan(kernel: Kernel, input_bits: int, refitted: bool = False) -> Plan:
     )
 
 
+@lru_cache(maxsize=64)
 def integer_taps(kernel: Kernel) -> tuple[tuple[int, ...], int]:
     """The exact taps and denominator, or the nearest that fit the accumulator."""
     size = sum(map(abs, kernel.taps))
@@ -56,12 +58,11 @@ def integer_taps(kernel: Kernel) -> tuple[tuple[int, ...], int]:
         return kernel.taps, kernel.denominator
     bits = TAP_BITS - 2 - size.bit_length() + kernel.denominator.bit_length()
     if bits >= 0:
-        factor = Fraction(1 << bits, kernel.denominator)
-        taps = [round(tap * factor) for tap in kernel.taps]
+        taps = [_nearest(tap << bits, kernel.denominator) for tap in kernel.taps]
         # The largest tap takes up the rounding of all, so that a constant comes out exactly.
         largest = max(range(len(taps)), key=lambda k: abs(taps[k]))
-        taps[largest] += round(sum(kernel.taps) * factor) - sum(taps)
-        if _keeps_moments(kernel, Kernel(tuple(taps), 1 << bits, lag=kernel.lag)):
+        taps[largest] += _nearest(sum(kernel.taps) << bits, kernel.denominator) - sum(taps)
+        if _keeps_moments(kernel, taps, bits):
             return tuple(taps), 1 << bits
     raise SettingError(
         "degree" if kernel.degree else "taps",
@@ -70,9 +71,15 @@ def integer_taps(kernel: Kernel) -> tuple[tuple[int, ...], int]:
     )
 
 
-def _keeps_moments(exact: Kernel, rounded: Kernel) -> bool:
-    for power in range((exact.degree or 0) + 1):
-        size = sum(abs(tap * (exact.lag - k) ** power) for k, tap in enumerate(exact.taps))
-        if abs(rounded.moment(power) - exact.moment(power)) * exact.denominator * 10**9 > size:
-            return False
-    return True
+def _nearest(over: int, under: int) -> int:
+    """Their quotient, with ties to even."""
+    whole, rest = divmod(2 * over + under, 2 * under)
+    return whole if rest else whole - whole % 2
+
+
+def _keeps_moments(exact: Kernel, rounded: list[int], bits: int) -> bool:
+    """Whether the rounded taps are as good as exact on the same polynomials."""
+    error = np.ldexp(np.array(rounded, dtype=np.float64), -bits) - exact.weights
+    time = (exact.lag - np.arange(exact.length)) / exact.length
+    powers = np.vander(time, (exact.degree or 0) + 1)
+    return bool((np.abs(error @ powers) * 1e9 <= np.abs(exact.weights) @ np.abs(powers)).all())

@@ -39,7 +39,7 @@ class Quantiser:
         if frame.data.dtype is FLOAT:
             counts = core.quantise(frame.data, self._unit, self._whole)
             if counts is not None:
-                return [Frame(frame.t, counts, self._output, frame.gap)]
+                return [Frame(frame.t, counts, self._output, frame.gap, frame.lost)]
         return self._with_care(frame)
 
     def core_arguments(self) -> tuple[Floats, NDArray[np.bool_]]:
@@ -92,7 +92,7 @@ class Quantiser:
             for row, channel in np.argwhere(np.abs(values) >= _EXACT):
                 exact = Fraction(int(frame.data[row, channel])) / Fraction(self._unit[channel])
                 counts[row, channel] = max(min(round(exact), 2**63 - 1), 1 - 2**63)
-        return Frame(frame.t, counts, self._output, frame.gap)
+        return Frame(frame.t, counts, self._output, frame.gap, frame.lost)
 
     def _report_beyond(self, values: Floats, beyond: NDArray[np.bool_]) -> None:
         row, channel = np.argwhere(beyond)[0]

@@ -1,53 +1,28 @@
 """A whole filter on frames: entry into its arithmetic, its own idea of a gap, and the window."""
 
-from dataclasses import dataclass
-from typing import Literal, get_args
+from collections.abc import Callable
+from typing import Protocol
 
 import numpy as np
 
-from slopeline.errors import SettingError, suggest
 from slopeline.filters.advice import ResolutionWatch
-from slopeline.filters.plan import integer_taps
+from slopeline.filters.losses import StandIns
+from slopeline.filters.options import Options
 from slopeline.filters.quantiser import Quantiser
-from slopeline.filters.window import Boundary, Irregular, Window
+from slopeline.filters.window import Window
 from slopeline.frame import SECOND, Frame, Gap, Report
 from slopeline.kernels import Kernel
 
-Arithmetic = Literal["fixed", "float"]
 
+class Filtering(Protocol):
+    """Gives one row for each row that it is fed, in order, though perhaps later."""
 
-@dataclass(frozen=True)
-class Options:
-    """How a kernel is run. The filter blocks' settings of the same names describe each."""
+    def shortcut(self, frame: Frame) -> Frame | None:
+        """The short way, where there is one. None: `feed` must take this frame."""
 
-    arithmetic: Arithmetic = "fixed"
-    boundary: Boundary = "missing"
-    irregular: Irregular = "fit"
-    max_gap: float | None = None
-    resolution: float | None = None
+    def feed(self, frame: Frame) -> list[Frame]: ...
 
-    def check(self, kernel: Kernel) -> None:
-        """Raise a SettingError unless these options can run `kernel`."""
-        for key, kind in (
-            ("arithmetic", Arithmetic),
-            ("boundary", Boundary),
-            ("irregular", Irregular),
-        ):
-            if (value := getattr(self, key)) not in get_args(kind):
-                raise SettingError(key, f"{value!r} is unknown. {suggest(value, get_args(kind))}")
-        mirrored = kernel.taps == tuple(-tap for tap in reversed(kernel.taps))
-        centered = kernel.length == 2 * kernel.lag + 1
-        if self.irregular == "pairs" and not (kernel.order == 1 and centered and mirrored):
-            raise SettingError(
-                "irregular", "pairs suits only a centered first derivative. Use fit."
-            )
-        if self.boundary == "fit" and kernel.degree is None:
-            raise SettingError(
-                "boundary",
-                "these taps are exact on no polynomial, so none can be fitted. Remove it.",
-            )
-        if self.arithmetic == "fixed":
-            integer_taps(kernel)
+    def flush(self) -> list[Frame]: ...
 
 
 class Stage:
@@ -55,8 +30,12 @@ class Stage:
 
     def __init__(self, kernel: Kernel, options: Options, report: Report) -> None:
         options.check(kernel)
-        self.window = Window(kernel, options.boundary, options.irregular, report)
-        self.shortcut = self.window.shortcut
+        self.kernel = kernel
+        self.window = Window(kernel, options, report)
+        self._stand_ins = StandIns(options.max_missing) if options.max_missing else None
+        self.shortcut: Callable[[Frame], Frame | None] = self.window.shortcut
+        if self._stand_ins:
+            self.shortcut = self._shortcut
         self._fixed = options.arithmetic == "fixed"
         self._max_gap = options.max_gap
         self._quantiser = Quantiser(options.resolution, report)
@@ -65,32 +44,47 @@ class Stage:
 
     def feed(self, frame: Frame) -> list[Frame]:
         counts = frame.stream.scale is not None
-        if counts and self._fixed and self._max_gap is None:
+        if counts and self._fixed and self._max_gap is None and not self._stand_ins:
             return self.window.feed(frame)
         frames = [frame] if self._max_gap is None else self._split(frame, self._max_gap * SECOND)
+        if self._stand_ins:
+            frames = [piece for part in frames for piece in self._stand_ins.add(part)]
         if not self._fixed:
             frames = [part.with_values(part.values) for part in frames]
         elif not counts:
             self._watch.see(frame)
             frames = [piece for part in frames for piece in self._quantiser.feed(part)]
-        return [out for part in frames for out in self.window.feed(part)]
+        return self._real_rows([out for part in frames for out in self.window.feed(part)])
 
     def flush(self) -> list[Frame]:
         """End the stream, and give the rows that were waiting for later samples."""
         self._watch.finish()
         self._last_time = None
-        return self.window.flush()
+        return self._real_rows(self.window.flush())
+
+    def _shortcut(self, frame: Frame) -> Frame | None:
+        assert self._stand_ins
+        if self._max_gap is None and (out := self.window.shortcut(frame)) is not None:
+            self._stand_ins.passed(frame)
+            return out
+        return None
+
+    def _real_rows(self, frames: list[Frame]) -> list[Frame]:
+        return self._stand_ins.remove(frames) if self._stand_ins else frames
 
     def _split(self, frame: Frame, longest: float) -> list[Frame]:
         """Replace the source's judgement of long steps by this filter's."""
         before = frame.t[0] if self._last_time is None else self._last_time
         self._last_time = int(frame.t[-1])
-        long = (np.diff(frame.t, prepend=before) > longest) & (not frame.stream.uniform)
+        steps = np.diff(frame.t, prepend=before)
+        long = (steps > longest) & (not frame.stream.uniform)
         starts = [0, *(np.flatnonzero(long[1:]) + 1).tolist()]
         parts = []
         for start, stop in zip(starts, [*starts[1:], len(frame)], strict=True):
             part = frame[start:stop]
             if part.gap != Gap.LOSS:
                 part.gap = Gap.LONG_STEP if long[start] else Gap.NONE
+            if not part.gap or steps[start] > longest:
+                part.lost = 0
             parts.append(part)
         return parts

@@ -1,21 +1,20 @@
 """A kernel sliding over one unbroken run of frames after another."""
 
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from slopeline import core
-from slopeline.filters import spacing
+from slopeline.filters import ends, spacing
 from slopeline.filters.arithmetic import FixedPoint, FloatingPoint, carry_over
+from slopeline.filters.options import Options
 from slopeline.filters.quantiser import EXPECTED_BITS
-from slopeline.frame import Floats, Frame, Gap, Ints, Report, Stream, blank
-from slopeline.kernels import MAX_LENGTH, Kernel
-
-Boundary = Literal["missing", "fit"]
-Irregular = Literal["fit", "pairs"]
+from slopeline.frame import MISSING, Floats, Frame, Gap, Ints, Report, Stream, blank
+from slopeline.kernels import SHORT, Kernel
 
 _MAX_TERMS = 1 << 21  # rows × channels × taps at once, which bounds the working memory
+_NEVER = 1 << 62  # a row's number
 
 
 class Window:
@@ -25,14 +24,14 @@ class Window:
     late, and `flush` gives the last ones. Counts are filtered in fixed point and floats in float64.
     """
 
-    def __init__(
-        self, kernel: Kernel, boundary: Boundary, irregular: Irregular, report: Report
-    ) -> None:
+    def __init__(self, kernel: Kernel, options: Options, report: Report) -> None:
         self.kernel = kernel
         self._length = kernel.length
-        # A longer, tuned, kernel spans whole moves, which no polynomial of its degree follows.
-        self._fit_ends = boundary == "fit" and kernel.length <= MAX_LENGTH
-        self._changes = spacing.pairs_changes if irregular == "pairs" else spacing.fit_changes
+        self._max_missing = min(options.max_missing or 0, kernel.length)
+        self._quiet_ends = options.quiet_ends or kernel.length > SHORT
+        self._fit_ends = options.boundary == "fit" and bool(kernel.lag or not self._quiet_ends)
+        pairs = options.irregular == "pairs"
+        self._changes = spacing.pairs_changes if pairs else spacing.fit_changes
         self._report = report
         self._stream = Stream(())
         self._arithmetic: FixedPoint | FloatingPoint = FloatingPoint(kernel, self._stream)
@@ -42,6 +41,8 @@ class Window:
         self.plain_stream: Stream | None = None
         """The stream in mid-run, if its estimates have no use for earlier times."""
         self._seen = 0  # rows in this run
+        self._first_values: Ints = np.zeros(0, dtype=np.int64)  # for each channel, in which of them
+        self._has_holes = False  # whether the history may have any that are to be bridged
         self._gap = Gap.NONE  # for the next output to carry
 
     def feed(self, frame: Frame) -> list[Frame]:
@@ -52,6 +53,8 @@ class Window:
     def shortcut(self, frame: Frame) -> Frame | None:
         """The short way, for a causal kernel at a set rate. None: `feed` must take this frame."""
         if frame.stream is self.plain_stream and not frame.gap:
+            if self._max_missing and (self._has_holes or core.missing(frame.data)):
+                return None
             fixed: Any = self._arithmetic
             out = core.fir(fixed.taps, fixed.shift, self._history, frame.data)
             if out is not None:
@@ -89,6 +92,8 @@ class Window:
         else:
             self._history = blank(self._length, new)
             self._times = frame.t[0] - np.arange(self._length, 0, -1) * round(new.step)
+            self._first_values = np.full(len(new.channels), _NEVER)
+            self._has_holes = bool(self._max_missing)
         return out + self._advance(frame)
 
     def _adopt(self, stream: Stream) -> None:
@@ -131,47 +136,88 @@ class Window:
 
     def _estimate(self, times: Ints, data: Any) -> NDArray[Any] | None:
         """Filter `data` and move the history on; or, if the shift must widen first, do neither."""
-        stream, arithmetic = self._stream, self._arithmetic
+        stream, fixed = self._stream, self._arithmetic
         changes = None if stream.uniform else self._changes(self.kernel, times, int(stream.step))
-        if changes is None:
-            return arithmetic.run(self._history, data)
-        rows = np.concatenate((self._history, data))
-        out: Any = arithmetic.run(self._history, data)
-        if out is not None and (overflows := arithmetic.amend(out, changes, rows[1:])):
-            if arithmetic.can_widen:
-                self._history = rows[: self._length].copy()
+        holes = bool(self._max_missing and (self._has_holes or core.missing(data)))
+        if isinstance(fixed, FixedPoint) and changes is None and not holes:
+            return fixed.run(self._history, data)
+        rows = np.concatenate((self._history[1:], data))
+        out: Any
+        if isinstance(fixed, FixedPoint):
+            if (out := fixed.run(self._history.copy(), data)) is None:
                 return None
+            overflows = 0 if changes is None else fixed.amend(out, core.weigh(changes, rows))
+            if holes and (lacking := out == MISSING).any():
+                bridged, more = self._weighed(times, rows, changes, holes)
+                out, overflows = np.where(lacking, bridged, out), max(overflows, more)
+        else:
+            out, overflows = self._weighed(times, rows, changes, holes)
+        if overflows and fixed.can_widen:
+            return None
+        if overflows:
             self._report_overflows(overflows)
+        self._history = rows[-self._length :].copy()
+        self._has_holes = holes and core.missing(self._history) > 0
         return out  # type: ignore[no-any-return]
+
+    def _weighed(
+        self, times: Ints, rows: Any, changes: Floats | None, holes: bool
+    ) -> tuple[NDArray[Any], int]:
+        """Each window of `rows` under floating-point weights, and how many values overflowed."""
+        kernel, count = self.kernel, len(rows) - self._length + 1
+        weights = kernel.weights[None] if changes is None else kernel.weights + changes
+        if self._stream.uniform:
+            times = np.arange(len(rows))
+        exact_to = kernel.order if kernel.degree is None else kernel.degree
+        degree = max(exact_to, kernel.order + 1, 2)  # of the curve that a hole is filled from
+        sums = core.weigh(weights, rows, times, kernel.lag, self._max_missing, exact_to, degree)
+        if holes and not self._fit_ends:
+            sums[self._reach_before_values(rows)] = np.nan
+        return self._arithmetic.from_sums(rows[self._length - 1 - kernel.lag :][:count], sums)
+
+    def _reach_before_values(self, rows: Any) -> NDArray[np.bool_]:
+        """Which windows begin before their channel's first value, and so are still warming up."""
+        numbers = np.arange(len(rows)) + (self._seen - self._length + 1)
+        if self._first_values.max() == _NEVER:
+            present = ~np.isnan(rows) if rows.dtype.kind == "f" else rows != MISSING
+            first = np.where(present.any(axis=0), numbers[present.argmax(axis=0)], _NEVER)
+            self._first_values = np.minimum(self._first_values, first)
+        return numbers[: len(rows) - self._length + 1, None] < self._first_values
 
     def _start(self, frame: Frame) -> list[Frame]:
         """Fit the rows before the first full window, and slide from there."""
         lag, out = self.kernel.lag, []
         filling = min(self._length - 1 - self._seen, len(frame))
-        for row in range(filling):
-            self._times, self._history = self._with(frame, row)
+        if lag:
+            self._times, self._history = self._with(frame[:filling])
+            self._seen += filling
+        for row in range(0 if lag else filling):  # a causal row is fitted to the samples so far
+            self._times, self._history = self._with(frame[row : row + 1])
             seen = self._seen = self._seen + 1
-            if not lag:  # a causal row can only be fitted to the samples so far
-                latest = range(seen - 1, seen)
-                out.append(self._fit(self._times[-seen:], self._history[-seen:], latest))
+            out.append(self._fit(self._times[-seen:], self._history[-seen:], range(seen - 1, seen)))
         if filling == len(frame):
             return out
         if lag and (head := range(self._length - 1 - lag)):
-            out.append(self._fit(*self._with(frame, filling), head))
+            out.append(self._fit(*self._with(frame[filling : filling + 1]), head))
         return out + self._slide(frame[filling:])
 
-    def _with(self, frame: Frame, row: int) -> tuple[Ints, NDArray[Any]]:
-        """The times and the history, moved on by one row of `frame`."""
-        times = np.concatenate((self._times[1:], frame.t[row : row + 1]))
-        return times, np.concatenate((self._history[1:], frame.data[row : row + 1]))
+    def _with(self, frame: Frame) -> tuple[Ints, NDArray[Any]]:
+        """The times and the history, moved on by `frame`."""
+        times = np.concatenate((self._times[len(frame) :], frame.t))
+        return times, np.concatenate((self._history[len(frame) :], frame.data))
 
     def _fit(self, t: Ints, rows: Any, wanted: range) -> Frame:
         """Estimates for the `wanted` ones of these rows, from a polynomial through them all."""
-        times = t[wanted.start : wanted.stop]
-        weights = spacing.end_weights(self.kernel, t, wanted, self._stream)
-        if weights is None:
+        kernel, stream, times = self.kernel, self._stream, t[wanted.start : wanted.stop]
+        if len(t) <= max(kernel.degree or 0, self._length // 2 * self._quiet_ends):
             return self._output(times, blank(len(times), self._arithmetic.output))
-        out, overflows = self._arithmetic.weigh(weights, rows)
+        ticks, step = (np.arange(len(t)), 1.0) if stream.uniform else (t, stream.step or 1.0)
+        if self._quiet_ends or self._max_missing:
+            steps = (ticks - ticks[0]) / step
+            fit = ends.by_polynomial(kernel, steps, rows, wanted, self._max_missing)
+        else:
+            fit = ends.by_weights(kernel, (ticks[::-1] - ticks[wanted, None]) / step, rows)
+        out, overflows = self._arithmetic.from_sums(*fit)
         if overflows and self._arithmetic.can_widen:
             self._widen()
             return self._fit(t, rows, wanted)

@@ -3,12 +3,18 @@
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
-from math import factorial, gcd, sqrt
+from itertools import repeat
+from math import ceil, factorial, gcd, sqrt
+from operator import mul
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-_GRID = 1 << 16  # frequencies examined between 0 and Nyquist, for each 2,048 taps
+TOLERANCE = 0.1  # the error at which a kernel's bandwidth ends
+SHORT = 1025  # taps; what is quick or accurate enough up to here may not be for a longer kernel
+
+_GRID = 1 << 16  # frequencies examined between 0 and Nyquist: this many, or more for a long kernel
+_HALVINGS = 14  # of the grid's step, to find a long kernel's narrow bandwidth
 
 
 @dataclass(frozen=True)
@@ -43,12 +49,12 @@ class Kernel:
 
     @property
     def _grid(self) -> int:
-        return _GRID << (self.length // 2048).bit_length()
+        return _GRID << min((self.length // 2048).bit_length(), 3)
 
     def moment(self, power: int) -> Fraction:
         """The estimate for the signal `t**power`, at the time 0 that the estimate refers to."""
-        total = sum(tap * (self.lag - k) ** power for k, tap in enumerate(self.taps))
-        return Fraction(total, self.denominator)
+        times = range(self.lag, self.lag - self.length, -1)
+        return Fraction(sum(map(mul, self.taps, map(pow, times, repeat(power)))), self.denominator)
 
     @cached_property
     def delay(self) -> float:
@@ -77,7 +83,7 @@ class Kernel:
         one_sample = np.exp(-2j * np.pi * np.asarray(frequency, dtype=np.float64))
         return np.asarray(np.polyval(self.weights[::-1], one_sample), dtype=np.complex128)
 
-    def bandwidth(self, tolerance: float = 0.1) -> float:
+    def bandwidth(self, tolerance: float = TOLERANCE) -> float:
         """The usable bandwidth: the frequency up to which a sine's error is within `tolerance`.
 
         The error counts gain and phase together, against the ideal derivative `delay` samples ago.
@@ -89,12 +95,24 @@ class Kernel:
             if remainder or not rest:
                 return 0.0
             taps = np.array(rest, dtype=object)
-        omega = np.linspace(0, np.pi, self._grid + 1)
-        smoothing = np.fft.rfft((taps / self.denominator).astype(np.float64), 2 * self._grid)
-        differencing = (np.sinc(omega / (2 * np.pi)) * np.exp(-0.5j * omega)) ** self.order
-        error = np.abs(smoothing * differencing * np.exp(1j * omega * self.delay) - 1)
-        beyond = np.flatnonzero(error > tolerance)
-        return max(int(beyond[0]) - 1, 0) / (2 * self._grid) if len(beyond) else 0.5
+        smoothing = (taps / self.denominator).astype(np.float64)
+
+        def is_beyond(frequency: ArrayLike, gain: ArrayLike) -> NDArray[np.bool_]:
+            omega = 2 * np.pi * np.asarray(frequency)
+            differencing = (np.sinc(omega / (2 * np.pi)) * np.exp(-0.5j * omega)) ** self.order
+            error = np.abs(gain * differencing * np.exp(1j * omega * self.delay) - 1)
+            return np.asarray(error > tolerance)
+
+        size = 2 * self._grid
+        beyond = np.flatnonzero(is_beyond(np.fft.rfftfreq(size), np.fft.rfft(smoothing, size)))
+        if not len(beyond):
+            return 0.5
+        found, step = max(int(beyond[0]) - 1, 0) / size, 1 / size
+        for _ in range(_HALVINGS if self.length > SHORT else 0):
+            step /= 2
+            wave = np.exp(-2j * np.pi * (found + step) * np.arange(len(smoothing)))
+            found += 0 if is_beyond(found + step, (smoothing * wave).sum()) else step
+        return found
 
     @cached_property
     def error_term(self) -> tuple[Fraction, int]:
@@ -108,14 +126,37 @@ class Kernel:
         return Fraction(0), self.length
 
 
+def resolvable(frequency: float, length: int) -> float:
+    """The least value from `frequency` up that `Kernel.bandwidth` can give for this length."""
+    size = 2 * _GRID << (_HALVINGS if length > SHORT else 0)
+    return ceil(frequency * size) / size
+
+
 def chain(first: Kernel, second: Kernel) -> Kernel:
     """The one kernel that does the work of `first` followed by `second`."""
-    reach = (1 + sum(map(abs, first.taps))) * (1 + max(map(abs, second.taps)))
-    kind = np.int64 if reach < 1 << 63 else object  # Python's integers take 100 times as long
-    taps = np.convolve(np.array(first.taps, dtype=kind), np.array(second.taps, dtype=kind))
     return Kernel(
-        tuple(taps.tolist()),
+        _convolved(first.taps, second.taps),
         first.denominator * second.denominator,
         order=first.order + second.order,
         lag=first.lag + second.lag,
     )
+
+
+def _convolved(first: tuple[int, ...], second: tuple[int, ...]) -> tuple[int, ...]:
+    """Exactly, for taps of any size: byte by byte, as an FFT's rounding is then far below 1."""
+    count = len(first) + len(second) - 1
+    a, b = (np.fft.rfft(_bytes(taps), 1 << count.bit_length()) for taps in (first, second))
+    total = np.zeros(count, dtype=object)
+    for place in range(len(a) + len(b) - 1):
+        pairs = (a[i] * b[place - i] for i in range(len(a)) if 0 <= place - i < len(b))
+        column = np.rint(np.fft.irfft(np.asarray(sum(pairs)))[:count]).astype(np.int64)
+        total += column.astype(object) << 8 * place
+    return tuple(total.tolist())
+
+
+def _bytes(taps: tuple[int, ...]) -> NDArray[np.float64]:
+    """A row for each byte of the taps, the lowest first, with the sign of its tap."""
+    width = max(map(abs, taps)).bit_length() // 8 + 1
+    raw = b"".join(abs(tap).to_bytes(width, "little") for tap in taps)
+    signs = np.array([-1.0 if tap < 0 else 1.0 for tap in taps])
+    return np.asarray(np.frombuffer(raw, np.uint8).reshape(-1, width).T * signs)

@@ -11,6 +11,8 @@ from fractions import Fraction
 from math import comb, factorial, lcm
 from operator import mul
 
+import numpy as np
+
 
 def solve(order: int, length: int, lag: int, degree: int, zeros: int) -> tuple[list[int], int]:
     """The integer taps and their common denominator, not yet in lowest terms."""
@@ -50,15 +52,37 @@ def _determined(order: int, lag: int, degree: int, zeros: int) -> tuple[list[int
 def _least_noise(
     order: int, length: int, lag: int, degree: int, zeros: int
 ) -> tuple[list[int], int]:
-    """The smallest taps that obey the rules are a combination of the rules' own rows."""
-    rows = [[(lag - k) ** p for k in range(length)] for p in range(degree + 1)]
-    rows += [[(-1) ** k * k**p for k in range(length)] for p in range(zeros)]
-    wanted = [factorial(order) if p == order else 0 for p in range(len(rows))]
-    gram = [[sum(map(mul, a, b)) for b in rows] for a in rows]
+    """The smallest taps that obey the rules are a combination of the rules' own rows.
+
+    Those are the powers of the time u = lag - k: plain for rule 1, and times (-1)**u for rule 2.
+    """
+    rows = [(p, False) for p in range(degree + 1)] + [(p, True) for p in range(zeros)]
+    sums = _power_sums(lag - length + 1, lag + 1, 2 * max(degree, zeros))
+    gram = [[sums[a != b][p + q] for q, b in rows] for p, a in rows]
+    wanted = [factorial(order) if row == (order, False) else 0 for row in rows]
     weights = _eliminate(gram, wanted)
     denominator = lcm(*(weight.denominator for weight in weights))
     whole = [int(weight * denominator) for weight in weights]
-    return [sum(map(mul, whole, column)) for column in zip(*rows, strict=True)], denominator
+    u = np.arange(lag, lag - length, -1).astype(object)
+    parts = np.split(np.array(whole, dtype=object), [degree + 1])
+    plain, alternating = (np.polyval(part[::-1], u) for part in parts)
+    alternating[1 - lag % 2 :: 2] *= -1
+    return (plain + alternating).tolist(), denominator
+
+
+def _power_sums(start: int, stop: int, highest: int) -> tuple[list[int], list[int]]:
+    """The sums of u**p, and of (-1)**u * u**p, over a range of u, for each p up to `highest`.
+
+    Each follows from the lower ones, as the sums of differences of powers telescope.
+    """
+    plain: list[int] = []
+    signed: list[int] = []
+    for p in range(highest + 1):
+        lower = sum(comb(p + 1, j) * total for j, total in enumerate(plain))
+        plain.append((stop ** (p + 1) - start ** (p + 1) - lower) // (p + 1))
+        ends = (-1) ** (start % 2) * start**p - (-1) ** (stop % 2) * stop**p
+        signed.append((ends - sum(comb(p, j) * total for j, total in enumerate(signed))) // 2)
+    return plain, signed
 
 
 def _eliminate(matrix: list[list[int]], wanted: list[int]) -> list[Fraction]:

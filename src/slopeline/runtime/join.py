@@ -74,7 +74,7 @@ class Labeller:
     def feed(self, frame: Frame) -> None:
         if frame.stream is not self._input:
             self._input, self._output = frame.stream, _side_by_side({self._name: frame.stream})
-        self._target.feed(Frame(frame.t, frame.data, self._output, frame.gap))
+        self._target.feed(Frame(frame.t, frame.data, self._output, frame.gap, frame.lost))
 
     def end(self) -> None:
         self._target.end()
@@ -137,7 +137,7 @@ class Join:
         self._done, self._lone_rows = (resets, frame.t.item(-1)), 0
         stream = self._joined_stream() if changed or not self._one_clock else self._stream
         data = [part.data if stream.scale else part.values for part in frames]
-        return Frame(frame.t, np.concatenate(data, axis=1), stream, gap)
+        return Frame(frame.t, np.concatenate(data, axis=1), stream, gap, gap and _lost(frames))
 
     def _in_step(self) -> bool:
         """Whether the first frames of all the inputs have the same times."""
@@ -167,7 +167,8 @@ class Join:
         gap = max(frame.gap for frame in frames)
         self._done = until
         self._check_overlap(len(t), sum(map(len, frames)), gap)
-        return Frame(t, data, stream, gap)
+        together = len(frames) == len(parts) and all(frame.t[0] == t[0] for frame in frames)
+        return Frame(t, data, stream, gap, _lost(frames) if together else 0)
 
     def _joined_stream(self) -> Stream:
         parts = [
@@ -224,6 +225,12 @@ class Join:
                 "its inputs have no times in common, so each row is partly missing. To join feeds "
                 "with different clocks, put each through a `resample` block of the same rate.",
             )
+
+
+def _lost(frames: list[Frame]) -> int:
+    """The samples lost before frames with the same times, if they agree on that."""
+    counts = {frame.lost for frame in frames}
+    return counts.pop() if len(counts) == 1 else 0
 
 
 def _side_by_side(parts: dict[str, Stream]) -> Stream:

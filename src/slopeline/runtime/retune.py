@@ -15,7 +15,7 @@ from slopeline.block import Block
 from slopeline.frame import Frame, Gap
 from slopeline.runtime.cell import Cell, Inlet, blamed
 
-_MEMORY = 16_400  # rows: enough for a chain of two of the longest tuned kernels, or 16 designed
+_MEMORY = 16_400  # rows; a chain with more taps than this gives missing values after a change
 
 
 class Retunable:
@@ -122,6 +122,7 @@ def _merged(frames: deque[Frame]) -> list[Frame]:
             np.concatenate([frame.data for frame in run]),
             run[0].stream,
             run[0].gap,
+            run[0].lost,
         )
         for run in runs
     ]

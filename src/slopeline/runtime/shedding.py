@@ -87,9 +87,10 @@ class Shedder:
             why = f"its process fell behind, so old samples were dropped. {OVERLOAD_CURE}"
             self._source.report("lost", why, len(frame.t))
             return
-        gap = Gap.LOSS if self._shed else frame.gap
+        if self._shed:
+            frame = Frame(frame.t, frame.data, frame.stream, Gap.LOSS)
         self._source.emit, self._emit, self._shed = self._emit, None, False
-        self._source.emit(Frame(frame.t, frame.data, frame.stream, gap))
+        self._source.emit(frame)
 
 
 class JoinLimit:

@@ -37,6 +37,7 @@ class Ticks:
 class _Run:
     stream: Stream
     gap: Gap
+    lost: int
     rows: list[int] = field(default_factory=list)
     times: list[int] = field(default_factory=list)
 
@@ -51,6 +52,7 @@ class Clock:
         self._last: int | None = None  # the latest accepted stamp
         self._wrapped = 0  # nanoseconds that the counter has lost by wrapping
         self._gap = Gap.NONE  # for the next frame to carry
+        self._lost = 0  # the samples in that gap, if it is nothing else and their number is sure
         self._strays = 0  # backward stamps in a row
         self._held: tuple[Ints, NDArray[Any]] | None = None  # rows that may begin a reset
 
@@ -62,23 +64,26 @@ class Clock:
         if last is None or self._strays:
             return self._one_by_one(t, values)
         if len(t) > 1:
-            times = self._all_ordinary(t + self._wrapped if self._wrapped else t, last)
+            stamps = t + self._wrapped if self._wrapped else t
+            times = None if self._lost else self._all_ordinary(stamps, last)
             if times is not None:
                 self._last = t.item(-1) + self._wrapped
-                return [Frame(times, values, self.stream, self._take_gap())]
+                return [Frame(times, values, self.stream, *self._take_gap())]
         elif (stamp := (raw := t.item()) + self._wrapped) > last:  # as below, less the bookkeeping
             time, self._last = self._place(stamp, stamp - last), stamp
             times = t if time == raw else np.array([time])
-            return [Frame(times, values, self.stream, self._gap and self._take_gap())]
+            if self._gap:
+                return [Frame(times, values, self.stream, *self._take_gap())]
+            return [Frame(times, values, self.stream)]
         return self._one_by_one(t, values)
 
-    def interrupt(self) -> None:
-        """Samples were lost here, or the stream has ended."""
+    def interrupt(self, lost: int = 0) -> None:
+        """Samples were lost here, `lost` of them if that is known; or the stream has ended."""
         if self._held:
             self._report_dropped(len(self._held[0]))
             self._held = None
         if self._last is not None:
-            self._gap = Gap.LOSS
+            self._gap, self._lost = Gap.LOSS, 0 if self._gap else lost
 
     def _one_by_one(self, t: Ints, values: NDArray[Any]) -> list[Frame]:
         stamps = t.tolist()
@@ -102,7 +107,7 @@ class Clock:
             time = self._begin(stamp) if last is None else self._place(stamp, stamp - last)
             self._last, self._strays = stamp, 0
             if not runs or self._gap or runs[-1].stream is not self.stream:
-                runs.append(_Run(self.stream, self._take_gap()))
+                runs.append(_Run(self.stream, *self._take_gap()))
             runs[-1].rows.append(row)
             runs[-1].times.append(time)
         return [
@@ -111,6 +116,7 @@ class Clock:
                 values if len(run.rows) == len(values) else values[run.rows],
                 run.stream,
                 run.gap,
+                run.lost,
             )
             for run in runs
         ]
@@ -124,7 +130,7 @@ class Clock:
         return len(stamps) == _PROOF or None
 
     def _reset(self, last: int, stamp: int) -> None:
-        self._gap, self._wrapped = Gap.LOSS, 0
+        self._gap, self._lost, self._wrapped = Gap.LOSS, 0, 0
         self._report(
             "clock_resets",
             f"the clock went back from {last / SECOND:.6f} s to {stamp / SECOND:.6f} s, so the "
@@ -135,7 +141,7 @@ class Clock:
         self._report_dropped(1)
         self._strays += backward
         if self._strays > 1:  # the clock may have been set back a little, which would be a spike
-            self._gap = Gap.LOSS
+            self._gap, self._lost = Gap.LOSS, 0
 
     def _report_dropped(self, count: int) -> None:
         cure = (
@@ -149,9 +155,9 @@ class Clock:
             count,
         )
 
-    def _take_gap(self) -> Gap:
-        gap, self._gap = self._gap, Gap.NONE
-        return gap
+    def _take_gap(self) -> tuple[Gap, int]:
+        mark, self._gap, self._lost = (self._gap, self._lost), Gap.NONE, 0
+        return mark
 
     def _begin(self, stamp: int) -> int:
         """The time of the first sample, or of the first after a reset."""

@@ -46,11 +46,16 @@ class StampedClock(Clock):
             self._odd.clear()
             self._gaps_in_a_row = 0
         elif self._is_gap(step):
+            if self._max_gap:  # the user has said that nothing spans so long a step
+                self._lost = 0
+            elif self._lost or not self._gap:
+                self._lost = max(round(step / self.stream.step) - 1, self._lost)
             self._gap = max(self._gap, Gap.LONG_STEP)
             self._report(
                 "gaps",
-                f"a gap before {stamp / SECOND:.6f} s restarts the filters. `max_gap` sets the "
-                "longest step; if samples only arrive in bursts, set `rate` (in diff, --rate).",
+                f"a gap before {stamp / SECOND:.6f} s restarts each filter whose `max_missing` "
+                "does not cover it. `max_gap` sets the longest step; if samples only arrive in "
+                "bursts, set `rate` (in diff, --rate).",
             )
         return stamp
 

@@ -36,6 +36,7 @@ class UniformClock(Clock):
         self._slewed = 0  # how far the grid has moved to follow them
         self._jitter, self._jitter_index = 0.0, 0  # the largest recent error, and when it was
         self._upset_index = 0  # of the latest sample that was not calm
+        self._skipped_to = 0  # the index after the latest loss whose count was sure
         self._doubted_rate = False
         return stamp
 
@@ -52,13 +53,18 @@ class UniformClock(Clock):
         self._index += 1
         time = self._origin + round(self._index * self._step)
         error = (stamp - time) - self._offset
+        if self._lost and not self._patience and round(error / self._step) != self._lost:
+            self._lost = 0  # the source and the stamps disagree on how many
         if abs(error) <= _CALM * self._step:
             return time
+        sure = self._upset_index < self._index - 1 or self._skipped_to == self._index - 1
         self._upset_index = self._index
         jitter = self._recent_jitter()
         least = 0.5 if self._index > 16 else 0.75  # at first, the origin itself is a jittery stamp
         if error > max(least * self._step, 1.75 * jitter, self._patience):
-            self._skip(round(error / self._step), stamp)
+            lost = round(error / self._step)
+            sure &= not self._patience and abs(error / self._step - lost) <= _CALM
+            self._skip(lost, stamp, sure)
         else:
             self._learn(error, jitter)
         return self._origin + round(self._index * self._step)
@@ -72,15 +78,19 @@ class UniformClock(Clock):
     def _recent_jitter(self) -> float:
         return float(self._jitter * 0.5 ** ((self._index - self._jitter_index) / _MEMORY))
 
-    def _skip(self, lost: int, stamp: int) -> None:
+    def _skip(self, lost: int, stamp: int, sure: bool) -> None:
+        """The count is `sure` if the stamps on both sides of the loss lie on the grid."""
         self._index += lost
         self._upset_index = self._index
+        if sure:
+            self._skipped_to = self._index
         if self._gap != Gap.LOSS:  # or else the source knows of this loss, and has counted it
-            self._gap = Gap.LOSS
+            self._gap, self._lost = Gap.LOSS, lost if sure else 0
             self._report(
                 "lost",
-                f"samples are missing before {stamp / SECOND:.6f} s, so the filters restart. If "
-                f"the sensor does not sample at {self.stream.rate:g} Hz, correct `rate`.",
+                f"samples are missing before {stamp / SECOND:.6f} s, which restarts each filter "
+                "whose `max_missing` does not cover them. "
+                f"If the sensor does not sample at {self.stream.rate:g} Hz, correct `rate`.",
                 lost,
             )
 

@@ -6,7 +6,7 @@ from math import hypot
 import numpy as np
 
 from slopeline.errors import ConfigError, SettingError
-from slopeline.kernels import MAX_LENGTH, MAX_TUNED_LENGTH, Family, Kernel
+from slopeline.kernels import MAX_TUNED_LENGTH, SHORT, Family, Kernel
 from slopeline.tuning.arrays import Floats, convolve, delayed, longest_window, rms
 from slopeline.tuning.centered import Centered, centered_estimate
 from slopeline.tuning.exact import roundings
@@ -15,7 +15,7 @@ from slopeline.tuning.search import Choice, choose, choose_hedge
 from slopeline.tuning.spectrum import Spectrum, split_spectrum
 from slopeline.tuning.timing import Clock, Timing
 
-MAX_LAG = MAX_LENGTH // 2
+MAX_LAG = SHORT // 2
 
 _MEMORY = 6.0  # cycles of the crossover frequency; older samples say nothing more
 _ROWS = 30_000  # to fit on; more would change little
@@ -105,7 +105,7 @@ def tune(
             "The expected error is over half the size of the derivative itself. "
             "It takes a lag, a lower order or a better sensor to do well."
         )
-    if kernel.length > MAX_LENGTH:
+    if kernel.length > SHORT:
         notes.append(
             f"The kernel gives no estimate for {kernel.length / rate:.2g} s after a start, a gap "
             "or a missing value. If that is too long, or too much for a small processor, "

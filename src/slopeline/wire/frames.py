@@ -46,6 +46,10 @@ class FrameEncoder:
         message = self._message
         message["seq"] = self.seq
         message["gap"] = int(frame.gap)
+        if frame.lost:
+            message["lost"] = frame.lost
+        else:
+            message.pop("lost", None)
         message["t_ns"] = frame.t.tobytes()
         message["data"] = frame.data.tobytes()
         message.update(extra)
@@ -81,7 +85,10 @@ class FrameDecoder:
 
         skipped = 0 if self.next_seq is None else seq - self.next_seq
         self.next_seq = seq + len(t)
-        return Decoded(Frame(t, data, stream, Gap.LOSS if skipped else gap), max(skipped, 0))
+        if skipped:
+            return Decoded(Frame(t, data, stream, Gap.LOSS), max(skipped, 0))
+        lost = get("lost") if gap else 0
+        return Decoded(Frame(t, data, stream, gap, max(lost, 0) if type(lost) is int else 0), 0)
 
 
 def _stream(channels: Any, step: Any, uniform: Any, scale: Any, bits: Any) -> Stream:

@@ -1,0 +1,150 @@
+"""A filter that is set by its bandwidth, and finds its kernel from the stream's own rate."""
+
+from collections import deque
+from dataclasses import replace
+
+import numpy as np
+
+from slopeline.filters.options import Options
+from slopeline.filters.stage import Stage
+from slopeline.frame import SECOND, Frame, Ints, Report, Stream
+from slopeline.kernels import Band, Kernel
+
+_FIRST_LOOK, _LONGEST_LOOK = 8, 256  # steps over which the rate of trusted stamps is measured
+_TOLERANCE = 0.03  # by which that rate may stray before the kernel follows
+
+
+class BandStage:
+    """Keeps a `Stage` whose kernel suits the rate.
+
+    A source's `rate` settles the kernel at once. Without one, the first few rows wait until their
+    stamps have shown it. If it changes later, a new stage is warmed up on the latest rows.
+    `pace` is the seconds of the stream's clock in a real one.
+    """
+
+    def __init__(self, band: Band, options: Options, report: Report, pace: float = 1.0) -> None:
+        options.check(band.kernel(band.zeros[0], band.lengths(band.zeros[0])[0]))
+        self._band = band
+        self._options = options
+        self._report = report
+        self._pace = pace
+        self._stage: Stage | None = None
+        self._stream = Stream(())
+        self._rate = 0.0  # that the kernel was made for
+        self._meter = _RateMeter()
+        self._recent: deque[Frame] = deque()
+        self._rows = 0  # in those
+        self._owed = 0  # rows that have come in and not yet gone out
+        self._repeats = 0  # rows that a new stage gives, and the last one gave already
+        self._notified = False
+
+    def kernel_at(self, rate: float) -> Kernel:
+        kernel, notice = self._band.at(rate * self._pace)
+        self._options.check(kernel)
+        if notice and not self._notified:
+            self._notified = True
+            self._report("other_bandwidth", notice)
+        return kernel
+
+    def shortcut(self, frame: Frame) -> Frame | None:
+        return self._stage.shortcut(frame) if self._stage else None
+
+    def feed(self, frame: Frame) -> list[Frame]:
+        stream, out = frame.stream, []
+        if stream is not self._stream:
+            if (stream.step, stream.uniform) != (self._stream.step, self._stream.uniform):
+                if stream.uniform or self._stream.uniform:
+                    out = self.flush()
+                self._meter.restart()
+            self._stream = stream
+        if stream.uniform:
+            if not self._stage or stream.rate != self._rate:
+                self._stage = self._new_stage(stream.rate)
+            return out + self._stage.feed(frame)
+        while (due := self._meter.due) < len(frame.t):
+            out += self._take(frame[:due])
+            frame = frame[due:]
+        return out + self._take(frame)
+
+    def flush(self) -> list[Frame]:
+        out = self._look() if self._recent and not self._stage else []
+        out += self._passed(self._stage.flush()) if self._stage else []
+        self._recent.clear()
+        self._rows = self._owed = self._repeats = 0
+        return out
+
+    def _take(self, frame: Frame) -> list[Frame]:
+        """Rows with trusted stamps, up to the next look at their rate."""
+        self._meter.add(frame.t)
+        self._recent.append(frame)
+        self._rows += len(frame.t)
+        self._owed += len(frame.t)
+        out = self._passed(self._stage.feed(frame)) if self._stage else []
+        return out if self._meter.due else out + self._look()
+
+    def _look(self) -> list[Frame]:
+        rate, doubt = self._meter.read()
+        if self._stage:
+            self._forget(2 * self._stage.kernel.length + _LONGEST_LOOK)
+            if not rate or abs(rate / self._rate - 1) <= _TOLERANCE + doubt:
+                return []
+        # A lone sample has no rate, and no estimate from any kernel.
+        stage = self._stage = self._new_stage(rate or 100 * self._band.bandwidth / self._pace)
+        self._repeats = self._rows - self._owed
+        return self._passed([out for frame in self._recent for out in stage.feed(frame)])
+
+    def _forget(self, keep: int) -> None:
+        while (spare := self._rows - max(keep, self._owed)) > 0:
+            oldest = self._recent.popleft()
+            self._rows -= min(spare, len(oldest.t))
+            if spare < len(oldest.t):
+                self._recent.appendleft(oldest[spare:])
+
+    def _passed(self, frames: list[Frame]) -> list[Frame]:
+        out = []
+        for frame in frames:
+            repeated = min(self._repeats, len(frame.t))
+            self._repeats -= repeated
+            self._owed -= len(frame.t) - repeated
+            if repeated < len(frame.t):
+                out.append(frame[repeated:] if repeated else frame)
+        return out
+
+    def _new_stage(self, rate: float) -> Stage:
+        kernel, self._rate = self.kernel_at(rate), rate
+        most = self._options.max_missing
+        most = kernel.length // 10 if most is None else most
+        return Stage(
+            kernel, replace(self._options, max_missing=most, quiet_ends=True), self._report
+        )
+
+
+class _RateMeter:
+    """The mean rate of stamps, over ever longer stretches of rows."""
+
+    def __init__(self) -> None:
+        self._times: list[Ints] = []
+        self.restart()
+
+    def restart(self) -> None:
+        self._times.clear()
+        self._size = _FIRST_LOOK
+        self.due = self._size + 1
+        """Rows until the next reading."""
+
+    def add(self, t: Ints) -> None:
+        self._times.append(t)
+        self.due -= len(t)
+
+    def read(self) -> tuple[float, float]:
+        """The rate, or 0 if there is none; and the share by which chance may have moved it."""
+        steps = np.diff(np.concatenate([np.zeros(0, np.int64), *self._times]))
+        steps = steps[steps > 0]
+        self._times.clear()
+        self._size = min(4 * self._size, _LONGEST_LOOK)
+        self.due = self._size + 1
+        if not len(steps):
+            return 0.0, 0.0
+        steps = steps[steps < 4 * np.median(steps)]  # without the gaps
+        mean = float(steps.mean())
+        return SECOND / mean, 3 * float(steps.std()) / mean / len(steps) ** 0.5
