@@ -1,14 +1,13 @@
 # Live velocity, acceleration and jerk of a robot arm.
 #
 #   pipeline run configs/robot.yaml                                  # SIMULATED data
-#   pipeline run configs/robot.yaml --source recording.csv           # your recording
+#   pipeline run configs/robot.yaml --source recording.csv -o out.csv --plot out.png
 #   pipeline run configs/robot.yaml --source tcp://127.0.0.1:5555    # your live feed
-#   pipeline check configs/robot.yaml                                # delay, noise and bandwidth
+#   pipeline check configs/robot.yaml --crossover 5                  # noise, and a loop's margins
 #
-# Every kernel here is causal, so a control loop gets each estimate with no delay. They are of the
-# min-noise family, because without a lag Holoborodko's own kernels hardly get quieter with length.
-# Lengths count samples, and suit 1 kHz and motion below about 1 Hz. At a tenth of the rate each
-# bandwidth is a tenth too: shorten the kernels, or let `pipeline tune` choose for your sensor.
+# `bandwidth` is the fastest motion, in Hz, that an output follows to within 10%. It means the same
+# at any sample rate. Lower is quieter. Every kernel here is causal, so a control loop gets each
+# estimate with no delay. `pipeline tune` finds a kernel for your own sensor and motion.
 version: 1
 
 blocks:
@@ -17,41 +16,40 @@ blocks:
     rate: 1000
     process: sensor  # as a sensor's driver would be, so that the filters never delay a reading
 
-  # Degree 2 follows an accelerating joint without bias. It is short, because causal kernels
-  # amplify the middle frequencies and the blocks after it multiply that.
+  # Degree 2 follows an accelerating joint without bias.
   position:
     type: smoother
     input: arm
     family: min-noise
-    length: 15
     degree: 2
+    bandwidth: 10
 
-  # The D term of a loop needs phase more than quiet: this is true to 11 Hz. More taps are quieter.
+  # The D term of a loop needs phase more than quiet. Raise this for a stiffer loop.
   velocity:
     type: differentiator
-    input: position
+    input: arm
     order: 1
     mode: causal
     family: min-noise
-    length: 16
+    bandwidth: 4
 
-  # Each order multiplies the noise, and needs a longer window. These two lengths are near the
-  # least error on the simulated arm. They suit feed-forward and monitoring, not fast feedback.
+  # Each order multiplies the noise, and so needs a lower bandwidth. These two suit feed-forward
+  # and monitoring, not fast feedback.
   acceleration:
     type: differentiator
-    input: position
+    input: arm
     order: 2
     mode: causal
     family: min-noise
-    length: 112
+    bandwidth: 0.85
 
   jerk:
     type: differentiator
-    input: position
+    input: arm
     order: 3
     mode: causal
     family: min-noise
-    length: 224
+    bandwidth: 0.5
 
   # One flat msgpack map for each sample. Watch it with `pipeline echo`, or with PlotJuggler.
   control:

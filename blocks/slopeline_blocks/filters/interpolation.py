@@ -44,6 +44,18 @@ def interpolate(t: Ints, x: Floats, at: Ints, part: Floats, reach: int, cutoff: 
     return rows
 
 
+def response(cycles: Floats, step: float, lobes: float) -> Floats:
+    """The gain on even samples, averaged over the places between two of them.
+
+    Time is in units of the reach: `cycles` are frequencies, and `step` is the samples'.
+    """
+    step = max(step, 1 / 64)  # a finer one changes nothing where any signal gets through
+    u = (np.arange(-64, 64) + np.arange(0.125, 1, 0.25)[:, None]) * step
+    taps = _taps(u, np.where(np.abs(u) < 1, step / 2, 0), lobes)
+    gain: Floats = np.cos(2 * np.pi * np.outer(cycles, u)) @ taps.ravel() / len(u)
+    return np.where(cycles * step <= 0.5001, gain, 0)
+
+
 @lru_cache(maxsize=64)
 def _recent_taps(u: bytes, covered: bytes, lobes: float) -> Floats:
     """A live feed with even steps needs the same few rows of taps again and again."""

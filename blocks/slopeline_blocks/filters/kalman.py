@@ -15,6 +15,7 @@ from slopeline_blocks.filters.channels import by_name
 
 SETTLING = tau  # one period of the bandwidth
 
+_DOUBLINGS = 60
 _UNKNOWN = 1e8  # the variance of a derivative at the start: the first samples alone decide it
 
 
@@ -75,6 +76,24 @@ class Kalman:
             self._state += self._gain * (x - self._state[0])
             return self._state
         return self._with_care(step, x)
+
+    def steady_gains(self, step: float, omega: Floats) -> NDArray[np.complex128]:
+        """Once settled on even steps: each state's gain, in a row for each of the frequencies."""
+        self._set_step(step)
+        one = np.eye(self._size)
+        # Doubling: each round takes the covariance twice as many samples on.
+        motion, heard, spread = self._motion.T, np.outer(one[0], one[0]) * step, self._noise
+        for _ in range(_DOUBLINGS):
+            inverse = np.linalg.inv(one + heard @ spread)
+            motion, heard, spread = (
+                motion @ inverse @ motion,
+                heard + motion @ inverse @ heard @ motion.T,
+                spread + motion.T @ spread @ inverse @ motion,
+            )
+        gain = spread[:, :1] / (spread[0, 0] + 1 / step)
+        kept = self._motion - gain * self._motion[0]
+        system = one - kept * np.exp(-1j * omega * step)[:, None, None]
+        return np.asarray(np.linalg.solve(system, gain)[..., 0], dtype=np.complex128)
 
     def _with_care(self, step: float, x: Floats) -> Floats:
         present = ~np.isnan(x)

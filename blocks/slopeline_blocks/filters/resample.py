@@ -7,9 +7,10 @@ from pydantic import Field
 from slopeline.block import Block
 from slopeline.errors import SettingError
 from slopeline.frame import SECOND, Floats, Frame, Gap, Ints, Stream, blank
+from slopeline.kernels.transfer import Gains, Transfer
 from slopeline.source import Rate
 from slopeline_blocks.filters.channels import ChannelBlock, by_name
-from slopeline_blocks.filters.interpolation import DEGREE, interpolate
+from slopeline_blocks.filters.interpolation import DEGREE, interpolate, response
 
 _REACH = 6  # steps of the slower rate, on each side
 _EVEN_REACH = 4  # is enough where the samples are even and nothing can alias
@@ -46,15 +47,23 @@ class Resample(ChannelBlock):
                 "Resample in two steps.",
             )
 
+    def transfers(self, rate: float | None) -> dict[str, Transfer]:
+        """For `pipeline check`. An input without a rate is taken to come at this block's own."""
+        given, step = SECOND / (rate or self.settings.rate), SECOND / self.settings.rate
+        reach, cutoff = _window(given, rate is not None, step)
+        delay = reach / SECOND
+
+        def ratio(hertz: Floats) -> Gains:
+            gain = response(hertz * delay, given / reach, 2 * cutoff * reach)
+            return np.asarray(gain * np.exp(-2j * np.pi * hertz * delay))
+
+        return {"": Transfer(0, SECOND / given, delay, 2 * delay, ratio)}
+
     def adopt(self, old: Stream, new: Stream) -> None:
         step = SECOND / self.settings.rate
         if new.uniform:
             self.expect_rate(new.rate)
-        if new.uniform and new.step >= step:
-            self._reach, self._cutoff = round(_EVEN_REACH * new.step), 0.5 / new.step
-        else:
-            self._reach = round(_REACH * max(new.step, step))
-            self._cutoff = min(0.5 / (new.step or step), _CUTOFF / step)
+        self._reach, self._cutoff = _window(new.step, new.uniform, step)
         if new.channels != old.channels:
             self._rows = [by_name(rows, old.channels, new.channels, np.nan) for rows in self._rows]
             self._output = Stream(new.channels, step, uniform=True)
@@ -120,3 +129,10 @@ class Resample(ChannelBlock):
             "they only arrive in bursts, set the source's `rate`.",
             count,
         )
+
+
+def _window(given: float, uniform: bool, wanted: float) -> tuple[int, float]:
+    """The reach and the cutoff, from the nanoseconds in a step of the input and of the output."""
+    if uniform and given >= wanted:
+        return round(_EVEN_REACH * given), 0.5 / given
+    return round(_REACH * max(given, wanted)), min(0.5 / (given or wanted), _CUTOFF / wanted)

@@ -1,4 +1,5 @@
 from dataclasses import replace
+from functools import partial
 from math import tau
 
 import numpy as np
@@ -7,7 +8,8 @@ from pydantic import Field
 from slopeline.block import Block
 from slopeline.errors import SettingError
 from slopeline.filters.losses import StandIns
-from slopeline.frame import MAX_CHANNELS, SECOND, Frame, Stream
+from slopeline.frame import MAX_CHANNELS, SECOND, Floats, Frame, Stream
+from slopeline.kernels.transfer import Gains, Transfer
 from slopeline_blocks.filters.channels import ChannelBlock, by_name
 from slopeline_blocks.filters.kalman import SETTLING, Kalman
 from slopeline_blocks.sources.columns import Names
@@ -54,6 +56,24 @@ class Tracker(ChannelBlock):
             raise SettingError(
                 "bandwidth", f"is over half the input's rate. Use {rate / 2:g} Hz or less."
             )
+
+    def transfers(self, rate: float | None) -> dict[str, Transfer]:
+        """For `pipeline check`."""
+        if not rate:
+            return {}
+        bandwidth, size = self.settings.bandwidth, self.settings.order + 1
+
+        def ratio(order: int, hertz: Floats) -> Gains:
+            gains = Kalman(size).steady_gains(self._omega / rate, hertz / bandwidth)
+            return np.asarray(gains[:, order] / (1j * hertz / bandwidth) ** order)
+
+        # The highest state is taken to stand still, so it trails the truth. The others do not.
+        slow = np.array([bandwidth / 200])
+        delays = [0.0] * (size - 1) + [-float(np.angle(ratio(size - 1, slow))[0] / tau / slow[0])]
+        return {
+            _STATES[n]: Transfer(n, rate, delay, 0.2 / bandwidth, partial(ratio, n))
+            for n, delay in enumerate(delays)
+        }
 
     def adopt(self, old: Stream, new: Stream) -> None:
         s = self.settings

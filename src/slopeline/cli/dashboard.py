@@ -14,6 +14,7 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 from rich.text import Text
 
+from slopeline.cli.columns import percent
 from slopeline.errors import printable
 
 Status = dict[str, Any]
@@ -60,7 +61,7 @@ def _values(status: Status, console: Console) -> RenderableType:
 
 
 def _flow(now: Status, before: Status) -> Table:
-    table = _table("block", ["samples", "rate (Hz)", "latency (µs)", "lost"])
+    table = _table("block", ["samples", "rate (Hz)", "latency (µs)", "lost", "missing"])
     for name, block in now["blocks"].items():
         earlier = before["blocks"][name]
         seconds = block.get("at", 0) - earlier.get("at", 0)
@@ -72,6 +73,7 @@ def _flow(now: Status, before: Status) -> Table:
             "" if rate is None or "at" not in earlier or now["ended"] else f"{rate:,.0f}",
             f"{latency['median']:,.0f}" if latency else "",
             Text(f"{block['lost']:,}", style="bold red" if block["lost"] else ""),
+            percent(block["missing_share"]) if "missing_share" in block else "",
         )
     return table
 
@@ -80,7 +82,7 @@ def _table(first: str, others: list[str]) -> Table:
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
     table.add_column(first, no_wrap=True, max_width=28)
     for name in others:
-        table.add_column(Text(name), justify="right", min_width=9, no_wrap=True)
+        table.add_column(Text(name), justify="right", min_width=7, no_wrap=True)
     return table
 
 

@@ -12,12 +12,13 @@ import click
 from slopeline.cli.options import Positive, given, kernel_options
 from slopeline.cli.plot import keep_apart, plot_option
 from slopeline.cli.session import run_to_end
-from slopeline.config import Graph, Node, load
+from slopeline.config import Graph, load
 from slopeline.config.loader import STDIN, STDOUT, same_file
 from slopeline.errors import ConfigError, OutputClosed, SlopelineError
 from slopeline.runtime.runner import Runner
 
 _SOURCE_KEYS = ("time", "time_unit", "time_bits", "rate", "max_gap", "resolution")
+_NAMES = ("smoothed", "1st derivative", "2nd derivative", "3rd derivative")
 _FLAGS = {"output.path": "-o", "input.path": "FILE", "unwrap.period": "--wrap"}
 
 
@@ -66,20 +67,17 @@ def command(file: str, output: str, plot: Path | None, **flags: Any) -> None:
 @contextmanager
 def _plotting(path: Path, graph: Graph, file: str) -> Iterator[None]:
     """Give the signal and each derivative one more reader, and draw what those have seen."""
-    from slopeline.plots.signals import Trace, plot_signals
+    from slopeline.plots.signals import Row, add_trace, plot_signals
 
-    def trace(block: str) -> Trace:
-        name = f"(plot {block})"
-        graph.nodes[name] = Node(name, "", {}, sink := Trace(name, None), (block,))
-        return sink
-
-    signal = trace("unwrap" if "unwrap" in graph.nodes else "input")
-    derivatives = {int(name[1:]): trace(name) for name in graph.nodes["output"].inputs}
+    rows = [Row("signal", 0, add_trace(graph, "unwrap" if "unwrap" in graph.nodes else "input"))]
+    for name in graph.nodes["output"].inputs:
+        rows.append(Row(_NAMES[int(name[1:])], int(name[1:]), add_trace(graph, name)))
     try:
         yield
     except OutputClosed:
         raise SlopelineError("--plot: the output was closed early, so no plot. Use -o.") from None
-    plot_signals(path, "standard input" if file == "-" else Path(file).name, signal, derivatives)
+    title = "standard input" if file == "-" else Path(file).name
+    plot_signals(path, title, rows, "Choose others with --columns.")
 
 
 def _config(file: str, output: str, flags: dict[str, Any]) -> dict[str, Any]:

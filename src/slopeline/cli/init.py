@@ -19,16 +19,15 @@ blocks:
     type: simulator
     rate: 1000
 
-  # More taps are quieter, but follow only slower motion. `pipeline check` gives the figures.
+  # `pipeline check` gives its noise and delay, and with --crossover the margins of your loop.
   velocity:
     type: differentiator
     input: sensor
     order: 1  # 2 is acceleration, 3 is jerk
-    mode: causal  # no delay; `centered` waits for half the taps, and is much quieter
-    family: min-noise
-    length: 31
+    bandwidth: 4  # Hz: the fastest motion to follow. Lower is quieter.
+    mode: causal  # no delay; `centered` waits for half the window, and is much quieter
 
-  # Watch it with `pipeline echo` or `pipeline scope`. For a file:
+  # Watch it with `pipeline echo` or `pipeline scope`. For a file, run with -o FILE, or:
   #   output: {type: file_sink, input: [sensor, velocity], path: velocity.csv}
   output:
     type: zmq_sink

@@ -48,6 +48,10 @@ config_options = _together(
     ),
 )
 
+crossover_option = click.option(
+    "--crossover", type=Positive(), metavar="HZ", help="That of the loop which the estimate closes."
+)
+
 kernel_options = _together(
     click.option(
         "--bandwidth",

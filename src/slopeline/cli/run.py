@@ -3,6 +3,8 @@
 import json
 import logging
 import math
+from collections.abc import Callable, Coroutine
+from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,18 +13,27 @@ import click
 
 from slopeline.block import log
 from slopeline.cli.options import Positive, config_options
+from slopeline.cli.plot import keep_apart, plot_option
 from slopeline.cli.record import add_recorders
+from slopeline.cli.results import add_file, hint_if_unsaved, plotting
 from slopeline.cli.session import run_to_end
 from slopeline.cli.view import open_view
 from slopeline.cli.watch import ConfigWatch
 from slopeline.config import Graph, load
-from slopeline.config.loader import same_file
+from slopeline.config.loader import STDIN, STDOUT, same_file
 from slopeline.errors import ConfigError, SlopelineError
 from slopeline.runtime.runner import Runner
 
 
 @click.command("run")
 @config_options
+@click.option(
+    "--output",
+    "-o",
+    type=click.Path(dir_okay=False, readable=False, allow_dash=True, path_type=Path),
+    help="Save what the sinks get, as CSV or .jsonl; - is standard output.",
+)
+@plot_option
 @click.option("--duration", type=Positive(), metavar="S", help="Stop after this many seconds.")
 @click.option("--quiet", "-q", is_flag=True, help="Show only warnings and errors.")
 @click.option(
@@ -47,6 +58,8 @@ def command(
     sources: tuple[str, ...],
     assignments: tuple[str, ...],
     only: tuple[str, ...],
+    output: Path | None,
+    plot: Path | None,
     duration: float | None,
     quiet: bool,
     stats: Path | None,
@@ -65,8 +78,25 @@ def command(
     if record:
         _check_free("--record", record, graph, Path(config))
         add_recorders(graph, record, stats)
-    runner = Runner(graph)
-    beside = [partial(ConfigWatch(Path(config), read_config).run, runner)] if watch else []
+    keep_apart(plot, [config, output, stats, record, *(path for _, _, path in graph.paths)])
+    if output:
+        _check_output(output, graph, Path(config), [stats, record])
+        add_file(graph, output)
+    with plotting(graph, plot, _title(config, graph)) if plot else nullcontext():
+        beside = [ConfigWatch(Path(config), read_config).run] if watch else []
+        _run(Runner(graph), duration, quiet, stats, beside)
+    if not plot:
+        hint_if_unsaved(graph)
+
+
+def _run(
+    runner: Runner,
+    duration: float | None,
+    quiet: bool,
+    stats: Path | None,
+    jobs: list[Callable[[Runner], Coroutine[Any, Any, None]]],
+) -> None:
+    beside = [partial(job, runner) for job in jobs]
     try:
         if quiet:
             log.setLevel(logging.WARNING)
@@ -77,6 +107,21 @@ def command(
     finally:
         if stats and runner.started.is_set():
             _write_stats(stats, runner.status())
+
+
+def _title(config: str, graph: Graph) -> str:
+    files = [path.name for node, _, path in graph.paths if not node.inputs]
+    simulated = ["SIMULATED data"] * any(source.simulated for source in graph.sources)
+    return ", ".join([Path(config).name, *files, *simulated])
+
+
+def _check_output(path: Path, graph: Graph, config: Path, others: list[Path | None]) -> None:
+    """The shell may have put a file that is in use behind standard input or output."""
+    printing = any(node.inputs and str(used) == "-" for node, _, used in graph.paths)
+    target = STDOUT if str(path) == "-" else path
+    if (printing and target == STDOUT) or any(same_file(target, p) for p in [STDIN, *others] if p):
+        raise ConfigError(f"-o: {path} is taken by other input or output. Choose another path.")
+    _check_free("-o", target, graph, config)
 
 
 def _check_free(flag: str, path: Path, graph: Graph, config: Path) -> None:

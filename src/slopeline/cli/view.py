@@ -17,6 +17,7 @@ from queue import Full, Queue
 from typing import Any
 
 from slopeline.block import Sink, log
+from slopeline.cli.columns import percent
 from slopeline.errors import printable
 from slopeline.runtime.runner import Runner
 
@@ -31,6 +32,7 @@ class View(logging.Handler):
         super().__init__()
         self._runner = runner
         self._policies = runner.graph.policies()
+        self._outputs = runner.graph.outputs
         self._fd = fd
         self._as_table = as_table
         self._style = style
@@ -54,7 +56,7 @@ class View(logging.Handler):
             self._put(json.dumps(status | notes))
             return
         stale = {name for name, feed in status["feeds"].items() if feed["state"] == "stale"}
-        for name in graph.outputs:
+        for name in self._outputs:
             if latest := status["blocks"].get(name, {}).get("latest"):
                 old = not stale.isdisjoint(graph.upstream(name))
                 self._put(
@@ -73,7 +75,7 @@ class View(logging.Handler):
         self._writer.join(0.3)
 
     def _status(self) -> dict[str, Any]:
-        """Latency says nothing of a sink that holds its source back, or that `--record` added."""
+        """Latency says nothing of a sink that holds its source back, or that a flag added."""
         status = self._runner.status()
         for name, block in status["blocks"].items():
             if self._policies[name].lossless or not self._runner.graph.nodes[name].type:
@@ -84,6 +86,9 @@ class View(logging.Handler):
         blocks = status["blocks"]
         samples = sum(feed["samples"] for feed in status["feeds"].values())
         parts = [f"{samples} samples", f"{status['lost']} lost", *_alarms(status)]
+        shares = {name: blocks.get(name, {}).get("missing_share") for name in self._outputs}
+        if known := [f"{name} {percent(s)}" for name, s in shares.items() if s is not None]:
+            parts.append(f"missing ({', '.join(known)})")
         parts += [f"{b['progress']:.0%} of {name}" for name, b in blocks.items() if "progress" in b]
         parts += [
             f"{block['latency_us']['median']:.0f} us to {name}"

@@ -70,4 +70,5 @@ def _retuned(old: Graph, new: Graph) -> list[Node]:
 
 def _meaning(node: Node) -> tuple[object, ...]:
     kernel, settings = node.block.kernel, node.block.settings
-    return kernel.order if kernel else getattr(settings, "order", 0), node.settings.get("columns")
+    order = kernel.order if kernel else getattr(settings, "order", 0)
+    return 1 if order is None else order, node.settings.get("columns")

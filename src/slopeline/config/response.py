@@ -1,46 +1,89 @@
 """What a chain of blocks does to a signal, end to end."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from slopeline.config.graph import Graph
 from slopeline.kernels import Kernel, chain
+from slopeline.kernels.transfer import Transfer
 
 _SHORT = 200  # taps
+_UNCHANGED = Kernel((1,), 1)
 
 
 @dataclass(frozen=True)
 class Response:
-    """The one kernel from the output of the block `start` to the output of another."""
+    """From the output of the block `start` to that of another, whose samples come at `rate`.
+
+    Where only kernels lie between, `kernel` does the work of them all. `transfers` has an entry
+    for each state that a tracker adds to a channel's name, or else one for "". Where there is no
+    rate, they take it to be 1. There is neither if `start` is a block whose effect is not known.
+    """
 
     start: str
-    kernel: Kernel
     rate: float | None
+    kernel: Kernel | None = None
+    transfers: dict[str, Transfer] = field(default_factory=dict)
 
 
 def response(graph: Graph, name: str) -> Response:
-    """It starts at the source, or else at the last join or block that is not a plain kernel."""
+    """It starts at the source, or else at the last join."""
+    node, rate = graph.nodes[name], graph.rate(name)
+    if not node.inputs:
+        return _at_start(name, rate)
+    befores = [response(graph, other) for other in node.inputs]
+    rates = {before.rate for before in befores}
+    input_rate = rates.pop() if len(rates) == 1 else None
+    kernel, own = node.block.kernel, {}
+    if kernel:
+        own = {"": Transfer.of(kernel, input_rate or 1)}
+    elif describe := getattr(node.block, "transfers", None):
+        own = describe(input_rate)
+    if not own:
+        return Response(name, rate)
+    for before in befores:
+        if not before.transfers:
+            return Response(before.start, rate)
+    before = befores[0] if len(befores) == 1 else _at_start(" + ".join(node.inputs), input_rate)
+    if rate and not input_rate:  # what went before cannot be put in Hz
+        before = _at_start(node.inputs[0], rate)
+    transfers = {
+        ".".join(filter(None, (first, second))): earlier.then(later)
+        for first, earlier in before.transfers.items()
+        for second, later in own.items()
+    }
+    whole = chain(before.kernel, kernel) if before.kernel and kernel else None
+    return Response(before.start, rate, whole, transfers)
+
+
+def _at_start(name: str, rate: float | None) -> Response:
+    return Response(name, rate, _UNCHANGED, {"": Transfer.of(_UNCHANGED, rate or 1)})
+
+
+def order_of(graph: Graph, name: str) -> int | None:
+    """Which derivative of the source a block gives, if that is known and the same throughout."""
     node = graph.nodes[name]
-    kernel = node.block.kernel
-    if kernel is None:
-        return Response(name, Kernel((1,), 1), graph.rate(name))
-    if len(node.inputs) > 1:
-        return Response(" + ".join(node.inputs), kernel, graph.rate(name))
-    before = response(graph, node.inputs[0])
-    return Response(before.start, chain(before.kernel, kernel), before.rate)
+    orders = {order_of(graph, other) for other in node.inputs} or {0}
+    own = node.block.kernel.order if node.block.kernel else None
+    if node.type in ("smoother", "resample", "differentiator"):
+        own = node.settings.get("order", own or 1) if node.type == "differentiator" else 0
+    before = orders.pop()
+    if not node.inputs:
+        return 0
+    return None if orders or before is None or own is None else before + int(own)
 
 
 def short_derivatives(graph: Graph, source: str) -> list[list[float]]:
     """The weights from a source to each filter's output, if they are few and so pass rounding."""
     weights, found = {source: np.ones(1)}, []
     for name, node in graph.nodes.items():
+        kernel = node.block.kernel
         before = next((weights[other] for other in node.inputs if other in weights), None)
-        if before is None or node.block.rate:
+        if before is None or node.block.rate or (node.settings.get("bandwidth") and not kernel):
             continue
-        kernel = node.block.kernel or Kernel((1,), 1)
-        if len(before) + kernel.length <= _SHORT:
-            weights[name] = np.convolve(before, kernel.weights)
-            if node.block.kernel:
+        if len(before) + (kernel or _UNCHANGED).length <= _SHORT:
+            weights[name] = np.convolve(before, (kernel or _UNCHANGED).weights)
+            if kernel:
                 found.append(weights[name].tolist())
     return found

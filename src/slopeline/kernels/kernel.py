@@ -51,6 +51,20 @@ class Kernel:
     def _grid(self) -> int:
         return _GRID << min((self.length // 2048).bit_length(), 3)
 
+    @cached_property
+    def _smoothing(self) -> NDArray[np.float64] | None:
+        """The weights that follow `order` plain differences, if the kernel splits so.
+
+        Dividing those out exactly keeps float rounding from swamping low frequencies.
+        """
+        taps = np.array(self.taps, dtype=object)
+        for _ in range(self.order):
+            *rest, remainder = np.cumsum(taps)
+            if remainder or not rest:
+                return None
+            taps = np.array(rest, dtype=object)
+        return np.asarray(taps / self.denominator, dtype=np.float64)
+
     def moment(self, power: int) -> Fraction:
         """The estimate for the signal `t**power`, at the time 0 that the estimate refers to."""
         times = range(self.lag, self.lag - self.length, -1)
@@ -88,14 +102,8 @@ class Kernel:
 
         The error counts gain and phase together, against the ideal derivative `delay` samples ago.
         """
-        # Dividing out the differences exactly keeps float rounding from swamping low frequencies.
-        taps = np.array(self.taps, dtype=object)
-        for _ in range(self.order):
-            *rest, remainder = np.cumsum(taps)
-            if remainder or not rest:
-                return 0.0
-            taps = np.array(rest, dtype=object)
-        smoothing = (taps / self.denominator).astype(np.float64)
+        if (smoothing := self._smoothing) is None:
+            return 0.0
 
         def is_beyond(frequency: ArrayLike, gain: ArrayLike) -> NDArray[np.bool_]:
             omega = 2 * np.pi * np.asarray(frequency)

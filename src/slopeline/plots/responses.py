@@ -1,7 +1,7 @@
 """Gain and phase against the ideal derivative: `kernel --plot` and `check --plot`."""
 
 import contextlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, get_args
 
@@ -9,19 +9,20 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from slopeline.config.response import Response
 from slopeline.errors import SettingError
 from slopeline.frame import Floats
 from slopeline.kernels import Family, Kernel, design
+from slopeline.kernels.transfer import Gains, Transfer, ratio
 from slopeline.plots.canvas import PER_SECOND, drawing, first_few, legend, log_scale, plain
 
 _IDEAL: dict[str, Any] = {"color": "0.2", "linestyle": "--", "linewidth": 1}
+_POINTS = 3000
 _PHASE = "phase − ideal (degrees)"
 
 
 def plot_kernel(path: Path, kernel: Kernel, family: Family, rate: float | None) -> None:
     kernels = _relatives(kernel) | {family: kernel}
-    cycles = _frequencies(kernels.values())
+    cycles = np.geomspace(min(_lowest(k.bandwidth()) for k in kernels.values()), 0.5, _POINTS)
     x, per_step = cycles * (rate or 1), (rate or 1) ** kernel.order
     ideal = (2 * np.pi * x) ** kernel.order
     title = (
@@ -39,7 +40,7 @@ def plot_kernel(path: Path, kernel: Kernel, family: Family, rate: float | None) 
                 look |= {"linewidth": 2.4, "zorder": 1.9}
                 _draw_taps(taps, each, look["color"])
             (line,) = gain.plot(x, np.abs(each.response(cycles)) * per_step, **look)
-            phase.plot(x, _phase(each, cycles), **look)
+            phase.plot(x, _phase(ratio(each, cycles)), **look)
             noise = f"noise gain {each.noise_gain * per_step:.3g}"
             entries.append((line, f"{name}, {each.length} taps\n{noise}"))
         entries.append((gain.plot(x, ideal, **_IDEAL)[0], "ideal"))
@@ -51,21 +52,25 @@ def plot_kernel(path: Path, kernel: Kernel, family: Family, rate: float | None) 
         legend(figure, entries, len(entries))
 
 
-def plot_outputs(path: Path, title: str, outputs: Mapping[str, Response]) -> None:
-    in_hertz = all(found.rate for found in outputs.values())
-    cycles = _frequencies(found.kernel for found in outputs.values())
+def plot_outputs(
+    path: Path, title: str, outputs: Mapping[str, tuple[str, Transfer]], in_hertz: bool
+) -> None:
+    """Each output comes with the name of the block that it starts from."""
     with drawing(path, title, 9, 4) as figure:
         gain, phase = figure.subplots(1, 2)
         entries, peak = [], 1.0
+        lowest = min(
+            _lowest(each.bandwidth / each.rate) * each.rate for _, each in outputs.values()
+        )
         for name in first_few(list(outputs)):
-            kernel, start = outputs[name].kernel, outputs[name].start
-            rate = (in_hertz and outputs[name].rate) or 1
-            ratio = np.abs(_ratio(kernel, cycles))
-            peak = max(peak, ratio[cycles > kernel.bandwidth() / 10].max())
-            edge = [int(np.abs(cycles - kernel.bandwidth()).argmin())]
-            (line,) = gain.plot(cycles * rate, ratio, "o-", markevery=edge, markersize=4)
-            phase.plot(cycles * rate, _phase(kernel, cycles), "o-", markevery=edge, markersize=4)
-            entries.append((line, f"{plain(name, 20)}\norder {kernel.order} of {plain(start, 16)}"))
+            start, each = outputs[name]
+            hertz = np.geomspace(min(lowest, each.rate / 50), each.rate / 2, _POINTS)
+            x, values = hertz if in_hertz else hertz / each.rate, each.ratio(hertz)
+            peak = max(peak, np.abs(values)[hertz > each.bandwidth / 10].max())
+            look: dict[str, Any] = {"markevery": [int(np.abs(hertz - each.bandwidth).argmin())]}
+            (line,) = gain.plot(x, np.abs(values), "o-", markersize=4, **look)
+            phase.plot(x, _phase(values), "o-", markersize=4, **look)
+            entries.append((line, f"{plain(name, 20)}\norder {each.order} of {plain(start, 16)}"))
         entries.append((gain.axhline(1, **_IDEAL), "ideal"))
         entries.append((gain.plot([], "o", color="0.4", markersize=4)[0], "bandwidth"))
         gain.set_ylim(0.01, 2 * peak)
@@ -88,22 +93,16 @@ def _relatives(kernel: Kernel) -> dict[Family, Kernel]:
     return found
 
 
-def _frequencies(kernels: Iterable[Kernel]) -> Floats:
-    """In cycles a sample, from well inside the narrowest passband up to Nyquist."""
-    lowest = min(min(kernel.bandwidth() or 0.01, 0.1) for kernel in kernels) / 5
-    return np.geomspace(lowest, 0.5, 3000)
+def _lowest(bandwidth: float) -> float:
+    """A frequency well inside the passband. Both are in cycles a sample."""
+    return min(bandwidth or 0.01, 0.1) / 5
 
 
-def _ratio(kernel: Kernel, cycles: Floats) -> Any:
-    return kernel.response(cycles) / (2j * np.pi * cycles) ** kernel.order
-
-
-def _phase(kernel: Kernel, cycles: Floats) -> Floats:
+def _phase(values: Gains) -> Floats:
     """The delay is included. It ends at half a turn or the first null, where it stops mattering."""
-    ratio = _ratio(kernel, cycles)
-    degrees = np.degrees(np.unwrap(np.angle(ratio)))
+    degrees = np.degrees(np.unwrap(np.angle(values)))
     null = np.abs(np.diff(degrees, prepend=degrees[0])) > 45
-    over = null | (np.abs(degrees) > 180) | (np.abs(ratio) < 1e-3)
+    over = null | (np.abs(degrees) > 180) | (np.abs(values) < 1e-3)
     return np.where(np.logical_or.accumulate(over), np.nan, degrees)
 
 

@@ -2,10 +2,13 @@
 
 import asyncio
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, Protocol
 
+import numpy as np
+
+from slopeline import core
 from slopeline.block import Block, Output, Sink
 from slopeline.config.registry import describe
 from slopeline.errors import BlockCrashed, ConfigError, SettingError, SlopelineError
@@ -30,8 +33,17 @@ class Outlet:
         self.targets: list[Inlet] = []
         self.samples = 0
         self.latest: Frame | None = None
+        self.gaps = 0
+        self.missing = 0.0  # rows' worth of values
+        self.warm_up = 0  # rows before the first value
+
+    @property
+    def started(self) -> bool:
+        return self.samples > self.warm_up
 
     def emit(self, frame: Frame) -> None:
+        if (missing := core.missing(frame.data)) or frame.gap:
+            self._count_faults(frame, missing)
         self.samples += len(frame.t)
         self.latest = frame
         for target in self.targets:
@@ -44,6 +56,13 @@ class Outlet:
     def gates(self) -> set[asyncio.Event]:
         return {gate for target in self.targets for gate in target.gates()}
 
+    def _count_faults(self, frame: Frame, missing: int) -> None:
+        self.gaps += bool(frame.gap)
+        self.missing += missing / frame.data.shape[1]
+        if not self.started:
+            empty = np.isnan(frame.values).all(axis=1)
+            self.warm_up += len(empty) if empty.all() else int(empty.argmin())
+
 
 class Cell(Outlet):
     def __init__(self, block: Block) -> None:
@@ -51,6 +70,7 @@ class Cell(Outlet):
         self.block = block
         self._is_sink = isinstance(block, Sink)
         self._gates: set[asyncio.Event] | None = None
+        self.on_end: Callable[[], None] = lambda: None
 
     def feed(self, frame: Frame) -> None:
         try:
@@ -65,6 +85,7 @@ class Cell(Outlet):
             raise blame(self.block, error) from error
 
     def end(self) -> None:
+        self.on_end()
         with blamed(self.block):
             self._emit_all(self.block.finish())
         if isinstance(self.block, Sink):
@@ -81,6 +102,7 @@ class Cell(Outlet):
         status: dict[str, Any] = {"samples": self.samples, "lost": 0, **self.block.counters}
         status["at"] = time.monotonic()
         if self.latest is not None:
+            status["missing_share"] = min(self.missing / max(self.samples, 1), 1.0)
             last = self.latest[-1:]
             status["latest"] = dict(zip(last.channels, last.values[0].tolist(), strict=True))
         if (progress := getattr(self.block, "progress", None)) is not None:
@@ -91,6 +113,7 @@ class Cell(Outlet):
         """Count on from the last `status` of a process that died."""
         counts = {key: value for key, value in status.items() if type(value) is int}
         self.samples = counts.pop("samples", 0)
+        self.missing = status.get("missing_share", 0.0) * self.samples
         self.block.counters.update(counts)
 
     def _emit_all(self, output: Output) -> None:

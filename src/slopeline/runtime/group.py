@@ -19,6 +19,7 @@ from slopeline.runtime.health import Pulse
 from slopeline.runtime.join import Join, Labeller
 from slopeline.runtime.latency import Stopwatch
 from slopeline.runtime.layout import BlockPlan, GroupPlan
+from slopeline.runtime.missing import MissingWatch
 from slopeline.runtime.retune import Retunable
 from slopeline.runtime.scheduling import Spinner
 from slopeline.runtime.shedding import JoinLimit, Shedder
@@ -27,6 +28,7 @@ from slopeline.source import Source
 
 _SINK_GRACE = 0.3  # seconds that a stop waits for a sink's slow reader
 _TICK = 0.05  # seconds
+_LOOK = 3.0  # seconds between looks at how much is missing
 
 
 class Group:
@@ -44,6 +46,7 @@ class Group:
         self._writers: list[EdgeWriter] = []
         self._join_limits: list[JoinLimit] = []
         self._shedders: list[Shedder] = []
+        self._missing_watches: list[MissingWatch] = []
         self._positions: list[Any] | None = None
         self._ended: set[str] = set()  # sources
         self._stopwatch = Stopwatch()
@@ -79,6 +82,7 @@ class Group:
                 jobs.append(self._run_source(cell, cell.block))
             elif isinstance(cell.block, Sink):
                 jobs.append(self._run_sink(cell.block))
+        self._next_look = time.monotonic() + _LOOK
         self._tick_later()
         try:
             await together(jobs)
@@ -151,8 +155,13 @@ class Group:
             self._cells[name].targets.append(inlet)
         for stage in self._retunable.values():
             stage.guard_targets()
+        outlets = self._cells | {reader.plan.writer: reader for reader in self._readers}
         for entry in self._plan.blocks:
             cell = self._cells[entry.name]
+            if hasattr(cell.block.settings, "max_missing") and entry.inputs:
+                watch = MissingWatch(cell, [outlets[name] for name in entry.inputs])
+                cell.on_end = watch.look
+                self._missing_watches.append(watch)
             if isinstance(source := cell.block, Source):
                 source.emit = partial(self._stopwatch.time, cell.emit)
                 source.gates, source.derivatives = list(cell.gates()), entry.derivatives
@@ -199,6 +208,10 @@ class Group:
             reader.age_limit.tick(seconds)
         for limit in self._join_limits:
             limit.tick(min(seconds, 2 * _TICK))
+        if began > self._next_look:
+            self._next_look = began + _LOOK
+            for watch in self._missing_watches:
+                watch.look()
 
     async def _run_source(self, cell: Cell, source: Source) -> None:
         with blamed(source):

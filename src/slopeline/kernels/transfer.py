@@ -1,0 +1,79 @@
+"""What any linear filter does to a sine, where no one set of taps describes it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from slopeline.kernels.kernel import TOLERANCE, Kernel
+
+Floats = NDArray[np.float64]
+Gains = NDArray[np.complex128]
+
+_POINTS = 6000
+
+
+@dataclass(frozen=True)
+class Transfer:
+    """An estimate of the derivative `order`, from samples at `rate`. Times are in seconds.
+
+    `ratio` gives, for frequencies in Hz, the complex gain over that of the ideal derivative. It
+    includes the `delay`. `memory` is about how far back the estimate looks.
+    """
+
+    order: int
+    rate: float
+    delay: float
+    memory: float
+    ratio: Callable[[Floats], Gains]
+
+    @classmethod
+    def of(cls, kernel: Kernel, rate: float) -> "Transfer":
+        delay, memory = kernel.delay / rate, kernel.length / rate
+        return cls(kernel.order, rate, delay, memory, lambda hertz: ratio(kernel, hertz / rate))
+
+    def then(self, other: "Transfer") -> "Transfer":
+        return Transfer(
+            self.order + other.order,
+            self.rate,
+            self.delay + other.delay,
+            self.memory + other.memory,
+            lambda hertz: self.ratio(hertz) * other.ratio(hertz),
+        )
+
+    @cached_property
+    def _curve(self) -> tuple[Floats, Gains]:
+        hertz = np.geomspace(min(1e-3 / self.memory, 1e-3 * self.rate), self.rate / 2, _POINTS)
+        return hertz, self.ratio(hertz)
+
+    @property
+    def _gain(self) -> Floats:
+        hertz, values = self._curve
+        return np.asarray(np.abs(values) * (2 * np.pi * hertz) ** self.order)
+
+    @property
+    def noise_gain(self) -> float:
+        """RMS output for white noise of RMS 1."""
+        hertz, power = self._curve[0], self._gain**2
+        return float(np.sqrt((np.trapezoid(power, hertz) + power[0] * hertz[0]) * 2 / self.rate))
+
+    @property
+    def peak_gain(self) -> float:
+        return float(self._gain.max())
+
+    @property
+    def bandwidth(self) -> float:
+        """As a kernel's, but in Hz."""
+        hertz, values = self._curve
+        error = np.abs(values * np.exp(2j * np.pi * hertz * self.delay) - 1)
+        return float(np.r_[0, hertz][np.argmax(np.r_[error > TOLERANCE, True])])
+
+
+def ratio(kernel: Kernel, frequency: Floats) -> Gains:
+    """The kernel's gain over the ideal derivative's, at frequencies in cycles a sample."""
+    if (smoothing := kernel._smoothing) is None:
+        return np.asarray(kernel.response(frequency) / (2j * np.pi * frequency) ** kernel.order)
+    differencing = (np.sinc(frequency) * np.exp(-1j * np.pi * frequency)) ** kernel.order
+    return np.asarray(np.polyval(smoothing[::-1], np.exp(-2j * np.pi * frequency)) * differencing)

@@ -1,0 +1,38 @@
+"""Noticing a filter whose output is missing far more often than its input."""
+
+from slopeline.runtime.cell import Cell, Outlet
+
+_HIGH = 0.1  # of the values
+_ENOUGH_ROWS = 100
+_ENOUGH_FAULTS = 5  # to blame them, and not its warm-up, for a filter that has given no value yet
+
+
+class MissingWatch:
+    """Warns once. A filter's first rows are always missing, and do not count."""
+
+    def __init__(self, cell: Cell, inputs: list[Outlet]) -> None:
+        self._cell = cell
+        self._inputs = inputs
+        self._done = False
+
+    def look(self) -> None:
+        out = self._cell
+        faults = sum(each.gaps + each.missing - each.warm_up for each in self._inputs)
+        rows = out.samples - out.warm_up if out.started else out.samples
+        if self._done or rows < _ENOUGH_ROWS or faults < (1 if out.started else _ENOUGH_FAULTS):
+            return
+        share = _share(out) if out.started else 1.0
+        inherited = max(_share(each) if each.started else 1.0 for each in self._inputs)
+        if share - inherited > _HIGH:
+            self._done = True
+            out.block.report(
+                "often_missing",
+                f"{share:.0%} of its values are missing, as each gap or bad sample in its input "
+                "blanks a whole window. Raise `max_missing` (in diff, --max-missing) to fit "
+                "across them. If samples are only stamped late, set the source's `rate`.",
+            )
+
+
+def _share(outlet: Outlet) -> float:
+    """Of the values since its first."""
+    return (outlet.missing - outlet.warm_up) / max(outlet.samples - outlet.warm_up, 1)
