@@ -41,10 +41,10 @@ def hint_if_unsaved(graph: Graph) -> None:
 
 
 def _outputs(graph: Graph, flag: str) -> tuple[str, ...]:
-    """In the order in which the config's own sinks read them."""
-    sinks = [node for node in graph.nodes.values() if node.type and isinstance(node.block, Sink)]
+    """What the config's own sinks read, in their order; without a sink, what nothing reads."""
     own = Graph({name: node for name, node in graph.nodes.items() if node.type}, graph.folder)
-    names = tuple(dict.fromkeys([*(name for sink in sinks for name in sink.inputs), *own.outputs]))
+    sinks = [node for node in own.nodes.values() if isinstance(node.block, Sink)]
+    names = tuple(dict.fromkeys([name for sink in sinks for name in sink.inputs] or own.outputs))
     needed = {MAIN, *(graph.nodes[name].process for name in names)}
     if not needed.issubset(graph.local_processes):
         raise ConfigError(

@@ -3,7 +3,7 @@
 import json
 import logging
 import math
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable, Coroutine, Sequence
 from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
@@ -94,7 +94,7 @@ def _run(
     duration: float | None,
     quiet: bool,
     stats: Path | None,
-    jobs: list[Callable[[Runner], Coroutine[Any, Any, None]]],
+    jobs: Sequence[Callable[[Runner], Coroutine[Any, Any, None]]],
 ) -> None:
     beside = [partial(job, runner) for job in jobs]
     try:

@@ -129,8 +129,5 @@ def _unit(names: Sequence[str], order: int) -> str:
     """From names like `height (m)`, if they agree."""
     units = {match[1] if (match := _UNIT.search(name)) else "unit" for name in names}
     unit = plain(units.pop()) if len(units) == 1 else "unit"
-    return (
-        (f"({unit})" if "/" in unit and order else unit)
-        + PER_SECOND[min(order, 3)]
-        + "/s" * (order - 3)
-    )
+    per_second = PER_SECOND[min(order, 3)] + "/s" * (order - 3)
+    return (f"({unit})" if "/" in unit and order else unit) + per_second

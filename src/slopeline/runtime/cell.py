@@ -61,7 +61,7 @@ class Outlet:
         self.missing += missing / frame.data.shape[1]
         if not self.started:
             empty = np.isnan(frame.values).all(axis=1)
-            self.warm_up += len(empty) if empty.all() else int(empty.argmin())
+            self.warm_up += len(frame) if empty.all() else int(empty.argmin())
 
 
 class Cell(Outlet):
