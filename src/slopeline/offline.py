@@ -1,5 +1,6 @@
 """Derivatives of whole arrays, through the same filters that a pipeline runs."""
 
+import logging
 import warnings
 from collections import Counter
 from dataclasses import replace
@@ -12,7 +13,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from slopeline.errors import ConfigError, SettingError
 from slopeline.filters.advice import JitterWatch
+from slopeline.filters.auto import AutoStage, refuse_beside_auto
 from slopeline.filters.band import BandStage
+from slopeline.filters.noise import MOST_CHANNELS, MOST_ROWS, in_words, worst_noise
 from slopeline.filters.options import Boundary, Irregular, Options
 from slopeline.filters.quantiser import Quantiser
 from slopeline.filters.stage import Filtering, Stage
@@ -42,6 +45,7 @@ def differentiate(
     t_ns: ArrayLike | None = None,
     order: int = 1,
     axis: int = -1,
+    auto: bool = False,
     bandwidth: float | None = None,
     length: int | None = None,
     degree: int | None = None,
@@ -58,7 +62,12 @@ def differentiate(
 
     Give the times as `t` (seconds or dates) or `t_ns`, rising or falling, or give `rate` for even
     spacing. The kernel's settings are those of `design`, but it is centered unless told otherwise.
+    With `auto`, the filter is chosen from the data for each channel. The choice is logged to the
+    logger `slopeline`, at the level INFO.
     """
+    if auto:
+        given = {"bandwidth": bandwidth, "length": length, "degree": degree, "lag": lag}
+        refuse_beside_auto(given | {"family": family, "zeros": zeros, "mode": mode})
     if mode is None and lag is None:
         mode = "centered"
     shape: dict[str, Any] = {"degree": degree, "mode": mode, "lag": lag, "zeros": zeros}
@@ -87,11 +96,16 @@ def differentiate(
         stage = Stage(kernel, options, run.report)
     else:
         stage = BandStage(kernel, options, run.report, speed)
+    if auto:
+        tell = logging.getLogger("slopeline").info
+        stage = AutoStage(order, tell, max_missing=max_missing, ends=boundary == "fit", pace=speed)
 
     result = np.full(rows.shape, np.nan)
     if rows.size:
         clock = run.clock(rate and rate / speed, max_gap and max_gap * speed)
         run.fill(result[forward], stage, rows[forward], clock, ticks[forward])
+        if not auto:
+            run.judge(order)
         result *= speed**order
         run.warn()
     return np.moveaxis(result.reshape(samples.shape), 0, axis)
@@ -148,6 +162,7 @@ class _Run:
 
     def __init__(self, channels: int, fixed: bool) -> None:
         self._counts: Counter[str] = Counter()
+        self._sample: list[Frame] = []  # the first rows
         self._messages: dict[str, str] = {}
         self._channels = tuple(map(str, range(channels)))
         self._quantiser = Quantiser(None, self.report) if fixed else None
@@ -163,17 +178,26 @@ class _Run:
         # The clock is given row numbers for values, and so tells which rows it has kept.
         runs = clock.feed(ticks, np.arange(len(rows)))
         clock.interrupt()
-        watch, out = JitterWatch(self.report), []
+        watch, out, seen = JitterWatch(self.report), [], 0
         for run in runs:
             stream: Stream = replace(run.stream, channels=self._channels)
             frame = Frame(run.t, np.ascontiguousarray(rows[run.data]), stream, run.gap, run.lost)
+            if (room := MOST_ROWS - seen) > 0:
+                self._sample.append(frame[:room].pick(range(min(rows.shape[1], MOST_CHANNELS))))
+            seen += len(frame)
             if not stream.uniform:
                 watch.see(frame)
             for part in self._quantiser.feed(frame) if self._quantiser else [frame]:
                 out += stage.feed(part)
         watch.finish()
         out += stage.flush()
-        result[np.concatenate([run.data for run in runs])] = np.concatenate([f.values for f in out])
+        self._values = np.concatenate([frame.values for frame in out])
+        result[np.concatenate([run.data for run in runs])] = self._values
+
+    def judge(self, order: int) -> None:
+        if found := worst_noise(self._sample, self._values[:MOST_ROWS, :MOST_CHANNELS], order):
+            cure = "Pass auto=True (in diff, --auto), or a bandwidth."
+            self.report("mostly_noise", f"{in_words(*found)} {cure}")
 
     def warn(self) -> None:
         for counter, count in self._counts.items():

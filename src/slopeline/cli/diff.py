@@ -9,15 +9,21 @@ from typing import Any
 
 import click
 
+from slopeline.block import Block, log
+from slopeline.cli.noise import noise_watch
 from slopeline.cli.options import Positive, given, kernel_options
 from slopeline.cli.plot import keep_apart, plot_option
 from slopeline.cli.session import run_to_end
 from slopeline.config import Graph, load
 from slopeline.config.loader import STDIN, STDOUT, same_file
-from slopeline.errors import ConfigError, OutputClosed, SlopelineError
+from slopeline.errors import ConfigError, OutputClosed, SettingError, SlopelineError
+from slopeline.filters.auto import AutoStage, refuse_beside_auto
+from slopeline.frame import Frame
 from slopeline.runtime.runner import Runner
 
 _SOURCE_KEYS = ("time", "time_unit", "time_bits", "rate", "max_gap", "resolution")
+_KERNEL_KEYS = ("bandwidth", "length", "degree", "mode", "lag", "family", "zeros", "kernel")
+_CURE = "Add --auto for the best centered estimate, or choose a --bandwidth."
 _NAMES = ("smoothed", "1st derivative", "2nd derivative", "3rd derivative")
 _FLAGS = {"output.path": "-o", "input.path": "FILE", "unwrap.period": "--wrap"}
 
@@ -32,6 +38,7 @@ _FLAGS = {"output.path": "-o", "input.path": "FILE", "unwrap.period": "--wrap"}
 @click.option("--rate", type=Positive(), help="Take the samples as evenly spaced, at this rate.")
 @click.option("--max-gap", type=Positive(), metavar="S", help="No estimate spans a longer step.")
 @click.option("--wrap", type=Positive(), metavar="PERIOD", help="Unwrap values first, like 360.")
+@click.option("--auto", is_flag=True, help="Choose the best centered filter for each column.")
 @kernel_options
 @click.option("--kernel", metavar="FILE", help="A kernel from `pipeline tune`.")
 @click.option("--boundary", type=click.Choice(["fit", "missing"]), default="fit", show_default=True)
@@ -39,29 +46,59 @@ _FLAGS = {"output.path": "-o", "input.path": "FILE", "unwrap.period": "--wrap"}
     "--max-missing",
     type=click.IntRange(0),
     metavar="N",
-    help="Samples that a window may lack.  [default: a tenth with --bandwidth, otherwise 0]",
+    help="Samples that a window may lack.  [default: 0; a tenth with --bandwidth or --auto]",
 )
 @click.option("--irregular", type=click.Choice(["fit", "pairs"]), help="[default: fit]")
 @click.option("--arithmetic", type=click.Choice(["fixed", "float"]), help="[default: fixed]")
 @click.option("--resolution", type=Positive(), help="The value of one count.  [default: 2^-32]")
 @click.option("--output", "-o", default="-", metavar="FILE", help="[default: standard output]")
 @plot_option
-def command(file: str, output: str, plot: Path | None, **flags: Any) -> None:
+def command(file: str, output: str, plot: Path | None, auto: bool, **flags: Any) -> None:
     """Derivatives of a recording, as CSV with the columns t and d<order>.<column>.
 
-    The kernel is centered unless told otherwise. FILE may be - for standard input.
+    Start with --auto. Otherwise the kernel is the shortest centered one, unless you choose another.
+    FILE may be - for standard input.
     """
     if same_file(STDOUT if output == "-" else Path(output), STDIN if file == "-" else Path(file)):
         place = "standard output" if output == "-" else f"-o: {output}"
         raise ConfigError(f"{place} is the input, which would be lost. Choose another path.")
     keep_apart(plot, [file, output, flags["kernel"]])
     try:
+        if auto:
+            refuse_beside_auto({key: flags[key] for key in _KERNEL_KEYS})
+            flags["arithmetic"] = flags["arithmetic"] or "float"
         graph = load(_config(file, output, given(flags)))
-        with _plotting(plot, graph, file) if plot else nullcontext():
+        outputs = list(graph.nodes["output"].inputs)
+        for name in outputs if auto else ():
+            graph.nodes[name].block = _Auto(name, graph.nodes[name].block.settings)
+        with (
+            _plotting(plot, graph, file) if plot else nullcontext(),
+            noise_watch(graph, [] if auto else outputs, lambda *_: _CURE),
+        ):
             if run_to_end(Runner(graph)) and file != "-":
                 raise click.Abort
+    except SettingError as error:
+        raise ConfigError(f"--{error}") from None
     except ConfigError as error:
         raise ConfigError(_in_flags(str(error))) from None
+
+
+class _Auto(Block):
+    """Takes the place of the block d<order>, with its settings."""
+
+    def setup(self) -> None:
+        self._stage = AutoStage(
+            int(self.name[1:]),
+            lambda choice: log.info("%s: %s", self.name, choice),
+            max_missing=self.settings.max_missing,
+            ends=self.settings.boundary == "fit",
+        )
+
+    def process(self, frame: Frame) -> list[Frame]:
+        return self._stage.feed(frame)
+
+    def finish(self) -> list[Frame]:
+        return self._stage.flush()
 
 
 @contextmanager

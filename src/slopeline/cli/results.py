@@ -1,7 +1,7 @@
 """`pipeline run -o` and `--plot`: more readers for what the sinks get."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 
 from slopeline.block import Sink, log
@@ -32,19 +32,34 @@ def plotting(graph: Graph, path: Path, title: str) -> Iterator[None]:
     plot_signals(path, title, rows, "A `select` block chooses others.")
 
 
+def judging(graph: Graph) -> AbstractContextManager[None]:
+    """Warn of an output that is mostly noise, once the run inside has ended."""
+    from slopeline.cli.noise import noise_watch
+
+    def cure(name: str, times: float) -> str:
+        settings, order = graph.nodes[name].settings, order_of(graph, name) or 1
+        lower = "Give it a low `bandwidth`"
+        if settings.get("bandwidth") and times < 1e9:
+            # Noise goes as the bandwidth to this power. Aim at a quarter of the signal.
+            quieter = float(settings["bandwidth"]) / (4 * times) ** (1 / (order + 0.5))
+            lower = f"For motion this slow, add --set {name}.bandwidth={quieter:.1g}"
+        return f"{lower}. For the best estimate from a recording, use `pipeline diff --auto`."
+
+    return noise_watch(graph, list(_outputs(graph, "")), cure)
+
+
 def hint_if_unsaved(graph: Graph) -> None:
     """A recording runs through in moments, long before anyone could subscribe to its results."""
     sinks = [node for node in graph.nodes.values() if isinstance(node.block, Sink)]
-    kept = any(node.type not in ("zmq_sink", "udp_sink") for node in sinks)
+    kept = any(node.type not in ("", "zmq_sink", "udp_sink") for node in sinks)
     if not kept and not graph.only and not any(source.live for source in graph.sources):
         log.info("The results are not saved. Add -o out.csv to keep them, or --plot out.png.")
 
 
 def _outputs(graph: Graph, flag: str) -> tuple[str, ...]:
     """What the config's own sinks read, in their order; without a sink, what nothing reads."""
-    own = Graph({name: node for name, node in graph.nodes.items() if node.type}, graph.folder)
-    sinks = [node for node in own.nodes.values() if isinstance(node.block, Sink)]
-    names = tuple(dict.fromkeys([name for sink in sinks for name in sink.inputs] or own.outputs))
+    sinks = [node for node in graph.nodes.values() if node.type and isinstance(node.block, Sink)]
+    names = tuple(dict.fromkeys([name for sink in sinks for name in sink.inputs] or graph.outputs))
     needed = {MAIN, *(graph.nodes[name].process for name in names)}
     if not needed.issubset(graph.local_processes):
         raise ConfigError(

@@ -15,7 +15,7 @@ from slopeline.block import log
 from slopeline.cli.options import Positive, config_options
 from slopeline.cli.plot import keep_apart, plot_option
 from slopeline.cli.record import add_recorders
-from slopeline.cli.results import add_file, hint_if_unsaved, plotting
+from slopeline.cli.results import add_file, hint_if_unsaved, judging, plotting
 from slopeline.cli.session import run_to_end
 from slopeline.cli.view import open_view
 from slopeline.cli.watch import ConfigWatch
@@ -82,10 +82,14 @@ def command(
     if output:
         _check_output(output, graph, Path(config), [stats, record])
         add_file(graph, output)
-    with plotting(graph, plot, _title(config, graph)) if plot else nullcontext():
+    recorded = not (only or watch or any(source.live for source in graph.sources))
+    with (
+        plotting(graph, plot, _title(config, graph)) if plot else nullcontext(),
+        judging(graph) if recorded else nullcontext(),
+    ):
         beside = [ConfigWatch(Path(config), read_config).run] if watch else []
         _run(Runner(graph), duration, quiet, stats, beside)
-    if not plot:
+    if not (output or plot):
         hint_if_unsaved(graph)
 
 

@@ -12,18 +12,22 @@ import click
 import numpy as np
 from numpy.typing import NDArray
 
-from slopeline.cli.options import Positive
+from slopeline.cli.options import Positive, crossover_option
 from slopeline.cli.plot import keep_apart, plot_option
 from slopeline.cli.tune_report import CAUTION, describe
+from slopeline.config import registry
 from slopeline.config.loader import same_file
 from slopeline.errors import ConfigError, SettingError, printable
+from slopeline.frame import Frame, Stream
 from slopeline.kernel_file import KernelFile, write_kernel_file
 from slopeline.kernels import MAX_TUNED_LENGTH
 from slopeline.tables import Table
 from slopeline.tuning import MAX_LAG, Timing, Tuning, tune
+from slopeline_blocks.filters.unwrap import Unwrap
 
 Columns = dict[str, NDArray[np.float64]]
 
+_SETTINGS = ("order", "lag", "rate", "crossover", "max_gain", "max_taps")
 _MAX_ROWS = 2_000_000
 _MAX_CELLS = 20_000_000
 
@@ -37,6 +41,8 @@ log = logging.getLogger("slopeline")
 @click.option("--time", metavar="COLUMN", help="The time column.  [default: found by its name]")
 @click.option("--time-unit", metavar="UNIT", help="s, ms, us, ns, or the seconds in one tick.")
 @click.option("--rate", type=Positive(), help="Take the samples as evenly spaced, at this rate.")
+@click.option("--wrap", type=Positive(), metavar="PERIOD", help="Unwrap values first, like 360.")
+@crossover_option
 @click.option("--lag", type=click.IntRange(0, MAX_LAG), default=0, help="Samples to wait for.")
 @click.option("--max-gain", type=Positive(), help="Cap the peak gain, in the report's unit.")
 @click.option(
@@ -58,7 +64,9 @@ def command(file: str, output: str | None, plot: Path | None, **flags: Any) -> N
     keep_apart(plot, [file, output])
     try:
         timing, columns, reference = _read(file, flags)
-        settings = {key: flags[key] for key in ("order", "lag", "rate", "max_gain", "max_taps")}
+        if flags["wrap"]:
+            columns = _unwrapped(columns, flags["wrap"])
+        settings = {key: flags[key] for key in _SETTINGS}
         tunings = _tune_each(columns, timing, reference=reference, **settings)
     except SettingError as error:
         flag = "FILE" if error.key == "path" else "--" + error.key.replace("_", "-")
@@ -69,6 +77,8 @@ def command(file: str, output: str | None, plot: Path | None, **flags: Any) -> N
     else:
         write_kernel_file(Path(output), _kernel_file(tunings))
         log.info(f"Wrote {output}. Use it with `kernel:` in a block, or `pipeline diff --kernel`.")
+        if flags["wrap"]:
+            log.info("Unwrap the signal there too: with an `unwrap` block, or --wrap.")
     if plot:
         from slopeline.plots.tunings import plot_tunings
 
@@ -134,6 +144,18 @@ def _rows(table: Table) -> tuple[NDArray[np.int64] | None, NDArray[np.float64]]:
     return np.concatenate(stamps) if stamps else None, np.concatenate(values)
 
 
+def _unwrapped(columns: Columns, period: float) -> Columns:
+    """By the block that `diff --wrap` uses, and so with its warnings."""
+    try:
+        block = registry.make_block(Unwrap, "--wrap", {"period": period})
+    except SettingError as error:
+        raise SettingError("wrap", error.problem) from None
+    values = np.column_stack(list(columns.values()))
+    out = block.process(Frame(np.arange(len(values)), values, Stream(tuple(columns)))) or []
+    parts = [out] if isinstance(out, Frame) else out
+    return dict(zip(columns, np.concatenate([part.data for part in parts]).T, strict=True))
+
+
 def _tune_each(columns: Columns, timing: Timing, **settings: Any) -> dict[str, Tuning]:
     """Report on each column as it is done. One that can't be tuned doesn't stop the others."""
     tunings = {}
@@ -147,7 +169,9 @@ def _tune_each(columns: Columns, timing: Timing, **settings: Any) -> dict[str, T
                 raise ConfigError(f"column {name!r} {error}") from None
             log.warning(f"column {name!r} is skipped, as it {error}")
             continue
-        report = describe(name, tunings[name], timing, settings["rate"] is not None)
+        report = describe(
+            name, tunings[name], timing, settings["rate"] is not None, settings["crossover"]
+        )
         try:
             click.echo(printable(report))
         except BrokenPipeError:  # as under `head`; the kernel and the plot are still wanted

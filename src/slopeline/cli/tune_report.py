@@ -1,15 +1,18 @@
 """What `pipeline tune` says about a kernel."""
 
 import textwrap
+from functools import partial
 
 import numpy as np
 
 from slopeline.cli.columns import aligned
+from slopeline.kernels.loop import MAX_PHASE_COST, Loop, frequencies
+from slopeline.kernels.transfer import ratio
 from slopeline.tuning import Timing, Tuning
 
 CAUTION = (
     "a tuned kernel holds for motion and noise like the recording's. Faster motion gets a larger "
-    "error: check gain and phase before you close a loop on it."
+    "error."
 )
 
 _VERDICTS = {
@@ -19,11 +22,12 @@ _VERDICTS = {
 }
 
 
-def describe(name: str, tuning: Tuning, timing: Timing, rate_given: bool) -> str:
+def describe(
+    name: str, tuning: Tuning, timing: Timing, rate_given: bool, crossover: float | None
+) -> str:
     kernel = tuning.kernel
     per_second = tuning.rate**kernel.order
     unit = ("", " /s", " /s^2", " /s^3")[kernel.order]
-    origin = f"{tuning.family}, which beat the fit" if tuning.family else "fitted"
     facts = [
         ("column", name),
         ("clock", _clock(tuning, timing, rate_given)),
@@ -31,13 +35,33 @@ def describe(name: str, tuning: Tuning, timing: Timing, rate_given: bool) -> str
             "noise",
             f"{tuning.noise:.3g} RMS; motion stands above it up to {tuning.bandwidth:.3g} Hz",
         ),
-        ("kernel", f"order {kernel.order}, {kernel.length} taps, lag {kernel.lag}, {origin}"),
+        ("kernel", f"order {kernel.order}, {kernel.length} taps, lag {kernel.lag}"),
         ("expected error", f"{tuning.error:.3g}{unit} RMS, on a signal of {tuning.size:.3g}{unit}"),
         ("noise gain", f"{kernel.noise_gain * per_second:.4g}{unit}"),
         ("peak gain", f"{kernel.peak_gain * per_second:.4g}{unit}"),
+        ("loop", _loop(tuning, crossover)),
     ]
     tables = (textwrap.indent(aligned(rows), "  ") for rows in (_by_lag(tuning), _response(tuning)))
     return "\n\n".join([aligned(facts), *tables]) + "\n"
+
+
+def _loop(tuning: Tuning, crossover: float | None) -> str:
+    kernel, rate = tuning.kernel, tuning.rate
+    lowest = min(0.01 / kernel.length, (crossover or rate) / rate)
+    if kernel.order != 1:
+        grid = frequencies(lowest)
+        late = np.abs(np.degrees(np.angle(ratio(kernel, grid)))) > MAX_PHASE_COST
+        top = grid[np.argmax(np.r_[late[1:], True])] * rate
+        return f"its phase is within {MAX_PHASE_COST:g} degrees up to a crossover of {top:.3g} Hz"
+    loop = Loop.on(partial(ratio, kernel), lowest)
+    text = f"safe up to a crossover of {loop.safe_up_to() * rate:.3g} Hz"
+    if crossover is None:
+        return f"{text}; for a faster loop, give --crossover"
+    found = loop.margins(crossover / rate)
+    return (
+        f"{text}; at {crossover:g} Hz it costs {found.phase_cost:.0f} degrees of phase, and leaves "
+        f"{found.gain_margin:.1f} dB of gain margin"
+    )
 
 
 def _clock(tuning: Tuning, timing: Timing, rate_given: bool) -> str:
@@ -76,11 +100,11 @@ def _response(tuning: Tuning) -> list[tuple[object, ...]]:
     # The phase can only be followed through its turns on a fine grid.
     points = 256 + round(16 * kernel.length * top / tuning.rate)
     grid = np.union1d(hertz, np.linspace(hertz[0], hertz[-1], points)) / tuning.rate
-    ratio = kernel.response(grid) / (2j * np.pi * grid) ** kernel.order
+    gains = ratio(kernel, grid)
     shown = np.searchsorted(grid, hertz / tuning.rate)
-    phases = np.degrees(np.unwrap(np.angle(ratio)))[shown]
+    phases = np.degrees(np.unwrap(np.angle(gains)))[shown]
     rows = [
         (f"{f:g} Hz", f"{gain:.3f}", f"{phase:+.1f} deg")
-        for f, gain, phase in zip(hertz, np.abs(ratio[shown]), phases, strict=True)
+        for f, gain, phase in zip(hertz, np.abs(gains[shown]), phases, strict=True)
     ]
     return [("frequency", "gain / ideal", "phase - ideal"), *rows]

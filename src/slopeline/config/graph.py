@@ -24,6 +24,8 @@ class Node:
     inputs: tuple[str, ...] = ()
     process: str = MAIN
     queue: QueueKeys = field(default_factory=QueueKeys)
+    listed: bool = True
+    """False for a reader that a command has added for its own use, and shows no counters of."""
 
 
 @dataclass
@@ -57,13 +59,13 @@ class Graph:
 
     @property
     def outputs(self) -> list[str]:
-        """The blocks that feed a sink, or nothing at all."""
+        """The blocks that feed one of the config's sinks, or none of its blocks."""
         return [
             name
             for name, node in self.nodes.items()
             if not isinstance(node.block, Sink)
             and (
-                not (readers := self.readers(name))
+                not (readers := [r for r in self.readers(name) if r.type])
                 or any(isinstance(r.block, Sink) for r in readers)
             )
         ]

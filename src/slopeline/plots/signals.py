@@ -57,7 +57,7 @@ class Row(NamedTuple):
 
 def add_trace(graph: Graph, block: str) -> Trace:
     name = f"(plot {block})"  # no config can take this name
-    graph.nodes[name] = Node(name, "", {}, trace := Trace(name, None), (block,))
+    graph.nodes[name] = Node(name, "", {}, trace := Trace(name, None), (block,), listed=False)
     return trace
 
 

@@ -70,7 +70,7 @@ class Runner:
     def status(self) -> dict[str, Any]:
         """The counters of every block, as plain data."""
         found = {name: s for group in self._groups for name, s in group.status().items()}
-        names = [node.name for node in self.graph.local_nodes]
+        names = [node.name for node in self.graph.local_nodes if node.listed]
         blocks = {name: found.get(name, {"samples": 0, "lost": 0}) for name in names}
         feeds = self._health.feeds.items()
         return {

@@ -1,8 +1,10 @@
-"""Fit a kernel to a recording, with no ground truth. Internal, and free of I/O.
+"""Fit a filter to a recording, with no ground truth. Internal, and free of I/O.
 
-`timing` puts the samples on a grid, `spectrum` tells motion from noise, and `centered` makes the
-best offline estimate of the derivative. `problem` and `search` fit causal taps to that estimate,
-and `exact` rounds them to integers. `tuner` runs these steps in turn.
+`timing` and `regrid` put the samples on a grid. `density` and `spectrum` tell motion from noise,
+and `centered` makes the best offline estimate of the derivative.
+
+`auto` gives that estimate, with ends from `extension`. `tuner` goes on from it: `problem` and
+`search` fit causal taps, `safety` and `gain_cap` restrain them, and `exact` rounds them.
 """
 
 from slopeline.tuning.timing import Clock, Timing

@@ -37,3 +37,12 @@ def delayed(values: Floats, samples: int) -> Floats:
 
 def rms(values: Floats) -> float:
     return float(np.sqrt(np.nanmean(np.square(values))))
+
+
+def cubic(values: Floats, places: Floats) -> Floats:
+    """The values between their indices, from the cubic through the nearest four."""
+    first = np.clip(places.astype(np.intp) - 1, 0, len(values) - 4)
+    u = places - first
+    a, b, c, d = (values[first + k] for k in range(4))
+    bend = (c - 2 * b + a) / 2 + (u - 2) * (d - a + 3 * (b - c)) / 6
+    return np.asarray(a + u * (b - a + (u - 1) * bend))

@@ -45,10 +45,10 @@ class Problem:
         misses = [rows[:, : len(used)] @ used - rows[:, -1] for rows, used in pairs]
         return float(np.linalg.norm(np.concatenate(misses)))
 
-    def response(self, frequency: Floats) -> NDArray[np.complex128]:
-        """The complex gain of each basis vector, against the sample `lag` ago."""
-        age = np.arange(len(self.basis)) - self.lag
-        return np.asarray(np.exp(-2j * np.pi * np.outer(frequency, age)) @ self.basis)
+    def response(self, frequency: Floats, *, delay: bool = False) -> NDArray[np.complex128]:
+        """Each basis vector's complex gain: with its `delay`, or against the sample `lag` ago."""
+        turn = 2 * np.pi * np.outer(frequency, np.arange(len(self.basis)) - self.lag * (not delay))
+        return np.asarray(np.cos(turn) @ self.basis - 1j * (np.sin(turn) @ self.basis))
 
 
 def pose(

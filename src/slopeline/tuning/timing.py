@@ -9,16 +9,13 @@ from numpy.typing import NDArray
 
 from slopeline.errors import ConfigError
 from slopeline.tuning.arrays import Floats, Indices
+from slopeline.tuning.regrid import MAX_STEP, regrid
 
 Clock = Literal["uniform", "fixed rate", "stamps", "unclear"]
-
-MAX_STEP = 5  # in usual steps; a longer one restarts a kernel's window
 
 _MIN_ROWS = 100
 _STEADY = 1e-4  # of a step: less jitter than this is only the stamps' rounding
 _HORIZON = 64  # rows within which late ones have caught up
-_NEIGHBOURS = 8
-_CHUNK = 20_000
 _STUCK = "the stamps hardly advance. Name the right column with --time."
 
 
@@ -94,14 +91,12 @@ class Timing:
         """The values at whole steps, with short holes bridged and long ones left missing."""
         values = values[self.rows]
         times = self.times if by_stamps else self.slots.astype(np.float64)
-        grid = np.arange(round(times[-1]) + 1, dtype=np.float64)
         present = np.isfinite(values)
         if present.sum() < _MIN_ROWS:
             raise ConfigError(
                 f"has only {present.sum()} values, and tuning takes at least {_MIN_ROWS}."
             )
-        parts = np.array_split(grid, len(grid) // _CHUNK + 1)
-        return np.concatenate([_resample(times[present], values[present], part) for part in parts])
+        return regrid(times[present], values[present], round(times[-1]) + 1)
 
     def unbroken(self, values: Floats, *, ticking: bool) -> NDArray[np.bool_]:
         """For each slot, whether a running kernel's window may span it.
@@ -147,26 +142,3 @@ def _lost(steps: Floats) -> Indices:
     # Jitter shrinks this: it compares one row before a loss with the earliest of many after it.
     lasting = np.diff(ahead.min(axis=1)) + 0.2
     return np.where(steps > 1.5, np.round(np.clip(lasting, 0, 1e15)), 0).astype(np.intp)
-
-
-def _resample(times: Floats, values: Floats, grid: Floats) -> Floats:
-    """Slide the nearest sample along a local polynomial.
-
-    Interpolation would average neighbours, and the fit would take the sensor for quieter than it
-    is. This way each value keeps the noise that it had.
-    """
-    after = np.clip(np.searchsorted(times, grid), 1, len(times) - 1)
-    nearest = after - (grid - times[after - 1] < times[after] - grid)
-    result = np.where(times[nearest] == grid, values[nearest], np.nan)
-
-    first = np.clip(after - _NEIGHBOURS // 2, 0, len(times) - _NEIGHBOURS)
-    around = first[:, None] + np.arange(_NEIGHBOURS)
-    moved = np.isnan(result) & (np.diff(times[around]).max(axis=1) <= MAX_STEP)
-    around, nearest, grid = around[moved], nearest[moved], grid[moved]
-    offsets = (times[around] - grid[:, None]) / _NEIGHBOURS
-    powers = offsets[:, :, None] ** np.arange(5)
-    curve = (np.linalg.pinv(powers) @ (values[around] - values[nearest, None])[:, :, None])[:, :, 0]
-    distance = times[nearest] - grid
-    at_nearest = np.sum(curve * (distance[:, None] / _NEIGHBOURS) ** np.arange(5), axis=1)
-    result[moved] = values[nearest] + curve[:, 0] - np.where(np.abs(distance) <= 0.5, at_nearest, 0)
-    return result

@@ -6,34 +6,39 @@ from math import hypot
 import numpy as np
 
 from slopeline.errors import ConfigError, SettingError
-from slopeline.kernels import MAX_TUNED_LENGTH, SHORT, Family, Kernel
+from slopeline.kernels import MAX_TUNED_LENGTH, SHORT, Kernel
+from slopeline.kernels.loop import HIGHEST_CROSSOVER
 from slopeline.tuning.arrays import Floats, convolve, delayed, longest_window, rms
-from slopeline.tuning.centered import Centered, centered_estimate
+from slopeline.tuning.centered import design_centered
 from slopeline.tuning.exact import roundings
-from slopeline.tuning.problem import Problem, pose
-from slopeline.tuning.search import Choice, choose, choose_hedge
+from slopeline.tuning.problem import pose
+from slopeline.tuning.safety import Demand
+from slopeline.tuning.search import Choice, choose
 from slopeline.tuning.spectrum import Spectrum, split_spectrum
 from slopeline.tuning.timing import Clock, Timing
 
 MAX_LAG = SHORT // 2
 
-_MEMORY = 6.0  # cycles of the crossover frequency; older samples say nothing more
-_ROWS = 30_000  # to fit on; more would change little
+_MEMORY = 3.0  # cycles at the motion's bandwidth; older samples say little more
+_ROWS = 12_000  # to fit on; more would change little
 _CURVE = (0.02, 0.05, 0.12, 0.3)  # other lags to try, in the same cycles
+# With no crossover given, a velocity must still hold a loop that could make the recorded motion.
+_USUAL_LOOP = 4.0  # its crossover, in times the motion's bandwidth,
+_ORDINARY_LOOP = 10.0  # but at most this in Hz,
+_FASTEST_LOOP = 0.025  # and this in cycles a sample
 
 
 @dataclass(frozen=True)
 class Tuning:
     """A channel's kernel. Figures are in the channel's own unit, seconds and hertz.
 
-    `family` names the design that beat the fit, if one did. `errors` is the expected RMS error by
-    lag, each with a kernel of its own, and `size` the RMS of the derivative. `bandwidth` is where
-    motion sinks below `noise`. `notes` are doubts that the user should hear of.
+    `errors` is the expected RMS error by lag, each with a kernel of its own, and `size` the RMS of
+    the derivative. `bandwidth` is where motion sinks below `noise`. `notes` are doubts that the
+    user should hear of.
     """
 
     kernel: Kernel
     rate: float
-    family: Family | None
     errors: dict[int, float]
     size: float
     noise: float
@@ -53,6 +58,7 @@ def tune(
     *,
     lag: int = 0,
     rate: float | None = None,
+    crossover: float | None = None,
     max_gain: float | None = None,
     max_taps: int = MAX_TUNED_LENGTH,
     reference: Floats | None = None,
@@ -60,10 +66,10 @@ def tune(
 ) -> Tuning:
     """Find the kernel with the least error for motion and noise like those in `values`.
 
-    A `rate` declares the samples uniform, whatever their stamps say. `max_gain` caps the gain at
-    every frequency, per second to the power `order`. `reference` is the derivative as another
-    sensor measured it, row for row. `max_taps` caps the length. Faults are worded to follow
-    the channel's name.
+    A `rate` declares the samples uniform, whatever their stamps say. The kernel is safe in a loop
+    with this `crossover`, in Hz. `max_gain` caps the gain at every frequency, per second to the
+    power `order`. `reference` is the derivative as another sensor measured it, row for row.
+    `max_taps` caps the length. Faults are worded to follow the channel's name.
     """
     _check_taps(max_taps, order, lag)
     _check_motion(values[timing.rows])
@@ -77,39 +83,40 @@ def tune(
 
     _check_room(room, lag)
     spectrum = split_spectrum(samples, rate)
-    target = centered_estimate(samples, spectrum, order)
-    size = rms(target.values)
+    smoother = design_centered(spectrum, order, longest_window(np.isfinite(samples), 0.7) // 2)
+    target, unseen = smoother.apply(samples), smoother.error
+    size = rms(target)
     notes = _doubts(samples, spectrum, rate) + _rate_doubts(timing, rate)
     if reference is not None:
         measured = timing.on_grid(reference / scale, by_stamps=by_stamps)
-        notes += _check_reference(measured, target.values)
-        target = Centered(measured, 0.0)
+        notes += _check_reference(measured, target)
+        target, unseen = measured, 0.0
     cap = None if max_gain is None else max_gain / rate**order
+    asked = _asked(order, crossover, rate)
 
-    def posed(n: int) -> Problem:
+    def demand(n: int) -> Demand | None:
+        usual = min(_USUAL_LOOP * spectrum.crossover, _ORDINARY_LOOP / rate, _FASTEST_LOOP)
+        return asked or (Demand(1, usual, safe=False) if order == 1 and not n and not cap else None)
+
+    def chosen(n: int) -> Choice | None:
         longest = min(max(round(_MEMORY / spectrum.crossover), 34) + n, room, max_taps)
-        rows = _ROWS if n in (0, lag) else _ROWS // 5  # the others only make the curve
-        return pose(samples, target.values, order, n, longest, rows)
+        rows = _ROWS if n == lag else _ROWS // 4  # the others only make the curve
+        return choose(pose(samples, target, order, n, longest, rows), spectrum, demand(n), cap)
 
-    causal = posed(0)
-    hedge = choose_hedge(causal, spectrum, cap)  # once, so that the lags' errors compare
-    lags = {lag, *(_other_lags(spectrum, min(room, max_taps)) if other_lags else ())}
-    choices = {n: choose(posed(n) if n else causal, spectrum, hedge, cap) for n in lags}
-    if (choice := choices[lag]) is None:
-        raise SettingError(
-            "max_gain", "no kernel of a useful length keeps its gain so low. Raise it, or add lag."
-        )
-    kernel = _to_integers(choice, samples, order, lag, cap)
-    if hypot(choice.error, target.error) > size / 2:
+    if (choice := chosen(lag)) is None:
+        raise _impossible(asked, cap, lag)
+    others = _other_lags(spectrum, min(room, max_taps)) - {lag} if other_lags else set()
+    choices = {lag: choice} | {n: chosen(n) for n in others}
+    kernel = _to_integers(choice, samples, order, lag, cap, demand(lag))
+    if hypot(choice.error, unseen) > size / 2:
         notes.append(
             "The expected error is over half the size of the derivative itself. "
             "It takes a lag, a lower order or a better sensor to do well."
         )
     if kernel.length > SHORT:
         notes.append(
-            f"The kernel gives no estimate for {kernel.length / rate:.2g} s after a start, a gap "
-            "or a missing value. If that is too long, or too much for a small processor, "
-            "lower --max-taps."
+            f"The kernel gives no estimate for {kernel.length / rate:.2g} s after a start or "
+            "a gap. If that is too long, or too much for a small processor, lower --max-taps."
         )
     if kernel.length == max_taps:
         remedy = "At a lower rate" if max_taps == MAX_TUNED_LENGTH else "With more"
@@ -120,13 +127,33 @@ def tune(
     return Tuning(
         kernel=kernel,
         rate=rate,
-        family=choice.family,
-        errors={n: scale * hypot(c.error, target.error) for n, c in sorted(choices.items()) if c},
+        errors={n: scale * hypot(c.error, unseen) for n, c in sorted(choices.items()) if c},
         size=scale * size,
         noise=unit * spectrum.noise_rms,
         bandwidth=rate * spectrum.crossover,
         clock=clock,
         notes=tuple(notes),
+    )
+
+
+def _asked(order: int, crossover: float | None, rate: float) -> Demand | None:
+    if crossover is None:
+        return None
+    if not 1e-7 <= crossover / rate <= HIGHEST_CROSSOVER:
+        raise SettingError(
+            "crossover", f"no loop on samples at {rate:.4g} Hz has one of {crossover:g} Hz."
+        )
+    return Demand(order, crossover / rate, safe=True)
+
+
+def _impossible(asked: Demand | None, cap: float | None, lag: int) -> SettingError:
+    if not asked:
+        return SettingError(
+            "max_gain", "no kernel of a useful length keeps its gain so low. Raise it, or add lag."
+        )
+    cures = ["Lower it", *["lower --lag"] * bool(lag), *["raise --max-gain"] * bool(cap)]
+    return SettingError(
+        "crossover", f"no kernel is safe in so fast a loop. {', '.join(cures)}, or sample faster."
     )
 
 
@@ -170,7 +197,7 @@ def _doubts(samples: Floats, spectrum: Spectrum, rate: float) -> list[str]:
     if np.nanmax(np.abs(np.diff(samples))) > 0.8:
         notes.append(
             "The signal jumps by nearly its whole range in one step. If it is an angle that wraps, "
-            "unwrap it; if that is a glitch, blank the cell. Such jumps spoil the fit."
+            "unwrap it with --wrap; if that is a glitch, blank the cell. Such jumps spoil the fit."
         )
     if spectrum.tone:
         notes.append(
@@ -209,7 +236,7 @@ def _check_reference(measured: Floats, estimate: Floats) -> list[str]:
 
 
 def _to_integers(
-    choice: Choice, samples: Floats, order: int, lag: int, cap: float | None
+    choice: Choice, samples: Floats, order: int, lag: int, cap: float | None, demand: Demand | None
 ) -> Kernel:
     """The smallest integer taps that do what the chosen ones do, to 1% of their error."""
     for kernel in roundings(choice.weights, order, lag):
@@ -218,6 +245,7 @@ def _to_integers(
             np.linalg.norm(change) <= 1e-3 * np.linalg.norm(choice.weights)
             and rms(convolve(samples, change)) <= 0.01 * choice.error
             and (cap is None or kernel.peak_gain <= cap)
+            and (demand is None or demand.is_met(kernel.weights))
         ):
             break
     return kernel

@@ -1,0 +1,198 @@
+"""The best centered derivative of one channel, with no setting. Time is counted in usual steps."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from numpy.polynomial import Legendre, legendre
+from numpy.typing import NDArray
+
+from slopeline.core import twin
+from slopeline.errors import ConfigError
+from slopeline.kernels import design
+from slopeline.tuning.arrays import Floats, Indices, cubic, rms
+from slopeline.tuning.centered import design_centered
+from slopeline.tuning.exact import compress
+from slopeline.tuning.extension import Extension
+from slopeline.tuning.regrid import MAX_STEP, regrid
+from slopeline.tuning.spectrum import Spectrum, split_spectrum
+
+_LONGEST_STEP = 64  # a longer one is a gap
+_APART = 2 * MAX_STEP  # steps that a gap is shortened to
+_FEWEST = 100  # samples in a row, to tell motion from noise by their spectrum
+_HIGHEST_DEGREE = 12
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """`method` is what the data called for.
+
+    - spectrum: a Wiener smoother that follows motion up to `crossover` cycles a step;
+    - polynomial: one of `degree`, as nothing else stands above the noise;
+    - plain: the shortest kernel, as motion and noise cannot be told apart.
+    """
+
+    values: Floats
+    method: Literal["spectrum", "polynomial", "plain"]
+    noise: float = 0.0
+    error: float = 0.0
+    crossover: float = 0.0
+    degree: int = 0
+
+
+def places_of(steps: Floats, gaps: NDArray[np.bool_]) -> tuple[Floats, Indices]:
+    """Each row's time, from the step before it; and the rows that begin a run.
+
+    Gaps are shortened, such that each run begins on a whole step.
+    """
+    starts = np.flatnonzero(np.r_[True, (gaps | (steps > _LONGEST_STEP))[1:]])
+    steps = steps.copy()
+    steps[starts] = 0
+    spans = np.add.reduceat(steps, starts)
+    steps[starts[1:]] = (np.ceil(spans) - spans + _APART)[:-1]
+    return np.cumsum(steps), starts
+
+
+def estimate(
+    places: Floats,
+    starts: Indices,
+    values: Floats,
+    order: int,
+    rate: float,
+    *,
+    max_missing: int | None = None,
+    ends: bool = True,
+) -> Estimate:
+    """The derivative at each of `places`, per step, with NaN where the sample is missing.
+
+    Up to `max_missing` samples in a row are bridged: by default, a tenth of the window. A longer
+    hole ends a run. Without `ends`, rows whose window would reach beyond their run are missing.
+    """
+    present = np.isfinite(values)
+    out = np.full(len(values), np.nan)
+    if not present.any():
+        return Estimate(out, "plain")
+    offset = float(values[present.argmax()])
+    unit = float(np.abs(values[present] - offset).max()) or 1.0
+    times, x = places[present], (values[present] - offset) / unit
+    run_of = np.searchsorted(places[starts], times, side="right")
+    grid = regrid(times, x, round(places[-1]) + 1)
+    if spectrum := _spectrum(grid, rate, max(abs(offset), unit) / unit):
+        longest = int(np.diff(_runs(grid)).max())
+        smoother = design_centered(spectrum, order, longest // 2)
+        most = len(smoother.taps) // 10 if max_missing is None else max_missing
+        pieces = _pieces(times, run_of, most)
+        extension, reach = Extension(spectrum, order, smoother.reach), smoother.reach
+        fewest = max(min(round(0.5 / spectrum.crossover), longest // 2), 4)
+
+        def smooth(run: Floats) -> Floats:
+            before, after = (
+                extension.after(part) if ends else np.full(reach, np.nan)
+                for part in (run[::-1], run)
+            )
+            return smoother.apply(np.r_[before[::-1], run, after])[reach:-reach]
+
+        found = _on_pieces(smooth, grid, times, pieces, fewest)
+        choice = Estimate(
+            out, "spectrum", unit * spectrum.noise_rms, unit * smoother.error, spectrum.crossover
+        )
+    else:
+        pieces = _pieces(times, run_of, len(grid) // 10 if max_missing is None else max_missing)
+        found, degree, noise = _by_polynomials(times, x, pieces, order)
+        method: Literal["polynomial", "plain"] = "plain" if degree is None else "polynomial"
+        choice = Estimate(out, method, unit * noise, degree=degree or 0)
+    out[present] = found * unit + (0 if order else offset)
+    return choice
+
+
+def _spectrum(grid: Floats, rate: float, size: float) -> Spectrum | None:
+    runs = _runs(grid)
+    if not len(runs) or np.diff(runs).max() < 32 or np.isfinite(grid).sum() < _FEWEST:
+        return None
+    try:
+        return split_spectrum(grid, rate, size)
+    except ConfigError:
+        return None
+
+
+def _runs(grid: Floats) -> Indices:
+    """A row for each run of present values: where it starts, and where it has ended."""
+    return np.flatnonzero(np.diff(np.isfinite(grid), prepend=False, append=False)).reshape(-1, 2)
+
+
+def _pieces(times: Floats, run_of: Indices, most: int) -> list[slice]:
+    """The samples between gaps, and between holes of more than `most`."""
+    cuts = np.flatnonzero((np.diff(run_of) > 0) | (np.diff(times) > most + 1.5)) + 1
+    return list(map(slice, [0, *cuts.tolist()], [*cuts.tolist(), len(times)]))
+
+
+def _on_pieces(
+    smooth: Callable[[Floats], Floats],
+    grid: Floats,
+    times: Floats,
+    pieces: list[slice],
+    fewest: int,
+) -> Floats:
+    found = np.full(len(times), np.nan)
+    for piece in pieces:
+        first, last = round(times[piece.start]), round(times[piece.stop - 1])
+        run = grid[first : last + 1]
+        if np.isfinite(run).sum() >= fewest:
+            found[piece] = cubic(smooth(_filled(run)), times[piece] - first)
+    return found
+
+
+def _filled(run: Floats) -> Floats:
+    """Each hole from the cubic through its neighbours, of which a longer hole takes more."""
+    there = np.flatnonzero(np.isfinite(run))
+    if len(there) == len(run):
+        return run
+    run = run.copy()
+    for start, stop in _runs(np.where(np.isnan(run), 0, np.nan)):
+        at, count = np.searchsorted(there, start), 2 * (stop - start) + 2
+        near = there[max(at - count, 0) : at + count]
+        run[start:stop] = Legendre.fit(near, run[near], 3)(np.arange(start, stop))
+    return run
+
+
+def _by_polynomials(
+    times: Floats, x: Floats, pieces: list[slice], order: int
+) -> tuple[Floats, int | None, float]:
+    """The estimates, and the degree and the noise of the longest piece. None: no degree fits."""
+    found = np.full(len(times), np.nan)
+    summary: tuple[int | None, float] = None, 0.0
+    for piece in sorted(pieces, key=lambda piece: piece.stop - piece.start):
+        t, y = times[piece], x[piece]
+        if len(t) <= order + 1:
+            continue
+        curve, rest = _polynomial(t, y)
+        if curve is None:
+            found[piece], summary = _plain(t, y, order), (None, 0.0)
+        else:
+            found[piece], summary = curve.deriv(order)(t), (curve.degree(), rms(rest))
+    return found, *summary
+
+
+def _polynomial(t: Floats, y: Floats) -> tuple[Legendre | None, Floats]:
+    """The one with the best Bayesian information criterion, if what it leaves looks like noise."""
+    count, highest = len(t), min(len(t) // 3, _HIGHEST_DEGREE)
+    waves = legendre.legvander(np.interp(t, t[[0, -1]], [-1, 1]), highest)
+    triangle = compress(np.column_stack([waves, y]))
+    left = np.cumsum(triangle[::-1, -1] ** 2)[::-1][1:] / count + 1e-28
+    degree = int(np.argmin(count * np.log(left) + 2 * np.log(count + 4) * np.arange(highest + 1)))
+    curve = Legendre.fit(t, y, degree)
+    rest = y - curve(t)
+    echoes = [abs(rest[k:] @ rest[:-k]) / count / left[degree] for k in (1, 2, 3)]
+    exact = left[degree] < 1e-20
+    return curve if exact or (count >= 12 and max(echoes) < 0.6) else None, rest
+
+
+def _plain(t: Floats, y: Floats, order: int) -> Floats:
+    """Local polynomials on as many samples as the default kernel has."""
+    length = min(design(order, mode="centered").length, len(t))
+    first = np.clip(np.arange(len(t)) - length // 2, 0, len(t) - length)
+    around = first[:, None] + np.arange(length)
+    u = t[around] - t[:, None]
+    taps = twin.fit_taps(np.zeros(length), u, order, order + 1, twin.in_order_sum)
+    return np.asarray((taps * y[around]).sum(axis=1))
