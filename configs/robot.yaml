@@ -22,7 +22,7 @@ blocks:
     input: arm
     family: min-noise
     degree: 2
-    bandwidth: 10
+    bandwidth: 20
 
   # The D term of a loop needs phase more than quiet. Raise this for a stiffer loop.
   velocity:
@@ -49,7 +49,7 @@ blocks:
     order: 3
     mode: causal
     family: min-noise
-    bandwidth: 0.5
+    bandwidth: 0.6
 
   # One flat msgpack map for each sample. Watch it with `pipeline echo`, or with PlotJuggler.
   control:

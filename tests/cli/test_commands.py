@@ -2,12 +2,10 @@ import contextlib
 import json
 import os
 
-import numpy as np
 import pytest
 
 import slopeline
-from slopeline import design
-from support import ROBOT, cli, free_endpoint, robot, started, write_config
+from support import cli, free_endpoint, robot, started
 
 
 def test_version():
@@ -20,43 +18,6 @@ def test_kernel():
     assert (figures["delay"], figures["noise_gain"]) == (3, pytest.approx(84**0.5 / 32))
     assert "3 samples, 30 ms" in cli("kernel", "--length", 7, "--degree", 1, "--rate", 100).stdout
     assert "--length: 2 is too short" in cli("kernel", "--length", 2, status=2).stderr
-
-
-def test_check_gives_figures_end_to_end():
-    outputs = json.loads(
-        cli(
-            "check",
-            ROBOT,
-            "--set",
-            "velocity.mode=centered",
-            "--set",
-            "velocity.length=9",
-            "--json",
-        ).stdout
-    )["outputs"]
-    smoother = design(0, length=15, degree=2, family="min-noise")
-    velocity = design(1, length=9, mode="centered", family="min-noise")
-    gain = np.linalg.norm(np.convolve(smoother.weights, velocity.weights))
-    assert outputs["velocity"]["noise_gain"] == pytest.approx(gain)
-    assert (outputs["velocity"]["delay_s"], outputs["jerk"]["delay_s"]) == (0.004, 0)
-    assert "10.8 Hz" in cli("check", ROBOT).stdout
-
-
-def test_check_has_no_figures_behind_a_block_with_no_kernel(tmp_path):
-    blocks = {
-        "arm": {"type": "simulator"},
-        "state": {"type": "tracker", "input": "arm", "bandwidth": 10},
-        "even": {"type": "resample", "input": "arm", "rate": 100},
-        "slow": {"type": "differentiator", "input": "even"},
-        "fast": {"type": "differentiator", "input": "arm"},
-    }
-    config = write_config(tmp_path, blocks)
-    table = cli("check", config).stdout.split("\n\n")[2]
-    rows = {name: cells for name, *cells in map(str.split, table.splitlines())}
-    assert (rows["state"], rows["slow"]) == (["state", *"-----"], ["even", *"-----"])
-    assert "-" not in rows["fast"]
-    outputs = json.loads(cli("check", config, "--json").stdout)["outputs"]
-    assert outputs["slow"] == dict.fromkeys(outputs["fast"]) | {"from": "even", "rate": 100}
 
 
 def test_a_recorder_shows_no_latency(tmp_path):

@@ -103,7 +103,9 @@ def test_the_robot_matches_on_a_real_recording(tmp_path, recordings):
 
 def test_every_kind_of_filter_matches_up_to_full_scale(tmp_path):
     long = {"type": "differentiator", "order": 3, "family": "min-noise", "length": 251}
-    blocks = robot_filters(ENCODER) | {
+    strict = {name: b | {"max_missing": 0} for name, b in robot_filters(ENCODER).items()}
+    blocks = strict | {
+        "in": ENCODER,
         "centered": {
             "type": "smoother",
             "input": "in",
@@ -121,6 +123,16 @@ def test_every_kind_of_filter_matches_up_to_full_scale(tmp_path):
     limit = int(re.search(r"INPUT_MAX INT64_C\((\d+)\)", exported.header)[1])
     assert 2**40 < limit < LIMIT  # so long a chain trades some range for precision
     exported.assert_matches_python("x", hard_signal(limit), 1)
+
+
+def test_a_chain_of_low_bandwidths_matches(tmp_path):
+    blocks = {
+        "in": ENCODER | {"rate": 20_000},
+        "smooth": {"type": "smoother", "input": "in", "bandwidth": 40, "mode": "centered"},
+        "jerk": {"type": "differentiator", "input": "smooth", "order": 3, "bandwidth": 2},
+    }
+    values = np.random.default_rng(0).integers(-(2**30), 2**30, 2500).astype(float)
+    Exported(tmp_path, blocks).assert_matches_python("x", values, 1)
 
 
 def test_the_longest_tuned_kernel_runs_beside_a_short_one(tmp_path):

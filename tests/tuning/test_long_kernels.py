@@ -1,4 +1,4 @@
-"""Kernels of more taps than a design may have, from the fit to the running filter."""
+"""Kernels of thousands of taps, from the fit to the running filter."""
 
 from dataclasses import replace
 from itertools import islice
@@ -80,8 +80,7 @@ def test_each_channel_of_a_file_runs_at_its_own_length(tmp_path, boundary, longe
         exact = np.convolve(counts, kernel.taps, "valid") / kernel.denominator * RATE**3 / 4096
         first = kernel.length - 1 - kernel.lag
         assert out[f"jerk.{name}"][first:-5] == pytest.approx(exact, rel=1e-9)
-        fitted = boundary == "fit" and name == "fast"
-        assert np.isfinite(out[f"jerk.{name}"]).sum() == (9000 if fitted else len(exact))
+        assert np.isfinite(out[f"jerk.{name}"]).sum() == len(exact)
 
 
 def test_a_running_filter_takes_up_the_longest_kernel_with_no_warm_up(tmp_path, longest):

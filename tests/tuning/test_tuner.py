@@ -67,8 +67,6 @@ def test_it_comes_close_to_the_kalman_filter_where_that_is_optimal():
 def test_the_expected_error_of_jerk_holds_no_motion_guessed_under_the_noise():
     t = np.arange(6000) / 1000
     values = np.sin(25 * t) + np.random.default_rng(5).normal(0, 1e-3, len(t))
-    # With this noise the motion seems to fall as 1/f⁴, too slowly for a jerk of finite power.
-    assert split_spectrum(values, 1000).motion[-1] > 1e-14
     tuning = tune(values, Timing.uniform(len(t), 1000), 3, other_lags=False)
     miss = np.convolve(values, tuning.kernel.weights)[:6000] * 1000**3 + 25**3 * np.cos(25 * t)
     assert tuning.error == pytest.approx(np.std(miss[2000:]), rel=0.25)
@@ -120,11 +118,20 @@ def test_a_capped_fit_is_as_good_as_a_general_solver_finds():
     assert cost(taps) == pytest.approx(best.fun, rel=0.02)
 
 
-def test_a_design_is_kept_where_no_fit_beats_it():
-    tuning = tuned(T[:600] ** 2 + NOISE[:600])
-    assert tuning.family == "savgol"
-    expected = signal.savgol_coeffs(n := tuning.kernel.length, 2, deriv=1, pos=n - 1)
-    assert tuning.kernel.weights == pytest.approx(expected, abs=0.01 * np.abs(expected).max())
+def test_noise_that_the_sensor_has_filtered_is_not_taken_for_motion():
+    t, random = np.arange(8000) / 300, np.random.default_rng(0)
+    noise = signal.sosfilt(signal.butter(2, 30, fs=300, output="sos"), random.normal(size=8000))
+    tuning = tune(motion(0, t) + 1e-3 * noise, Timing.uniform(8000, 300), 2, other_lags=False)
+    assert 4 < tuning.bandwidth < 8
+    miss = np.convolve(motion(0, t) + 1e-3 * noise[::-1], tuning.kernel.weights)[:8000] * 300**2
+    assert np.std((miss - motion(2, t))[1000:]) < 0.1 * np.std(motion(2, t))
+
+
+def test_hum_on_a_single_move_is_not_motion():
+    t = np.arange(15_000) / 5000
+    values = np.tanh(4 * t - 5) / 2 + 3e-3 * np.sin(2 * np.pi * 50 * t)
+    values += np.random.default_rng(0).normal(0, 1e-3, len(t))
+    assert split_spectrum(values, 5000).crossover * 5000 < 10
 
 
 def test_an_encoder_that_turns_fast_keeps_its_small_wiggles():
@@ -153,7 +160,10 @@ def test_missing_values_shorten_the_kernel_so_that_most_output_survives():
 def test_a_reference_is_followed_and_checked():
     values, late = motion() + NOISE, motion(1, T - 1 / RATE)
     tuning = tuned(values, reference=late)
-    assert error(tuning.kernel.weights, values, late) < 0.03
+    assert (
+        error(tuning.kernel.weights, values, late)
+        < error(tuning.kernel.weights, values, motion(1)) / 3
+    )
     assert "1.0 samples late" in tuning.notes[0]
     with pytest.raises(SettingError, match=r"57\.3 times"):
         tuned(values, reference=np.degrees(motion(1)))

@@ -48,17 +48,16 @@ def test_a_kernel_is_drawn_beside_the_other_families(tmp_path, figures):
     assert names == ["holoborodko", "savgol", "min-noise", "finite-difference", "ideal"]
 
 
-def test_check_draws_only_the_responses_that_it_knows(tmp_path, figures):
+def test_check_draws_each_response(tmp_path, figures):
     blocks = {
         "arm": {"type": "simulator", "rate": 200},
         "mean": {"type": "fir", "input": "arm", "taps": [0.5, 0.5]},
         "v": {"type": "differentiator", "input": "mean", "length": 2, "degree": 1},
-        "state": {"type": "tracker", "input": "arm", "bandwidth": 10},
+        "state": {"type": "tracker", "input": "arm", "bandwidth": 10, "order": 1},
     }
     call("check", write_config(tmp_path, blocks), "--plot", tmp_path / "c.svg")
-    assert "v" in texts(tmp_path / "c.svg")
-    assert "state" not in texts(tmp_path / "c.svg")
-    hertz, drawn = figures[0].axes[0].lines[0].get_data()
+    assert {"v", "state.position", "state.velocity"} <= texts(tmp_path / "c.svg")
+    hertz, drawn = figures[0].axes[0].lines[2].get_data()
     np.testing.assert_allclose(drawn, np.sinc(2 * hertz / 200), atol=1e-9)
 
 

@@ -51,7 +51,7 @@ def response(cycles: Floats, step: float, lobes: float) -> Floats:
     """
     step = max(step, 1 / 64)  # a finer one changes nothing where any signal gets through
     u = (np.arange(-64, 64) + np.arange(0.125, 1, 0.25)[:, None]) * step
-    taps = _taps(u, np.where(np.abs(u) < 1, step / 2, 0), lobes)
+    taps = _taps(u, np.where(np.abs(u) < 1, step, 0), lobes)
     gain: Floats = np.cos(2 * np.pi * np.outer(cycles, u)) @ taps.ravel() / len(u)
     return np.where(cycles * step <= 0.5001, gain, 0)
 

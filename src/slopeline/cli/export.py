@@ -23,6 +23,10 @@ def command(
 
     The code uses integers only, and gives the same bits as `pipeline run`.
     """
-    header, source, selftest = write_c(load(config, sources, assignments), Path(output), name)
+    graph = load(config, sources, assignments)
+    header, source, selftest = write_c(graph, Path(output), name)
     log.info("Wrote %s, %s and %s.", header, source, selftest)
     log.info("The header says how to call it, and states the input's range.")
+    settings = [node.settings for node in graph.nodes.values()]
+    if any("bandwidth" in each and "max_missing" not in each for each in settings):
+        log.info("A missing sample blanks a whole window there, as with `max_missing: 0`.")

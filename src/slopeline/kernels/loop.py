@@ -71,10 +71,11 @@ class Loop:
             for ratio in (1, self._ratio)
         )
         # Nyquist's criterion: 1 + gain starts on the negative axis, and must turn by half a turn.
-        turned = np.unwrap(np.angle(-1 - actual))[-1]
+        distance = -1 - actual
+        turned = np.angle(distance[0]) + np.angle(distance[1:] * distance[:-1].conj()).sum()
         margin = _phase_margin(actual)
         own, lost = (
-            np.interp(crossover, self._frequency, np.degrees(np.unwrap(np.angle(change))))
+            np.degrees(np.angle(np.interp(crossover, self._frequency, change)))
             for change in (self._ratio, actual / ideal)
         )
         cost = max(abs(own), -lost, _phase_margin(ideal) - margin)

@@ -21,9 +21,10 @@ class MissingWatch:
         rows = out.samples - out.warm_up if out.started else out.samples
         if self._done or rows < _ENOUGH_ROWS or faults < (1 if out.started else _ENOUGH_FAULTS):
             return
-        share = _share(out) if out.started else 1.0
-        inherited = max(_share(each) if each.started else 1.0 for each in self._inputs)
-        if share - inherited > _HIGH:
+        blanked = out.missing - out.warm_up if out.started else rows
+        inherited = max(e.missing - e.warm_up if e.started else rows for e in self._inputs)
+        if blanked - inherited > _HIGH * rows:
+            share = out.missing / out.samples
             self._done = True
             out.block.report(
                 "often_missing",
@@ -31,8 +32,3 @@ class MissingWatch:
                 "blanks a whole window. Raise `max_missing` (in diff, --max-missing) to fit "
                 "across them. If samples are only stamped late, set the source's `rate`.",
             )
-
-
-def _share(outlet: Outlet) -> float:
-    """Of the values since its first."""
-    return (outlet.missing - outlet.warm_up) / max(outlet.samples - outlet.warm_up, 1)

@@ -1,11 +1,10 @@
 """The best centered derivative of one channel, with no setting. Time is counted in usual steps."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
-from numpy.polynomial import Legendre, legendre
+from numpy.polynomial import Legendre, Polynomial, legendre
 from numpy.typing import NDArray
 
 from slopeline.core import twin
@@ -21,6 +20,7 @@ from slopeline.tuning.spectrum import Spectrum, split_spectrum
 _LONGEST_STEP = 64  # a longer one is a gap
 _APART = 2 * MAX_STEP  # steps that a gap is shortened to
 _FEWEST = 100  # samples in a row, to tell motion from noise by their spectrum
+_FEWEST_CYCLES = 0.5  # of the crossover frequency; a shorter run would give little but noise
 _HIGHEST_DEGREE = 12
 
 
@@ -79,24 +79,11 @@ def estimate(
     run_of = np.searchsorted(places[starts], times, side="right")
     grid = regrid(times, x, round(places[-1]) + 1)
     if spectrum := _spectrum(grid, rate, max(abs(offset), unit) / unit):
-        longest = int(np.diff(_runs(grid)).max())
-        smoother = design_centered(spectrum, order, longest // 2)
-        most = len(smoother.taps) // 10 if max_missing is None else max_missing
-        pieces = _pieces(times, run_of, most)
-        extension, reach = Extension(spectrum, order, smoother.reach), smoother.reach
-        fewest = max(min(round(0.5 / spectrum.crossover), longest // 2), 4)
-
-        def smooth(run: Floats) -> Floats:
-            before, after = (
-                extension.after(part) if ends else np.full(reach, np.nan)
-                for part in (run[::-1], run)
-            )
-            return smoother.apply(np.r_[before[::-1], run, after])[reach:-reach]
-
-        found = _on_pieces(smooth, grid, times, pieces, fewest)
-        choice = Estimate(
-            out, "spectrum", unit * spectrum.noise_rms, unit * smoother.error, spectrum.crossover
-        )
+        smoother = _Smoother(spectrum, order, int(np.diff(_runs(grid)).max()), ends)
+        most = len(smoother.centered.taps) // 10 if max_missing is None else max_missing
+        found = smoother.at(times, grid, _pieces(times, run_of, most))
+        noise, error = unit * spectrum.noise_rms, unit * smoother.centered.error
+        choice = Estimate(out, "spectrum", noise, error, spectrum.crossover)
     else:
         pieces = _pieces(times, run_of, len(grid) // 10 if max_missing is None else max_missing)
         found, degree, noise = _by_polynomials(times, x, pieces, order)
@@ -110,8 +97,11 @@ def _spectrum(grid: Floats, rate: float, size: float) -> Spectrum | None:
     runs = _runs(grid)
     if not len(runs) or np.diff(runs).max() < 32 or np.isfinite(grid).sum() < _FEWEST:
         return None
+    rest = grid.copy()
+    for start, stop in runs[np.diff(runs)[:, 0] >= 32]:
+        rest[start:stop] -= _trend(grid[start:stop])(np.arange(stop - start))
     try:
-        return split_spectrum(grid, rate, size)
+        return split_spectrum(rest, rate, size)
     except ConfigError:
         return None
 
@@ -127,20 +117,37 @@ def _pieces(times: Floats, run_of: Indices, most: int) -> list[slice]:
     return list(map(slice, [0, *cuts.tolist()], [*cuts.tolist(), len(times)]))
 
 
-def _on_pieces(
-    smooth: Callable[[Floats], Floats],
-    grid: Floats,
-    times: Floats,
-    pieces: list[slice],
-    fewest: int,
-) -> Floats:
-    found = np.full(len(times), np.nan)
-    for piece in pieces:
-        first, last = round(times[piece.start]), round(times[piece.stop - 1])
-        run = grid[first : last + 1]
-        if np.isfinite(run).sum() >= fewest:
-            found[piece] = cubic(smooth(_filled(run)), times[piece] - first)
-    return found
+class _Smoother:
+    def __init__(self, spectrum: Spectrum, order: int, longest: int, ends: bool) -> None:
+        self.centered = design_centered(spectrum, order, longest // 2)
+        self._order = order
+        self._extension = Extension(spectrum, order, self.centered.reach) if ends else None
+        self._fewest = max(min(round(_FEWEST_CYCLES / spectrum.crossover), longest // 2), 4)
+
+    def at(self, times: Floats, grid: Floats, pieces: list[slice]) -> Floats:
+        found = np.full(len(times), np.nan)
+        for piece in pieces:
+            first, last = round(times[piece.start]), round(times[piece.stop - 1])
+            run = grid[first : last + 1]
+            if np.isfinite(run).sum() >= self._fewest:
+                found[piece] = cubic(self._smoothed(_filled(run)), times[piece] - first)
+        return found
+
+    def _smoothed(self, run: Floats) -> Floats:
+        reach, steps = self.centered.reach, np.arange(len(run))
+        trend = _trend(run) if len(run) >= 2 * reach else Polynomial([0.0])
+        run = run - trend(steps)
+        before = after = np.full(reach, np.nan)
+        if self._extension:
+            before, after = self._extension.after(run[::-1])[::-1], self._extension.after(run)
+        smooth = self.centered.apply(np.r_[before, run, after])[reach:-reach]
+        return np.asarray(smooth + trend.deriv(self._order)(steps))
+
+
+def _trend(run: Floats) -> Polynomial:
+    """A cubic, which is set apart so that it is differentiated exactly, right to the ends."""
+    steps = np.arange(0, len(run), len(run) // 2000 + 1)
+    return Polynomial.fit(steps, run[steps], 3)
 
 
 def _filled(run: Floats) -> Floats:

@@ -4,8 +4,6 @@ A centered smoother that runs on into this extension gives the best estimate tha
 allow, right up to the last of them.
 """
 
-from functools import lru_cache
-
 import numpy as np
 
 from slopeline.tuning.arrays import Floats, cubic
@@ -29,7 +27,7 @@ class Extension:
         level = np.interp(spectrum.crossover, spectrum.frequency, spectrum.noise) / 2
         self._noise = float(np.sqrt(level))  # RMS, if it were white
         self._sizes = np.tile(np.sqrt(power_near(spectrum, spectrum.motion, self._frequency)), 2)
-        self._solver = lru_cache(maxsize=4)(self._new_solver)
+        self._solver = (0, 0), np.zeros((0, 0))  # the latest, and what it is for
         # The extension is smooth, so a few points in each cycle describe it.
         self._future = self._basis(np.linspace(1, reach, min(reach, 1000)))
 
@@ -38,7 +36,9 @@ class Extension:
         group = min(self._group, max(len(run) // _POINTS, 1))
         count = min(len(run), 2 * self._reach) // group
         means = (run[-count * group :] - run[-1]).reshape(count, group).mean(axis=1)
-        ahead = self._future @ (self._solver(count, group) @ means)
+        if self._solver[0] != (count, group):
+            self._solver = (count, group), self._new_solver(count, group)
+        ahead = self._future @ (self._solver[1] @ means)
         return np.asarray(run[-1] + cubic(ahead, np.linspace(0, len(ahead) - 1, self._reach)))
 
     def _new_solver(self, count: int, group: int) -> Floats:

@@ -20,7 +20,7 @@ _SPARE = 0.97  # of each limit is used; the rest is room for rounding the taps
 _HOLDING_MARGIN = 2.0  # dB
 _LOWER = 0.75 ** np.arange(10)  # the crossovers that are tried, against the highest
 _MAX_OVERSHOOT = 2.0
-_DECADES = -8, 8  # of the firmness, against that at which both aims weigh the same
+_DECADES = 6.0  # of firmness, on each side of that at which both aims weigh the same
 _HALVINGS = 8
 
 
@@ -40,7 +40,8 @@ class Demand:
     def _frequency(self) -> Floats:
         return frequencies(self.crossover * _LOWER[-1])[::-3][::-1]
 
-    def is_met(self, weights: Floats) -> bool:
+    def is_met(self, weights: Floats, *, lower: bool = True) -> bool:
+        """Without the `lower` crossovers, which seldom fail, this is ten times as quick."""
         ratio = self._ratio(weights)
         if self.order != 1:
             phase = np.degrees(np.angle(ratio[self._frequency <= 1.02 * self.crossover]))
@@ -51,15 +52,15 @@ class Demand:
         margin = MIN_GAIN_MARGIN / _SPARE if self.safe else _HOLDING_MARGIN
         return all(
             found.stable and found.phase_cost <= cost and found.gain_margin >= margin
-            for found in map(loop.margins, self.crossover * _LOWER)
+            for found in map(loop.margins, self.crossover * _LOWER[: None if lower else 1])
         )
 
     def equations(self, problem: Problem) -> Floats:
-        """They ask for the ideal, most firmly where an error would move the loop's gain most."""
+        """They ask for the ideal, up to a little beyond the crossover."""
         frequency = np.geomspace(self.crossover / 10, 0.5, 240)
         ratio = problem.response(frequency, delay=True) / _ideal(frequency, self.order)[:, None]
         relative = frequency / self.crossover
-        weight = np.sqrt(np.gradient(relative) / (1 + relative**2) ** 1.5)
+        weight = np.sqrt(np.gradient(relative) / (1 + (relative / 1.25) ** 6))
         rows = weight[:, None] * np.column_stack([ratio, np.ones(len(ratio))])
         return compress(rows.real, rows.imag)
 
@@ -77,20 +78,21 @@ def _ideal(frequency: Floats, order: int) -> Gains:
 def discipline(space: ExactSpace, rows: Floats, wishes: Floats, demand: Demand) -> Floats | None:
     """The least multiple of `wishes` that, added to `rows`, meets the demand. None if none does."""
 
-    def meets(added: Floats) -> bool:
-        return demand.is_met(space.basis @ space.solve(np.vstack([rows, added])))
+    def meets(added: Floats, lower: bool) -> bool:
+        return demand.is_met(space.basis @ space.solve(np.vstack([rows, added])), lower=lower)
 
-    if meets(wishes[:0]):
+    if meets(wishes[:0], lower=True):
         return wishes[:0]
     plain = space.solve(rows)
-    misses = [
-        np.linalg.norm(each[:, : len(plain)] @ plain - each[:, -1]) for each in (rows, wishes)
-    ]
-    wishes = wishes * (misses[0] / misses[1])
-    low, high = map(float, _DECADES)
-    if not meets(wishes * 10**high):
-        return None
-    for _ in range(_HALVINGS):
-        middle = (low + high) / 2
-        low, high = (low, middle) if meets(wishes * 10**middle) else (middle, high)
+    own, wished = (np.linalg.norm(e[:, : len(plain)] @ plain - e[:, -1]) for e in (rows, wishes))
+    wishes = wishes * (own / wished)
+    low = -_DECADES
+    for lower in False, True:
+        if not meets(wishes * 10 ** (high := _DECADES), lower):
+            return None
+        for _ in range(_HALVINGS):
+            middle = (low + high) / 2
+            low, high = (low, middle) if meets(wishes * 10**middle, lower) else (middle, high)
+        if lower or meets(wishes * 10**high, lower=True):
+            break
     return np.asarray(wishes * 10**high)

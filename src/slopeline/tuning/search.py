@@ -7,7 +7,7 @@ spread to its neighbouring frequencies, that the taps must follow as well.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from math import inf, sqrt
+from math import inf, log2, sqrt
 
 import numpy as np
 
@@ -19,7 +19,8 @@ from slopeline.tuning.safety import Demand, discipline
 from slopeline.tuning.spectrum import Spectrum
 
 _HEDGE = 0.3  # the imagined motion's power against the recorded one's
-_LENGTH_PRICE = 1.01  # a shorter kernel is worth this much more error
+_LENGTH_PRICE = 1.01  # half the taps are worth this much more error,
+_LONG, _LONG_PRICE = 64, 1.05  # and beyond so many, this much
 _PATIENCE = 4  # longer kernels in a row that gain next to nothing, after which the search ends
 
 
@@ -34,7 +35,7 @@ class Choice:
 def choose(
     problem: Problem, spectrum: Spectrum, demand: Demand | None, max_gain: float | None
 ) -> Choice | None:
-    """The shortest taps that are about as good as any. None if none meets both conditions."""
+    """The best taps for their length. None if none meets both conditions."""
     fits: list[Choice] = []
     least, idle = inf, 0
     for fit in _fits(problem, spectrum, demand, max_gain):
@@ -45,7 +46,13 @@ def choose(
         least = min(least, fit.error)
         if idle == _PATIENCE:
             break
-    return next((fit for fit in fits if fit.error <= _LENGTH_PRICE * least), None)
+    return min(fits, key=lambda fit: fit.error * _price(len(fit.weights)), default=None)
+
+
+def _price(length: int) -> float:
+    return float(
+        _LENGTH_PRICE ** log2(min(length, _LONG)) * _LONG_PRICE ** log2(max(length, _LONG))
+    )
 
 
 def _fits(

@@ -69,7 +69,7 @@ def split_spectrum(values: Floats, rate: float, size: float = 0.0) -> Spectrum:
         raise ConfigError(_STILL)  # a perfect line
     frequency, power = density(values)
     humps = _clear_humps(frequency, power, rate)
-    (peak, valley), tone = _last_motion(frequency, power, humps, _rounding_power(values), rate)
+    (peak, valley), tone = _last_motion(frequency, power, humps, values, rate)
     level = _noise_level(frequency, power, valley)
     crossover, fall = _crossing(frequency, power, peak, 2 * level, valley)
 
@@ -95,6 +95,12 @@ def _rounding_power(values: Floats) -> float:
     return float(np.quantile(bends, 0.05)) ** 2 / 12 if whole.mean() > 0.8 else 0.0
 
 
+def _swing_power(values: Floats) -> float:
+    """About a straight line. The spectrum understates it if there are only a few moves."""
+    rows = np.flatnonzero(np.isfinite(values))[:: len(values) // 20_000 + 1]
+    return float(np.var(values[rows] - np.polyval(np.polyfit(rows, values[rows], 1), rows)))
+
+
 def _clear_humps(frequency: Floats, power: Floats, rate: float) -> list[Hump]:
     bend = np.clip(_USUAL_MOTION / rate, *_BEND)
     below = frequency < bend
@@ -109,10 +115,11 @@ def _clear_humps(frequency: Floats, power: Floats, rate: float) -> list[Hump]:
 
 
 def _last_motion(
-    frequency: Floats, power: Floats, humps: list[Hump], rounding: float, rate: float
+    frequency: Floats, power: Floats, humps: list[Hump], values: Floats, rate: float
 ) -> tuple[Hump, float | None]:
     """The last hump that is motion, and the frequency of the first that is interference."""
     energy = power * np.gradient(frequency)
+    rounding, whole = _rounding_power(values), _swing_power(values)
     last = humps[0]
     tone = None
     for (_, start), (peak, valley) in pairwise(humps):
@@ -120,7 +127,7 @@ def _last_motion(
         if strength < 2 * rounding:
             continue
         apart = 2.0 if frequency[peak] * rate > _MAINS else _FAR
-        if frequency[peak] > apart * frequency[last[1]] and strength < _FAINT * energy.sum():
+        if frequency[peak] > apart * frequency[last[1]] and strength < _FAINT * whole:
             tone = tone or float(frequency[peak])
         else:
             last, tone = (peak, valley), None

@@ -7,7 +7,7 @@ import numpy as np
 
 from slopeline.errors import ConfigError, SettingError
 from slopeline.kernels import MAX_TUNED_LENGTH, SHORT, Kernel
-from slopeline.kernels.loop import HIGHEST_CROSSOVER
+from slopeline.kernels.loop import HIGHEST_CROSSOVER, MAX_PHASE_COST
 from slopeline.tuning.arrays import Floats, convolve, delayed, longest_window, rms
 from slopeline.tuning.centered import design_centered
 from slopeline.tuning.exact import roundings
@@ -19,7 +19,7 @@ from slopeline.tuning.timing import Clock, Timing
 
 MAX_LAG = SHORT // 2
 
-_MEMORY = 3.0  # cycles at the motion's bandwidth; older samples say little more
+_MEMORY = 6.0  # cycles at the motion's bandwidth; older samples say little more
 _ROWS = 12_000  # to fit on; more would change little
 _CURVE = (0.02, 0.05, 0.12, 0.3)  # other lags to try, in the same cycles
 # With no crossover given, a velocity must still hold a loop that could make the recorded motion.
@@ -106,6 +106,8 @@ def tune(
     if (choice := chosen(lag)) is None:
         raise _impossible(asked, cap, lag)
     others = _other_lags(spectrum, min(room, max_taps)) - {lag} if other_lags else set()
+    if asked:  # a longer delay alone would cost the loop too much
+        others = {n for n in others if 360 * asked.crossover * n < MAX_PHASE_COST}
     choices = {lag: choice} | {n: chosen(n) for n in others}
     kernel = _to_integers(choice, samples, order, lag, cap, demand(lag))
     if hypot(choice.error, unseen) > size / 2:
