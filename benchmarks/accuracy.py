@@ -1,114 +1,81 @@
-"""How close tuned kernels come to the true derivative, beside the usual causal estimators.
+"""How close `tune` and `auto` come to the true derivative, beside estimators tuned by hand.
 
-    python benchmarks/accuracy.py [--recordings FOLDER] [--seed N] [--only WORD]
+    python benchmarks/accuracy.py causal|centered [--signals FOLDER | --seed N] [--only WORD]
 
-Every method is set up on the first half of a signal and scored on the second. The peers pick their
-settings by the true derivative; the tuned kernel never sees it. "Ratio" is the tuned kernel's RMS
-error over the best peer's. "Hindsight" is the same ratio when the peers instead pick their
-settings on the very half that is scored, which no user could do.
+Everything is scored on the second half of a signal, as RMS error. Each peer picks its settings on
+the first half, by the true derivative, which slopeline never sees. `tune` sees the first half of
+the signal, and `auto` all of it. "Ratio" is slopeline's error over the best peer's.
 """
 
 import argparse
-import os
-import time
-from dataclasses import dataclass
 from pathlib import Path
 from statistics import geometric_mean
 
 import numpy as np
-from accuracy_cases import Case, recorded, simulated
-from accuracy_peers import PEERS
+from accuracy_cases import recorded, simulated
+from accuracy_peers import CAUSAL, CENTERED
 
+from slopeline import differentiate
 from slopeline.tuning import Timing, tune
 
 
-@dataclass(frozen=True)
-class Score:
-    case: Case
-    peers: dict[str, float]
-    hindsight: float
-    tuned: float
-    expected: float
-    taps: int
+def tuned(case):
+    half = len(case.values) // 2
+    tuning = tune(case.values[:half], Timing.uniform(half, case.rate), case.order, other_lags=False)
+    return np.convolve(case.values, tuning.kernel.weights)[: len(case.values)]
 
-    @property
-    def ratios(self):
-        return self.tuned / min(self.peers.values()), self.tuned / self.hindsight
+
+def automatic(case):
+    estimate = differentiate(case.values, rate=case.rate, order=case.order, auto=True)
+    return estimate / case.rate**case.order
+
+
+CONTESTS = {"causal": (tuned, CAUSAL), "centered": (automatic, CENTERED)}
 
 
 def errors(case, estimate):
-    """RMS error on each half, but for the first rows, where the peers are still warming up."""
+    """On each half, but for the outer rows, where the peers are still warming up."""
     miss = estimate * case.rate**case.order - case.truth
     half = len(miss) // 2
-    return np.sqrt(np.mean(miss[half // 8 : half] ** 2)), np.sqrt(np.mean(miss[half:] ** 2))
+    parts = miss[half // 8 : half], miss[half : -(half // 8)]
+    return tuple(float(np.sqrt(np.mean(part**2))) for part in parts)
 
 
-def score(case):
-    tried = {
-        name: [errors(case, estimate) for estimate in peer(case.values, case.order)]
-        for name, peer in PEERS.items()
-    }
-    half = len(case.values) // 2
-    tuning = tune(case.values[:half], Timing.uniform(half, case.rate), case.order, other_lags=False)
-    estimate = np.convolve(case.values, tuning.kernel.weights)[: len(case.values)]
-    return Score(
-        case,
-        peers={name: min(pairs)[1] for name, pairs in tried.items()},
-        hindsight=min(second for pairs in tried.values() for _, second in pairs),
-        tuned=errors(case, estimate)[1],
-        expected=tuning.error,
-        taps=tuning.kernel.length,
-    )
+def row(*cells):
+    print(f"| {' | '.join(map(str, cells))} |", flush=True)
 
 
-def table(cases):
-    titles = ["Case", "Order", *PEERS, "Tuned", "Expected", "Taps", "Ratio", "Hindsight"]
-    print(f"| {' | '.join(titles)} |\n{'|---' * len(titles)}|")
-    scores = []
-    for case in cases:
-        scores.append(s := score(case))
-        figures = [f"{error:.3g}" for error in (*s.peers.values(), s.tuned, s.expected)]
-        cells = [case.name, case.order, *figures, s.taps, *(f"{r:.2f}" for r in s.ratios)]
-        print(f"| {' | '.join(map(str, cells))} |", flush=True)
-    print()
-    return scores
-
-
-def summarise(title, scores):
-    if scores:
-        ratio, hindsight = zip(*(s.ratios for s in scores), strict=True)
-        print(
-            f"{title} ({len(scores)}): geometric mean ratio {geometric_mean(ratio):.2f}, worst "
-            f"{max(ratio):.2f}; in hindsight {geometric_mean(hindsight):.2f}, {max(hindsight):.2f}"
-        )
-
-
-def time_a_minute():
-    """A slow, noisy signal is the worst case, as it calls for the longest kernels."""
-    t = np.arange(60_000) / 1000
-    values = np.sin(2 * t) + np.random.default_rng(0).normal(0, 0.01, len(t))
-    start = time.perf_counter()
-    tune(values, Timing.uniform(len(t), 1000), 2)
-    print(f"Tuning a minute at 1 kHz, other lags included: {time.perf_counter() - start:.1f} s")
+def summary(ratios):
+    return f"{geometric_mean(ratios):.2f}, {min(ratios):.2f} to {max(ratios):.2f}"
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--recordings", type=Path, default=os.environ.get("SLOPELINE_RECORDINGS"))
+    parser.add_argument("contest", choices=CONTESTS, nargs="?", default="causal")
+    parser.add_argument("--signals", type=Path, help="real ones, as accuracy_cases.py describes")
     parser.add_argument("--seed", type=int, default=1, help="of the simulated encoders")
     parser.add_argument("--only", default="", help="run the cases with this in their name")
     options = parser.parse_args()
 
-    real = list(recorded(options.recordings)) if options.recordings else []
-    if not real:
-        print("No --recordings given, so only simulated encoders are scored.\n")
-    cases = [case for case in (*real, *simulated(options.seed)) if options.only in case.name]
-    scores = table(cases)
-    names = {case.name for case in real}
-    summarise("BROAD position x and z, DFKI", [s for s in scores if s.case.headline])
-    summarise("Recordings", [s for s in scores if s.case.name in names])
-    summarise("Simulated", [s for s in scores if s.case.name not in names])
-    time_a_minute()
+    ours, peers = CONTESTS[options.contest]
+    cases = recorded(options.signals) if options.signals else simulated(options.seed)
+    row("Case", "Order", *peers, "slopeline", "Ratio")
+    row(*["---"] * (len(peers) + 4))
+    ratios = {name: [] for name in [*peers, "the best of them"]}
+    for case in (case for case in cases if options.only in case.name):
+        theirs = [
+            min(errors(case, estimate) for estimate in peer(case.values, case.order))[1]
+            for peer in peers.values()
+        ]
+        own = errors(case, ours(case))[1]
+        row(
+            case.name, case.order, *(f"{e:.3g}" for e in (*theirs, own)), f"{own / min(theirs):.2f}"
+        )
+        for found, error in zip(ratios.values(), [*theirs, min(theirs)], strict=True):
+            found.append(own / error)
+    print("\nslopeline's error over a peer's: the geometric mean, and the range.")
+    for name, found in ratios.items():
+        print(f"{name}: {summary(found) if found else 'no case'}")
 
 
 if __name__ == "__main__":

@@ -5,7 +5,6 @@ from itertools import product
 
 import numpy as np
 from scipy.interpolate import BSpline
-from scipy.spatial.transform import Rotation
 
 
 @dataclass(frozen=True)
@@ -15,32 +14,17 @@ class Case:
     rate: float
     values: np.ndarray
     truth: np.ndarray
-    headline: bool = False
 
 
 def recorded(folder):
-    """BROAD (Laidig, Caruso, Cereatti and Seel 2021) and DFKI's torque-limited pendulum."""
-    table = np.loadtxt(folder / "broad_mocap_pos_accel.csv", delimiter=",", skiprows=1)
-    turn = Rotation.from_quat(table[:, [5, 6, 7, 4]])
-    acceleration = turn.apply(table[:, 8:11]) - [0, 0, 9.81]
-    for i, axis in enumerate("xyz"):
-        yield Case(
-            f"BROAD position {axis}",
-            2,
-            1 / 0.0035,
-            table[:, 1 + i],
-            acceleration[:, i],
-            axis != "y",
-        )
+    """Each .npz file has `x`, its `step` in seconds, an `order`, and that derivative, `reference`.
 
-    table = np.loadtxt(folder / "dfki_pendulum_pos_vel.csv", delimiter=",", skiprows=2)
-    yield Case("DFKI pendulum", 1, 200.0, table[:, 1], table[:, 2], headline=True)
-
-    table = np.loadtxt(folder / "broad_mocap_quat_gyro.csv", delimiter=",", skiprows=1)
-    turn = Rotation.from_quat(table[:, [2, 3, 4, 1]])
-    angle = np.cumsum((turn[:-1].inv() * turn[1:]).as_rotvec(), axis=0)
-    for i, axis in enumerate("xyz"):  # angle[n] is that of row n + 1, and the gyro lags by one
-        yield Case(f"BROAD angle {axis}", 1, 1 / 0.0035, angle[:-1, i], table[2:, 5 + i])
+    The reference is from another sensor, with its delay and bias against `x` taken out.
+    """
+    for path in sorted(folder.glob("*.npz")):
+        with np.load(path) as file:
+            order, rate = int(file["order"]), 1 / float(file["step"])
+            yield Case(path.stem, order, rate, file["x"], file["reference"].astype(float))
 
 
 def sines(rng, t):

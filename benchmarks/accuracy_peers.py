@@ -1,11 +1,15 @@
-"""The causal estimators that a tuned kernel is compared with, each over a grid of its settings.
+"""The estimators that `tune` and `auto` are compared with, each over a grid of its settings.
 
 Each yields estimates of the derivative for a step of 1.
 """
 
+from functools import partial
+from itertools import product
 from math import factorial
 
 import numpy as np
+import pynumdiff
+from OneEuroFilter import OneEuroFilter
 from scipy import linalg, signal
 
 from slopeline.kernels import SHORT, design
@@ -67,9 +71,59 @@ def _fir(x, taps):
     return signal.oaconvolve(x - x[0], taps)[: len(x)]
 
 
-PEERS = {
+def one_euro(x, order):
+    """Casiez, Roussel and Vogel's own code, run before the differences or after them."""
+    differences = np.diff(x, order, prepend=[x[0]] * order)
+    for values, still_to_do in (x, order), (differences, 0):
+        speed = np.std(np.diff(values))
+        for cutoff, boost in product(CUTOFFS[20::5], (0, 0.5, 3)):
+            smoother = OneEuroFilter(1, cutoff, boost * cutoff / speed, dcutoff=cutoff)
+            smooth = np.array([smoother(value) for value in values.tolist()])
+            yield np.diff(smooth, still_to_do, prepend=[smooth[0]] * still_to_do)
+
+
+def two_way_butterworth(x, order):
+    """Central differences, then a low-pass run forwards and backwards."""
+    differences = np.pad(np.diff(x, 2), 1, "edge") if order > 1 else x
+    differences = np.gradient(differences) if order % 2 else differences
+    for poles, cutoff in product((1, 2, 4), CUTOFFS):
+        yield signal.sosfiltfilt(signal.butter(poles, cutoff, fs=1, output="sos"), differences)
+
+
+def centered_savitzky_golay(x, order):
+    for degree in range(order, order + 5, 2):
+        for length in np.unique(LENGTHS[degree < LENGTHS] | 1):
+            if length < len(x) // 2:
+                yield signal.savgol_filter(x, length, degree, deriv=order)
+
+
+def py_num_diff(x, order):
+    """Three of PyNumDiff's methods. It gives first derivatives, so each is run `order` times."""
+    windows = np.unique(LENGTHS[(LENGTHS > 4) & (len(x) // 8 > LENGTHS)][::2] | 1).tolist()
+    methods = [
+        *(partial(pynumdiff.butterdiff, filter_order=4, cutoff_freq=2 * c) for c in CUTOFFS[10::2]),
+        *(
+            partial(pynumdiff.savgoldiff, degree=4, window_size=n, smoothing_win=n // 2 | 1)
+            for n in windows
+        ),
+        *(partial(pynumdiff.rtsdiff, order=3, log_qr_ratio=q) for q in np.arange(-12.0, 3)),
+    ]
+    for method in methods:
+        estimate = x - x[0]
+        for _ in range(order):
+            estimate = method(estimate, 1.0)[1]
+        yield estimate
+
+
+CAUSAL = {
     "Butterworth": butterworth,
     "Savitzky-Golay": savitzky_golay,
     "Kalman": kalman,
     "Holoborodko": holoborodko,
+    "One Euro": one_euro,
+}
+CENTERED = {
+    "Butterworth": two_way_butterworth,
+    "Savitzky-Golay": centered_savitzky_golay,
+    "PyNumDiff": py_num_diff,
 }
