@@ -85,6 +85,8 @@ def differentiate(
         isinstance(v, Integral) and abs(int(v)) > 2**53 for v in rows.flat
     ):
         rows = rows.astype(np.float64)  # counts would round away a small signal
+    if rows.dtype == np.float64:
+        rows[np.isinf(rows)] = np.nan
     ticks, per_second = _ticks(t, t_ns, rate, len(rows))
     forward = slice(None, None, -1 if len(ticks) > 1 and (np.diff(ticks) < 0).all() else 1)
     fixed = rows.dtype != np.float64

@@ -137,6 +137,9 @@ class Window:
     def _estimate(self, times: Ints, data: Any) -> NDArray[Any] | None:
         """Filter `data` and move the history on; or, if the shift must widen first, do neither."""
         stream, fixed = self._stream, self._arithmetic
+        if self._seen + len(data) < self._length:  # no window is full yet
+            self._history = np.concatenate((self._history[len(data) :], data))
+            return blank(len(data), fixed.output)
         changes = None if stream.uniform else self._changes(self.kernel, times, int(stream.step))
         holes = bool(self._max_missing and (self._has_holes or core.missing(data)))
         if isinstance(fixed, FixedPoint) and changes is None and not holes:

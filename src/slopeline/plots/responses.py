@@ -114,7 +114,7 @@ def _draw_taps(axes: Axes, kernel: Kernel, colour: str) -> None:
     else:
         axes.plot(ages, kernel.weights, color=colour)
     axes.axhline(0, color="0.2", linewidth=0.6)
-    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+    axes.xaxis.set_major_locator(MaxNLocator(6 if kernel.length < 5000 else 4, integer=True))
     axes.set(xlabel="age (samples)", ylabel="tap / denominator")
 
 

@@ -47,14 +47,16 @@ class Problem:
 
     def response(self, frequency: Floats, *, delay: bool = False) -> NDArray[np.complex128]:
         """Each basis vector's complex gain: with its `delay`, or against the sample `lag` ago."""
-        turn = 2 * np.pi * np.outer(frequency, np.arange(len(self.basis)) - self.lag * (not delay))
-        return np.asarray(np.cos(turn) @ self.basis - 1j * (np.sin(turn) @ self.basis))
+        waves = np.vander(np.exp(-2j * np.pi * frequency), len(self.basis), increasing=True)
+        gains = waves.real.copy() @ self.basis + 1j * (waves.imag.copy() @ self.basis)
+        return np.asarray(gains if delay else gains / waves[:, self.lag, None])
 
 
 def pose(
-    values: Floats, target: Floats, order: int, lag: int, longest: int, most_rows: int
+    values: Floats, target: Floats, order: int, lag: int, lengths: range, most_rows: int
 ) -> Problem:
-    """Set up the fit of up to `longest` taps on `values` to the `target` of `lag` samples ago."""
+    """Set up the fit of so many taps on `values` to the `target` of `lag` samples ago."""
+    longest = lengths[-1]
     edges = {lag + edge for edge in _EDGES} | {lag - edge for edge in _EDGES} | {lag}
     bounds = [0, *sorted(edge for edge in edges if 0 < edge < longest), longest]
     pieces = {end: _piece(end - start) for start, end in pairwise(bounds)}
@@ -63,7 +65,7 @@ def pose(
     for end, piece in pieces.items():
         basis = np.pad(basis, ((0, piece.shape[0]), (0, piece.shape[1])))
         basis[-piece.shape[0] :, -piece.shape[1] :] = piece
-        if end > max(order, lag):
+        if end > max(order, lag) and end in lengths:
             spaces[end] = ExactSpace.of(basis, order, lag)
 
     target = delayed(target, lag)

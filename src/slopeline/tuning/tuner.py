@@ -20,7 +20,7 @@ from slopeline.tuning.timing import Clock, Timing
 MAX_LAG = SHORT // 2
 
 _MEMORY = 6.0  # cycles at the motion's bandwidth; older samples say little more
-_ROWS = 12_000  # to fit on; more would change little
+_ROWS = 8000  # to fit on; more would change little
 _CURVE = (0.02, 0.05, 0.12, 0.3)  # other lags to try, in the same cycles
 # With no crossover given, a velocity must still hold a loop that could make the recorded motion.
 _USUAL_LOOP = 4.0  # its crossover, in times the motion's bandwidth,
@@ -98,17 +98,23 @@ def tune(
         usual = min(_USUAL_LOOP * spectrum.crossover, _ORDINARY_LOOP / rate, _FASTEST_LOOP)
         return asked or (Demand(1, usual, safe=False) if order == 1 and not n and not cap else None)
 
-    def chosen(n: int) -> Choice | None:
-        longest = min(max(round(_MEMORY / spectrum.crossover), 34) + n, room, max_taps)
-        rows = _ROWS if n == lag else _ROWS // 4  # the others only make the curve
-        return choose(pose(samples, target, order, n, longest, rows), spectrum, demand(n), cap)
+    def chosen(n: int, lengths: range, rows: int) -> Choice | None:
+        longest = min(
+            lengths.stop, max(round(_MEMORY / spectrum.crossover), 34) + n, room, max_taps
+        )
+        problem = pose(
+            samples, target, order, n, range(min(lengths.start, longest), longest + 1), rows
+        )
+        return choose(problem, spectrum, demand(n), cap)
 
-    if (choice := chosen(lag)) is None:
+    if (choice := chosen(lag, range(max_taps), _ROWS)) is None:
         raise _impossible(asked, cap, lag)
     others = _other_lags(spectrum, min(room, max_taps)) - {lag} if other_lags else set()
     if asked:  # a longer delay alone would cost the loop too much
         others = {n for n in others if 360 * asked.crossover * n < MAX_PHASE_COST}
-    choices = {lag: choice} | {n: chosen(n) for n in others}
+    taps = len(choice.weights)  # the others only make the curve, so a rough search near it will do
+    near = {n: range(2 * taps // 3, max(3 * taps // 2, 16) + 2 * n) for n in others}
+    choices = {lag: choice} | {n: chosen(n, lengths, _ROWS // 4) for n, lengths in near.items()}
     kernel = _to_integers(choice, samples, order, lag, cap, demand(lag))
     if hypot(choice.error, unseen) > size / 2:
         notes.append(
