@@ -9,6 +9,7 @@ from scipy import signal
 from filter_support import MS, cut, frame_of, jittery, make, run
 from slopeline import design, differentiate, smooth
 from slopeline.errors import ConfigError, SettingError
+from slopeline.intake import Intake
 from slopeline.kernels import MAX_LENGTH
 from support import assert_same_bits, cli, rms, run_pushed
 
@@ -90,6 +91,15 @@ def test_the_kernel_follows_a_change_of_rate_for_any_chunking(mode, factor):
     assert out["t"].tolist() == t.tolist()
     error = np.abs(out["v.x"] / (4 * np.pi) - np.cos(4 * np.pi * t / 1e9))
     assert 0.07 < error[1800:-200].max() < 0.11
+
+
+def test_stamps_that_keep_changing_their_pace_hold_nothing_back():
+    t = np.tile(np.repeat([MS, 3 * MS], 4), 50).cumsum()
+    block = make("differentiator", bandwidth=5)
+    given = Intake(("x",), lambda *report: None).feed(t, t[:, None] / 1e9)
+    out = np.concatenate([part.values for frame in given for part in block.process(frame)])
+    assert len(out) == len(t)
+    np.testing.assert_allclose(out[100:], 1, rtol=1e-6)
 
 
 @pytest.mark.parametrize("rows", [1, 2, 5, 9, 10])

@@ -72,7 +72,7 @@ def test_rounding_has_no_bias():
 def test_refitting_gives_the_same_bits(seed):
     random = np.random.default_rng(seed)
     order = int(random.integers(4))
-    length = order + 2 + int(random.integers(20))
+    length = order + 2 + int(random.integers(45))
     kernel = design(order, length=length, lag=int(random.integers(length)))
     steps = np.where(random.random(60) < 0.1, random.integers(500, 1500, 60), 1000)
     steps[30] += 1
@@ -95,7 +95,7 @@ def test_refitting_gives_the_same_bits(seed):
 @given(st.integers(0, 2**32))
 def test_bridging_gives_the_same_bits(seed):
     random = np.random.default_rng(seed)
-    length, size = int(random.integers(1, 40)), 2 ** int(random.choice([20, 55, 63])) - 1
+    length, size = int(random.integers(1, 50)), 2 ** int(random.choice([20, 55, 63])) - 1
     rows = random.integers(-size, size, (60, 2))
     holes = np.repeat(random.random((30, 2)) < 0.1, 2, axis=0) | (random.random((60, 2)) < 0.1)
     rows = np.where(holes, *((np.nan, rows / 7) if random.random() < 0.5 else (MISSING, rows)))

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import linalg, optimize, signal
 
+from slopeline import Filter
 from slopeline.errors import ConfigError, SettingError
 from slopeline.tuning import Timing, tune
 from slopeline.tuning.exact import ExactSpace
@@ -155,6 +156,15 @@ def test_missing_values_shorten_the_kernel_so_that_most_output_survives():
     kernel = tuned(holed).kernel
     assert np.isfinite(np.convolve(holed, kernel.weights, "valid")).mean() > 0.7
     assert error(kernel.weights, values, motion(1)) < best_savgol(values, motion(1), 1)
+
+
+def test_a_tuned_kernel_bridges_holes_at_little_cost():
+    values = motion() + NOISE
+    kernel = tuned(values).kernel
+    holed = np.where(np.arange(len(T)) % 50 == 49, np.nan, values)
+    miss = Filter(kernel, rate=RATE, max_missing=9).feed(holed) - motion(1)
+    assert np.isnan(miss[500:]).sum() == 50
+    assert np.nanstd(miss[500:]) < 1.15 * error(kernel.weights, values, motion(1))
 
 
 def test_a_reference_is_followed_and_checked():

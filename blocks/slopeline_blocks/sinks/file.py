@@ -68,8 +68,8 @@ class FileSink(Sink):
         if self._rows and not self._has_values and self.lossless:
             self.report(
                 "no_values",
-                "every value is missing. A kernel needs `length` samples in a row, with no gap "
-                "and no missing value: give it more, or shorten it.",
+                "every value is missing. A kernel needs a window of samples with no gap and no "
+                "missing value: give it more, shorten it, or raise `max_missing`.",
             )
         self._changed.set()
 

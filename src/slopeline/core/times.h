@@ -20,6 +20,7 @@ VECTORISED static int follow_grid(const int64_t *stamps, npy_intp count, int64_t
 
 /* Long sums are kept as PARTS partial ones, which vector instructions can add to at once. */
 #define PARTS 8
+#define LONG_SUM 32
 #define IN_PARTS(k, part, length, statement)              \
     do {                                                  \
         npy_intp k = 0;                                   \
@@ -39,26 +40,45 @@ static inline double total_of(const double *parts)
 }
 
 /* The sum of weights times differences from `base`. Both arrays run newest first. */
-VECTORISED static double weighted(const double *w, const double *x, double base, npy_intp length)
+VECTORISED static double weighted_in_parts(const double *w, const double *x, double base,
+                                           npy_intp length)
 {
     double sum[PARTS] = {0};
     IN_PARTS(k, part, length, sum[part] += w[k] * (x[k] - base));
     return total_of(sum);
 }
 
+static inline double weighted(const double *w, const double *x, double base, npy_intp length)
+{
+    if (length >= LONG_SUM)
+        return weighted_in_parts(w, x, base, length);
+    double sum = 0;
+    for (npy_intp k = 0; k < length; k++)
+        sum += w[k] * (x[k] - base);
+    return sum;
+}
+
 /* Move `w` as little as possible to make it exact on polynomials at the times `u`, by one step
  * along each of the polynomials that are orthogonal there. `p` and `q` are scratch. */
-VECTORISED static void fit_taps(double *restrict w, const double *restrict u, double *restrict p,
-                                double *restrict q, npy_intp length, int order, int degree)
+static inline __attribute__((always_inline)) void
+fit_taps(double *restrict w, const double *restrict u, double *restrict p, double *restrict q,
+         npy_intp length, int order, int degree)
 {
     double dp[MAX_ORDER + 1] = {1}, dq[MAX_ORDER + 1] = {0}, last_norm = 1; /* derivatives at 0 */
     for (npy_intp k = 0; k < length; k++)
         p[k] = 1, q[k] = 0;
     for (int j = 0; j <= degree; j++) {
-        double centres[PARTS] = {0};
-        IN_PARTS(k, part, length, centres[part] += u[k] * (p[k] * p[k]));
-        double norm = weighted(p, p, 0, length), got = weighted(w, p, 0, length);
-        double move = (dp[order] - got) / norm, a = total_of(centres) / norm, b = norm / last_norm;
+        double norm = 0, got = 0, centre = 0;
+        if (length >= LONG_SUM) {
+            double centres[PARTS] = {0};
+            IN_PARTS(k, part, length, centres[part] += u[k] * (p[k] * p[k]));
+            norm = weighted(p, p, 0, length), got = weighted(w, p, 0, length);
+            centre = total_of(centres);
+        } else {
+            for (npy_intp k = 0; k < length; k++)
+                norm += p[k] * p[k], got += w[k] * p[k], centre += u[k] * (p[k] * p[k]);
+        }
+        double move = (dp[order] - got) / norm, a = centre / norm, b = norm / last_norm;
         for (npy_intp k = 0; k < length; k++) {
             double next = (u[k] - a) * p[k] - b * q[k];
             w[k] += move * p[k];

@@ -16,7 +16,7 @@ Floats = NDArray[np.float64]
 MISSING = -(1 << 63)
 """The count that stands for "no value". As a float it is NaN."""
 
-_PARTS = 8
+_PARTS, _LONG_SUM = 8, 32
 _KINDS = ["f4", "f8", "u1", "u2", "u4", "u8", "i1", "i2", "i4", "i8"]
 NUMBERS = {byte: np.dtype(">" + kind) for byte, kind in enumerate(_KINDS, 0xCA)}
 """What follows each of msgpack's type bytes."""
@@ -259,7 +259,9 @@ def windows(rows: NDArray[Any], length: int) -> NDArray[Any]:
 
 
 def sum_in_parts(terms: Floats) -> Floats:
-    """Sum the last axis as vector instructions do: every eighth term, and then those eight sums."""
+    """Sum a long last axis as vector instructions do: every eighth term, and then those sums."""
+    if terms.shape[-1] < _LONG_SUM:
+        return in_order_sum(terms)
     padded = np.zeros((*terms.shape[:-1], -(-terms.shape[-1] // _PARTS) * _PARTS))
     padded[..., : terms.shape[-1]] = terms
     parts = padded.reshape(*terms.shape[:-1], -1, _PARTS)

@@ -55,7 +55,7 @@ class BandStage:
             if (stream.step, stream.uniform) != (self._stream.step, self._stream.uniform):
                 if stream.uniform or self._stream.uniform:
                     out = self.flush()
-                self._meter.restart()
+                self._meter.hurry()
             self._stream = stream
         if stream.uniform:
             if not self._stage or stream.rate != self._rate:
@@ -124,13 +124,15 @@ class _RateMeter:
 
     def __init__(self) -> None:
         self._times: list[Ints] = []
-        self.restart()
-
-    def restart(self) -> None:
-        self._times.clear()
         self._size = _FIRST_LOOK
         self.due = self._size + 1
         """Rows until the next reading."""
+
+    def hurry(self) -> None:
+        """The rate seems to have changed: start afresh, unless a reading is near in any case."""
+        if self._size > _FIRST_LOOK:
+            self._times.clear()
+            self._size, self.due = _FIRST_LOOK, _FIRST_LOOK + 1
 
     def add(self, t: Ints) -> None:
         self._times.append(t)
