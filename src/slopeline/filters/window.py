@@ -137,7 +137,7 @@ class Window:
     def _estimate(self, times: Ints, data: Any) -> NDArray[Any] | None:
         """Filter `data` and move the history on; or, if the shift must widen first, do neither."""
         stream, fixed = self._stream, self._arithmetic
-        if self._seen + len(data) < self._length:  # no window is full yet
+        if self._has_holes and self._seen + len(data) < self._length:  # no window is full yet
             self._history = np.concatenate((self._history[len(data) :], data))
             return blank(len(data), fixed.output)
         changes = None if stream.uniform else self._changes(self.kernel, times, int(stream.step))

@@ -18,7 +18,7 @@ from slopeline.tuning.problem import STRETCHES, Problem
 from slopeline.tuning.safety import Demand, discipline
 from slopeline.tuning.spectrum import Spectrum
 
-_HEDGE = 1.0  # the imagined motion's power against the recorded one's
+_HEDGE = 0.4  # the imagined motion's power against the recorded one's
 _LENGTH_PRICE = 1.02  # half the taps are worth this much more error,
 _LONG, _LONG_PRICE = 64, 1.05  # and beyond so many, this much
 _PATIENCE = 4  # longer kernels in a row that gain next to nothing, after which the search ends
