@@ -42,7 +42,7 @@ class Intake:
         self._clock: Clock
         if rate:
             patience = (max_gap or max(_ARRIVAL_PATIENCE, 5 / rate)) if arrival_stamps else 0.0
-            self._clock = UniformClock(channels, rate, patience, ticks or Ticks(), report)
+            self._clock = UniformClock(channels, rate, patience, ticks or Ticks(), report, max_gap)
         else:
             self._clock = StampedClock(channels, max_gap, ticks or Ticks(), report)
             self.watches.append(JitterWatch(report))

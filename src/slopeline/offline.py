@@ -171,7 +171,7 @@ class _Run:
 
     def clock(self, rate: float | None, max_gap: float | None) -> Clock:
         if rate:
-            return UniformClock(("row",), rate, 0.0, Ticks(), self.report)
+            return UniformClock(("row",), rate, 0.0, Ticks(), self.report, max_gap)
         return StampedClock(("row",), max_gap, Ticks(), self.report)
 
     def fill(

@@ -94,6 +94,31 @@ def test_a_bad_sample_costs_its_own_row_and_nothing_spans_a_gap_or_a_reset(rate)
     assert np.nanmax(np.abs(out - motion(1)[kept])) < 0.15
 
 
+@pytest.mark.parametrize(
+    ("rows", "when"), [(5000, 0.15), (60_000, 0.3), (60_000, 59.7), (60_000, 30)]
+)
+def test_a_lone_move_is_followed_wherever_it_lies(rows, when):
+    t = np.arange(rows) / 1000
+    move = np.tanh((t - when) / 0.03)
+    speed = differentiate(move + np.random.default_rng(0).normal(0, 1e-3, rows), t, auto=True)
+    assert np.abs(speed - (1 - move**2) / 0.03).max() < 0.02 / 0.03
+
+
+@pytest.mark.filterwarnings("ignore:.*gaps")
+def test_a_change_of_rate_is_followed():
+    t = np.r_[np.arange(4000) / 1000, 4 + np.arange(2000) / 20]
+    assert np.nanmax(np.abs(differentiate(np.sin(t) + NOISE / 10, t, auto=True) - np.cos(t))) < 0.01
+
+
+@pytest.mark.filterwarnings("ignore:.*gaps")
+@pytest.mark.parametrize("sparse", ["stamps", "values"])
+def test_sparse_samples_are_still_smoothed(sparse):
+    random = np.random.default_rng(0)
+    t = np.cumsum(random.exponential(0.002, 6000)) if sparse == "stamps" else T
+    x = np.where((random.random(6000) < 0.5) & (sparse == "values"), np.nan, motion(0, t) + NOISE)
+    assert np.nanstd(differentiate(x, t, auto=True) - motion(1, t)) < 0.02
+
+
 def test_the_ends_can_be_left_missing():
     out = differentiate(motion() + NOISE, T, auto=True, boundary="missing")
     assert np.isnan(out[[0, 50, -50, -1]]).all()

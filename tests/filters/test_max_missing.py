@@ -98,11 +98,14 @@ def test_nothing_spans_a_long_gap_or_a_clock_reset(source, kind, jump, restarts)
 
 
 @pytest.mark.parametrize("where", ["source", "filter"])
-def test_a_step_beyond_a_stated_max_gap_is_never_bridged(where):
+@pytest.mark.parametrize("rate", [None, 1000])
+def test_a_step_beyond_a_stated_max_gap_is_never_bridged(where, rate):
     t = np.delete(np.arange(300), range(100, 107)) * MS
     limit = {"max_gap": 0.006}
     block = VELOCITY | {"max_missing": 10} | (limit if where == "filter" else {})
-    out, _ = run_pushed({"v": block}, {"x": t / 1e9}, t, **(limit if where == "source" else {}))
+    out, _ = run_pushed(
+        {"v": block}, {"x": t / 1e9}, t, rate=rate, **(limit if where == "source" else {})
+    )
     assert np.isnan(out["v.x"][100:140]).all()
 
 
@@ -151,6 +154,25 @@ def test_a_hole_that_may_hide_a_turn_is_not_bridged(speed, bridged, fault):
     there = ~np.isnan(out["v.x"])
     np.testing.assert_allclose(out["v.x"][there], speed * 1000)
     assert there[160:].all() == bridged
+
+
+@pytest.mark.parametrize("start", [0, 150], ids=["from the first sample", "inside the hole"])
+def test_a_speed_that_is_not_known_before_a_hole_gives_no_spike(start):
+    n = np.arange(400)
+    angle = np.where((n > start) & (n < start + 8), np.nan, 36 * np.maximum(n - start, 0) % 360)
+    blocks = {
+        "u": {"type": "unwrap", "input": "in", "period": 360},
+        "v": VELOCITY | {"input": "u", "max_missing": 9},
+    }
+    after = run_pushed(blocks, {"x": angle}, rate=1000)[0]["v.x"][start + 1 :]
+    np.testing.assert_allclose(after[~np.isnan(after)], 36_000)
+
+
+def test_such_a_hole_costs_other_channels_nothing_where_no_filter_bridges():
+    n = np.arange(300.0)
+    blocks = {"u": {"type": "unwrap", "input": "in", "period": 360}, "v": VELOCITY | {"input": "u"}}
+    out, _ = run_pushed(blocks, {"a": np.where(n == 150, np.nan, 100 * n % 360), "b": n}, rate=1000)
+    assert not np.isnan(out["v.b"][40:]).any()
 
 
 def test_an_orientation_is_followed_across_a_dropout():

@@ -29,6 +29,11 @@ class Unwrap(ChannelBlock):
         bits: int | None = Field(
             None, ge=2, le=62, description="A counter's width, signed or not, in place of `period`."
         )
+        mark_holes: bool | None = Field(
+            None,
+            description="Mark a gap after missing values that may hide a turn. Default: only if a "
+            "filter after it would bridge them.",
+        )
         columns: Names | None = Field(None, description="The channels to unwrap. Default: all.")
 
     settings: Settings
@@ -44,14 +49,17 @@ class Unwrap(ChannelBlock):
         self._range: Floats = np.zeros((2, 0))  # the least and greatest readings beside a wrap
         self._speed: Floats = np.zeros(0)  # at the latest reading, in periods a sample
         self._idle: Floats = np.zeros(0)  # samples that have been missing since
+        self._span: Floats = np.zeros(0)  # the samples from the reading before it
 
     def adopt(self, old: Stream, new: Stream) -> None:
         self._chosen = self.chosen(self.settings.columns, new)
         self._last = by_name(self._last, old.channels, new.channels, np.nan)
         self._turns = by_name(self._turns, old.channels, new.channels, 0)
         self._range = by_name(self._range, old.channels, new.channels, np.nan)
-        self._speed = by_name(self._speed, old.channels, new.channels, 0)
+        self._speed = by_name(self._speed, old.channels, new.channels, np.inf)
+        self._span = by_name(self._span, old.channels, new.channels, 1)
         self._idle = by_name(self._idle, old.channels, new.channels, 0)
+        self._in_stride = False  # whether the last two samples of every channel were readings
         self._output = new.floats
         if self.settings.bits and new.scale:  # in counts of 1, which hold more digits than floats
             scale = tuple(np.where(self._chosen, 1.0, new.scales).tolist())
@@ -66,7 +74,9 @@ class Unwrap(ChannelBlock):
         fixed = self._output.scale is not None
         data = self._as_counter(frame, values, turns) if fixed else values + turns * self._period
         out = Frame(frame.t, data, self._output, frame.gap, frame.lost)
-        if not doubtful:
+        if frame.gap and doubtful[:1] == [0]:
+            out.lost, doubtful = 0, doubtful[1:]
+        if not doubtful or not self.settings.mark_holes:
             return out
         parts = [out[a:b] for a, b in pairwise([0, *doubtful, len(out)])]
         return [parts[0], *(Frame(part.t, part.data, part.stream, Gap.LOSS) for part in parts[1:])]
@@ -90,7 +100,7 @@ class Unwrap(ChannelBlock):
                 self._report_unsure(int(count))
         moves = (steps if complete else np.nan_to_num(steps)) / self._period * self._chosen
         wraps = np.rint(moves)
-        if complete and not lost and not self._idle.any():
+        if complete and not lost and self._in_stride:
             self._speed, doubtful = moves[-1] - wraps[-1], []
         else:
             doubtful = self._too_fast(moves - wraps, usable, lost)
@@ -101,22 +111,36 @@ class Unwrap(ChannelBlock):
         return turns, doubtful
 
     def _too_fast(self, moves: Floats, usable: NDArray[np.bool_], lost: int) -> list[int]:
-        """The rows after holes in which the signal, at its last speed, may have moved too far."""
+        """The rows after holes that may hide a turn, by the speed on either side of each."""
         rows = np.arange(len(moves) + 1)[:, None]  # row 0 stands for the reading before these
         latest = np.maximum.accumulate(np.where(usable, rows, 0))
         waited = rows - latest + np.where(latest, 0, self._idle + lost)
-        speeds = np.vstack([self._speed, moves / (waited[:-1] + 1)])
-        speeds = np.take_along_axis(speeds, latest, axis=0)
-        self._speed, self._idle = speeds[-1], waited[-1]
-        far = usable[1:] & (waited[:-1] > 0) & (np.abs(speeds[:-1]) * (waited[:-1] + 1) > _FARTHEST)
-        found: list[int] = np.flatnonzero(far.any(axis=1)).tolist()
+        span = waited[:-1] + 1
+        first = ~np.logical_or.accumulate(usable)[:-1]  # a channel's first reading has no speed
+        speeds, spans = (
+            np.take_along_axis(np.vstack(parts), latest, axis=0)
+            for parts in (
+                [self._speed, np.where(first, np.inf, moves / span)],
+                [self._span, np.where(first, 1, span)],
+            )
+        )
+        self._speed, self._span, self._idle = speeds[-1], spans[-1], waited[-1]
+        self._in_stride = bool((self._span + self._idle == 1).all())
+        expected = speeds[:-1] * span
+        before = (np.abs(expected) > _FARTHEST) | (np.abs(moves - expected) > _FARTHEST / 2)
+        after = np.abs(moves / span) * spans[:-1] > _FARTHEST
+        far = (span > 1) & before | (spans[:-1] > 1) & after
+        found: list[int] = np.flatnonzero(
+            (far & usable[1:] & ~first & self._chosen).any(1)
+        ).tolist()
         return found
 
     def _report_unsure(self, count: int) -> None:
         self.report(
             "unsure_turns",
             "turns made during a gap or a missing value cannot be seen, so the value may be off "
-            "by whole periods from here on. Derivatives are not affected.",
+            "by whole periods from here on. That affects no derivative, unless `max_missing` "
+            "covers half a turn.",
             count,
         )
 

@@ -67,7 +67,7 @@ def command(file: str, output: str, plot: Path | None, auto: bool, **flags: Any)
         if auto:
             refuse_beside_auto({key: flags[key] for key in _KERNEL_KEYS})
             flags["arithmetic"] = flags["arithmetic"] or "float"
-        graph = load(_config(file, output, given(flags)))
+        graph = load(_config(file, output, given(flags), auto))
         outputs = list(graph.nodes["output"].inputs)
         for name in outputs if auto else ():
             graph.nodes[name].block = _Auto(name, graph.nodes[name].block.settings)
@@ -117,7 +117,7 @@ def _plotting(path: Path, graph: Graph, file: str) -> Iterator[None]:
     plot_signals(path, title, rows, "Choose others with --columns.")
 
 
-def _config(file: str, output: str, flags: dict[str, Any]) -> dict[str, Any]:
+def _config(file: str, output: str, flags: dict[str, Any], auto: bool) -> dict[str, Any]:
     """The pipeline that the flags stand for."""
     source = {key: flags.pop(key) for key in _SOURCE_KEYS if key in flags}
     if "columns" in flags:
@@ -125,6 +125,7 @@ def _config(file: str, output: str, flags: dict[str, Any]) -> dict[str, Any]:
     blocks = {"input": {"type": "file_source", "path": file, **source}}
     if "wrap" in flags:
         blocks["unwrap"] = {"type": "unwrap", "input": "input", "period": flags.pop("wrap")}
+        blocks["unwrap"]["mark_holes"] = auto or None
         flags["resolution"] = source.get("resolution")
     orders = _orders(flags.pop("order", None), flags.get("kernel"))
     if not flags.keys() & {"mode", "lag", "kernel"}:

@@ -60,6 +60,7 @@ def load(
         )
     _check_rates(draft, graph)
     _skip_needless_rounding(graph)
+    _guard_bridged_holes(graph)
     return graph
 
 
@@ -185,3 +186,22 @@ def _skip_needless_rounding(graph: Graph) -> None:
         if used - {None} == {"float"} and not {"arithmetic", "resolution"} & set(node.settings):
             node.settings["arithmetic"] = "float"
             node.block = registry.make_block(type(source), node.name, node.settings, elsewhere=True)
+
+
+def _guard_bridged_holes(graph: Graph) -> None:
+    """A block that can tell which holes are unsafe to bridge need only do so if a filter would."""
+    for node in graph.nodes.values():
+        if getattr(node.block.settings, "mark_holes", False) is None and any(
+            node.name in graph.upstream(other.name) and _bridges(other.block.settings)
+            for other in graph.nodes.values()
+        ):
+            node.settings["mark_holes"] = True
+            node.block = registry.make_block(type(node.block), node.name, node.settings)
+
+
+def _bridges(settings: Any) -> bool:
+    most = getattr(settings, "max_missing", 0)
+    return bool(
+        most
+        or (most is None and hasattr(settings, "length") and getattr(settings, "bandwidth", None))
+    )

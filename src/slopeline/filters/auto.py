@@ -12,6 +12,7 @@ from slopeline.tuning.auto import Estimate, estimate, places_of
 
 _MOST_ROWS, _FEWEST_ROWS = 1 << 18, 1 << 12  # that are judged together
 _MOST_VALUES = 1 << 22  # rows × channels, which bounds the memory
+_STEADY = 200  # rows
 _MOST_TOLD = 24  # choices
 _PER_SECOND = ("", " /s", " /s^2", " /s^3")
 
@@ -91,6 +92,7 @@ class AutoStage:
         self._frames: list[Frame] = []
         self._rows = 0  # in those
         self._done = 0  # the first of those, which have been given already
+        self._steady = 0  # the latest rows that came at one rate
         self._told: dict[str, Estimate] = {}
         self._lines = 0
 
@@ -98,7 +100,7 @@ class AutoStage:
         """There is none."""
 
     def feed(self, frame: Frame) -> list[Frame]:
-        out = self.flush() if self._frames and frame.channels != self._frames[0].channels else []
+        out = self.flush() if self._begins_anew(frame) else []
         size = min(max(_MOST_VALUES // len(frame.channels), _FEWEST_ROWS), _MOST_ROWS)
         while len(frame.t):
             part, frame = frame[: size - self._rows], frame[size - self._rows :]
@@ -107,6 +109,17 @@ class AutoStage:
             if self._rows == size:
                 out += self._give(size // 16)
         return out
+
+    def _begins_anew(self, frame: Frame) -> bool:
+        """Other channels, or another rate after a steady one, call for another filter."""
+        steady, step = self._steady, frame.stream.step
+        if not self._frames:
+            self._steady = len(frame.t)
+            return False
+        last = self._frames[-1].stream
+        same_rate = last.step / 2 <= step <= 2 * last.step
+        self._steady = steady * same_rate + len(frame.t)
+        return frame.channels != last.channels or (not same_rate and steady >= _STEADY)
 
     def flush(self) -> list[Frame]:
         out = self._give(0) if self._rows > self._done else []

@@ -1,5 +1,7 @@
 """The clock of a source with `rate`: samples are evenly spaced, and stamps only reveal losses."""
 
+from math import inf
+
 from slopeline import core
 from slopeline.frame import SECOND, Gap, Ints, Report, Stream
 from slopeline.timing.clock import GAP_STEPS, Clock, Ticks
@@ -13,15 +15,23 @@ class UniformClock(Clock):
     """Puts samples on an even grid that starts at the first stamp and follows slow drift.
 
     A stamp that is later than the jitter seen so far can explain means that samples were lost.
-    `patience` is a lateness, in seconds, that is never taken for a loss.
+    `patience` is a lateness, in seconds, that is never taken for a loss. No filter may bridge a
+    loss that makes a step longer than `max_gap` seconds.
     """
 
     def __init__(
-        self, channels: tuple[str, ...], rate: float, patience: float, ticks: Ticks, report: Report
+        self,
+        channels: tuple[str, ...],
+        rate: float,
+        patience: float,
+        ticks: Ticks,
+        report: Report,
+        max_gap: float | None = None,
     ) -> None:
         super().__init__(Stream(channels, SECOND / rate, uniform=True), ticks, report)
         self._step = self.stream.step
         self._patience = patience * SECOND
+        self._max_gap = (max_gap or inf) * SECOND * 1.001  # with room for a rounded stamp
         self._begin(0)
 
     def pass_over(self, samples: int) -> None:
@@ -55,6 +65,8 @@ class UniformClock(Clock):
         error = (stamp - time) - self._offset
         if self._lost and not self._patience and round(error / self._step) != self._lost:
             self._lost = 0  # the source and the stamps disagree on how many
+        if step > self._max_gap:
+            self._lost = 0
         if abs(error) <= _CALM * self._step:
             return time
         sure = self._upset_index < self._index - 1 or self._skipped_to == self._index - 1
@@ -64,7 +76,7 @@ class UniformClock(Clock):
         if error > max(least * self._step, 1.75 * jitter, self._patience):
             lost = round(error / self._step)
             sure &= not self._patience and abs(error / self._step - lost) <= _CALM
-            self._skip(lost, stamp, sure)
+            self._skip(lost, stamp, sure and step <= self._max_gap)
         else:
             self._learn(error, jitter)
         return self._origin + round(self._index * self._step)

@@ -22,6 +22,10 @@ _APART = 2 * MAX_STEP  # steps that a gap is shortened to
 _FEWEST = 100  # samples in a row, to tell motion from noise by their spectrum
 _FEWEST_CYCLES = 0.5  # of the crossover frequency; a shorter run would give little but noise
 _HIGHEST_DEGREE = 12
+_SHORT_HOLE = 16  # samples; so many in a row are filled in before the spectrum is known
+_STANDS_OUT = 8.0  # times the noise's RMS
+_SECOND_LOOKS = 2
+_EXCERPT = 1 << 14  # samples on each side
 
 
 @dataclass(frozen=True)
@@ -78,7 +82,18 @@ def estimate(
     times, x = places[present], (values[present] - offset) / unit
     run_of = np.searchsorted(places[starts], times, side="right")
     grid = regrid(times, x, round(places[-1]) + 1)
-    if spectrum := _spectrum(grid, rate, max(abs(offset), unit) / unit):
+    short = _SHORT_HOLE if max_missing is None else min(max_missing, _SHORT_HOLE)
+    for piece in _pieces(times, run_of, short):
+        first, last = round(times[piece.start]), round(times[piece.stop - 1])
+        grid[first : last + 1] = _filled(grid[first : last + 1])
+    size = max(abs(offset), unit) / unit
+    if spectrum := _spectrum(grid, rate, size):
+        for _ in range(_SECOND_LOOKS):
+            if (missed := _missed(spectrum, grid)) is None:
+                break
+            before, spectrum = spectrum, _spectrum(grid, rate, size, missed) or spectrum
+            if spectrum.crossover < 1.1 * before.crossover:
+                break
         smoother = _Smoother(spectrum, order, int(np.diff(_runs(grid)).max()), ends)
         most = len(smoother.centered.taps) // 10 if max_missing is None else max_missing
         found = smoother.at(times, grid, _pieces(times, run_of, most))
@@ -93,7 +108,9 @@ def estimate(
     return choice
 
 
-def _spectrum(grid: Floats, rate: float, size: float) -> Spectrum | None:
+def _spectrum(
+    grid: Floats, rate: float, size: float, missed: Floats | None = None
+) -> Spectrum | None:
     runs = _runs(grid)
     if not len(runs) or np.diff(runs).max() < 32 or np.isfinite(grid).sum() < _FEWEST:
         return None
@@ -101,9 +118,26 @@ def _spectrum(grid: Floats, rate: float, size: float) -> Spectrum | None:
     for start, stop in runs[np.diff(runs)[:, 0] >= 32]:
         rest[start:stop] -= _trend(grid[start:stop])(np.arange(stop - start))
     try:
-        return split_spectrum(rest, rate, size)
+        return split_spectrum(rest, rate, size, missed)
     except ConfigError:
         return None
+
+
+def _missed(spectrum: Spectrum, grid: Floats) -> Floats | None:
+    """The signal around the place where smoothing takes off most, unless that is only noise."""
+    runs = _runs(grid)
+    smoother = _Smoother(spectrum, 0, int(np.diff(runs).max()), ends=True)
+    most, found = _STANDS_OUT * spectrum.noise_rms, None
+    for start, stop in runs[np.diff(runs)[:, 0] >= max(smoother.centered.reach, _FEWEST)]:
+        run = grid[start:stop]
+        taken = np.abs(run - smoother.smoothed(run))
+        if taken[at := int(taken.argmax())] > most:
+            half = min(len(run) - 1, _EXCERPT)  # turned about its ends, the run goes on smoothly
+            most, found = (
+                taken[at],
+                np.pad(run, half, "reflect", reflect_type="odd")[at:][: 2 * half],
+            )
+    return found
 
 
 def _runs(grid: Floats) -> Indices:
@@ -130,10 +164,10 @@ class _Smoother:
             first, last = round(times[piece.start]), round(times[piece.stop - 1])
             run = grid[first : last + 1]
             if np.isfinite(run).sum() >= self._fewest:
-                found[piece] = cubic(self._smoothed(_filled(run)), times[piece] - first)
+                found[piece] = cubic(self.smoothed(_filled(run)), times[piece] - first)
         return found
 
-    def _smoothed(self, run: Floats) -> Floats:
+    def smoothed(self, run: Floats) -> Floats:
         reach, steps = self.centered.reach, np.arange(len(run))
         trend = _trend(run) if len(run) >= 2 * reach else Polynomial([0.0])
         run = run - trend(steps)
@@ -153,13 +187,15 @@ def _trend(run: Floats) -> Polynomial:
 def _filled(run: Floats) -> Floats:
     """Each hole from the cubic through its neighbours, of which a longer hole takes more."""
     there = np.flatnonzero(np.isfinite(run))
-    if len(there) == len(run):
+    if len(there) == len(run) or len(there) < 4:
         return run
     run = run.copy()
-    for start, stop in _runs(np.where(np.isnan(run), 0, np.nan)):
-        at, count = np.searchsorted(there, start), 2 * (stop - start) + 2
-        near = there[max(at - count, 0) : at + count]
-        run[start:stop] = Legendre.fit(near, run[near], 3)(np.arange(start, stop))
+    for start, stop in _runs(np.where(np.isnan(run), 0, np.nan)).tolist():
+        span = 2 * (stop - start) + 2
+        low, at, high = np.searchsorted(there, [start - span, start, stop + span])
+        near = there[max(min(low, at - 4), 0) : max(high, at + 4)]
+        curve = np.linalg.lstsq(np.vander((near - start) / span, 4), run[near])[0]
+        run[start:stop] = np.polyval(curve, np.arange(stop - start) / span)
     return run
 
 

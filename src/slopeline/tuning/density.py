@@ -9,7 +9,7 @@ FIRST_BIN = 8  # a frequency is measured on segments that hold 8 to 16 of its cy
 
 _STEEPNESS = 18.0  # of the window, which then leaks about 135 dB down, from 6 bins away
 _LONGEST = 1024  # samples in a segment; for lower frequencies, the signal is thinned out
-_AMPLE = 1 << 17  # samples in all the segments of one size, beyond which they overlap less
+_AMPLE = 1 << 18  # samples in all the segments of one size, beyond which they overlap less
 
 
 def density(values: Floats) -> tuple[Floats, Floats]:

@@ -60,14 +60,21 @@ class Spectrum:
         return float(np.sqrt(self.noise @ self.widths))
 
 
-def split_spectrum(values: Floats, rate: float, size: float = 0.0) -> Spectrum:
+def split_spectrum(
+    values: Floats, rate: float, size: float = 0.0, missed: Floats | None = None
+) -> Spectrum:
     """Tell motion from noise, or refuse a recording in which nothing stands above the noise.
 
     `size` is that of the values before any offset was taken out, which sets their precision.
+    The windows may overlook a lone move, above all near an end. `missed` is an excerpt that has
+    such a move in its middle.
     """
     if not np.nanmax(np.abs(np.diff(values, 2))) > 1e-14 * max(np.nanmax(np.abs(values)), size):
         raise ConfigError(_STILL)  # a perfect line
     frequency, power = density(values)
+    if missed is not None:
+        share = min(len(missed) / np.isfinite(values).sum(), 1)
+        power = np.maximum(power, share * np.interp(frequency, *density(missed), left=0))
     humps = _clear_humps(frequency, power, rate)
     (peak, valley), tone = _last_motion(frequency, power, humps, values, rate)
     level = _noise_level(frequency, power, valley)
