@@ -110,7 +110,7 @@ def test_a_change_of_rate_is_followed():
     assert np.nanmax(np.abs(differentiate(np.sin(t) + NOISE / 10, t, auto=True) - np.cos(t))) < 0.01
 
 
-@pytest.mark.filterwarnings("ignore:.*gaps")
+@pytest.mark.filterwarnings("ignore:.*(gaps|jittery)")
 @pytest.mark.parametrize("sparse", ["stamps", "values"])
 def test_sparse_samples_are_still_smoothed(sparse):
     random = np.random.default_rng(0)

@@ -13,7 +13,8 @@ from slopeline_blocks.filters.channels import IDENTITY, ChannelBlock, by_name
 from slopeline_blocks.sources.columns import Names
 
 _MAX_TURNS = 2.0**40  # in one reading; adding more would cost the count of turns its last digit
-_FARTHEST = 0.4  # periods; a filter may bridge a hole in which the signal should move less
+_FARTHEST = 0.4  # periods; a filter may bridge a hole in which the signal should move less,
+_SURPRISE = 0.1  # and in which it has moved to within this of where it should
 
 
 class Unwrap(ChannelBlock):
@@ -127,7 +128,7 @@ class Unwrap(ChannelBlock):
         self._speed, self._span, self._idle = speeds[-1], spans[-1], waited[-1]
         self._in_stride = bool((self._span + self._idle == 1).all())
         expected = speeds[:-1] * span
-        before = (np.abs(expected) > _FARTHEST) | (np.abs(moves - expected) > _FARTHEST / 2)
+        before = (np.abs(expected) > _FARTHEST) | (np.abs(moves - expected) > _SURPRISE)
         after = np.abs(moves / span) * spans[:-1] > _FARTHEST
         far = (span > 1) & before | (spans[:-1] > 1) & after
         found: list[int] = np.flatnonzero(

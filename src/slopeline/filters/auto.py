@@ -10,7 +10,7 @@ from slopeline.errors import SettingError
 from slopeline.frame import SECOND, Floats, Frame, Gap, Ints, Stream
 from slopeline.tuning.auto import Estimate, estimate, places_of
 
-_MOST_ROWS, _FEWEST_ROWS = 1 << 18, 1 << 12  # that are judged together
+_MOST_ROWS, _FEWEST_ROWS = 240_000, 4096  # judged together; with the taps, under 2**18 for the FFT
 _MOST_VALUES = 1 << 22  # rows × channels, which bounds the memory
 _STEADY = 200  # rows
 _MOST_TOLD = 24  # choices
