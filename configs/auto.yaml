@@ -3,8 +3,8 @@
 #   pipeline run configs/auto.yaml                                  # SIMULATED data
 #   pipeline run configs/auto.yaml --source tcp://127.0.0.1:5555    # your live feed
 #
-# Each channel starts on a safe, wide kernel, which is then refitted from its recent past. If the
-# velocity closes a fast loop, tell it: --set velocity.crossover=HZ
+# Each channel starts on a wideband kernel, which is then refitted from its recent past. If the
+# velocity closes a loop, say so: --set velocity.crossover=HZ
 version: 1
 
 blocks:

@@ -3,7 +3,7 @@
 #   pipeline run configs/robot.yaml                                  # SIMULATED data
 #   pipeline run configs/robot.yaml --source recording.csv -o out.csv --plot out.png
 #   pipeline run configs/robot.yaml --source tcp://127.0.0.1:5555    # your live feed
-#   pipeline check configs/robot.yaml --crossover 5                  # noise, and a loop's margins
+#   pipeline check configs/robot.yaml                                # noise, and a loop's margins
 #
 # `bandwidth` is the fastest motion, in Hz, that an output follows to within 10%. It means the same
 # at any sample rate. Lower is quieter. Every kernel here is causal, so a control loop gets each
@@ -24,14 +24,13 @@ blocks:
     degree: 2
     bandwidth: 20
 
-  # The D term of a loop needs phase more than quiet. Raise this for a stiffer loop.
+  # The quietest kernel that is safe in a PD loop with this crossover, in Hz, on a joint that may
+  # resonate from twice that up. Give your own, and `loop_delay` and `resonance` if you know them.
   velocity:
     type: differentiator
     input: arm
     order: 1
-    mode: causal
-    family: min-noise
-    bandwidth: 4
+    crossover: 5
 
   # Each order multiplies the noise, and so needs a lower bandwidth. These two suit feed-forward
   # and monitoring, not fast feedback.

@@ -7,24 +7,42 @@ from pathlib import Path
 from slopeline.block import Block
 from slopeline.errors import SettingError, log
 from slopeline.filters.self_tuning import SelfTuningStage, Tuned
+from slopeline.kernels.loop_settings import LoopSettings, LoopTooFast
 from slopeline.tuning.online import Past, Refit, as_integers
 from slopeline_blocks._shared.refitter import Refitter
 
 
 class AutoKernel:
-    def __init__(self, block: Block, order: int) -> None:
+    def __init__(
+        self,
+        block: Block,
+        order: int,
+        loop: LoopSettings,
+        too_fast: Callable[[LoopTooFast, str], None],
+    ) -> None:
         self.live = False
-        self._block, self._order = block, order
-        self._tuned: dict[str, Tuned] = {}
+        self._block, self._order, self._loop, self._too_fast = block, order, loop, too_fast
+        self._tuned: dict[str, tuple[Tuned, SelfTuningStage]] = {}
         self._refitter: Refitter | None = None
 
     def new_stage(self) -> SelfTuningStage:
-        s = self._block.settings
-        tell = self._tuned.__setitem__
-        return SelfTuningStage(self._order, s.crossover, s.max_missing, self._begin, tell)
+        def tell(channel: str, tuned: Tuned) -> None:
+            self._tuned[channel] = tuned, stage
+
+        stage = SelfTuningStage(
+            self._order,
+            self._block.report,
+            self._loop,
+            self._block.settings.max_missing,
+            self._begin,
+            tell,
+            too_fast=self._too_fast,
+        )
+        return stage
 
     def bandwidths(self) -> dict[str, float]:
-        return {channel: tuned.bandwidth for channel, tuned in self._tuned.items()}
+        """Return each channel's, in Hz."""
+        return {name: tuned.bandwidth * stage.rate for name, (tuned, stage) in self._tuned.items()}
 
     def open(self) -> None:
         if (path := self._block.settings.save) and not path.parent.is_dir():
@@ -45,10 +63,11 @@ class AutoKernel:
         """A file has one rate and one length. Any other channel gets the widest kernel."""
         from slopeline.formats.kernel_file import KernelFile, write_kernel_file
 
-        widest = max(self._tuned, key=lambda channel: self._tuned[channel].bandwidth)
-        rate, kernels = self._tuned[widest].rate, {}
-        for channel, tuned in self._tuned.items():
-            if abs(tuned.rate / rate - 1) > 0.01:
+        bandwidths = self.bandwidths()
+        widest = max(bandwidths, key=bandwidths.__getitem__)
+        rate, kernels = float(f"{self._tuned[widest][1].measured_rate():.9g}"), {}
+        for channel, (tuned, stage) in self._tuned.items():
+            if abs(stage.measured_rate() / rate - 1) > 0.01:
                 log.warning("%s: %r has another rate, and is not saved.", self._block.name, channel)
             elif tuned.kernel.denominator.bit_count() == 1:
                 kernels[channel] = tuned.kernel

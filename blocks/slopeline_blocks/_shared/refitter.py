@@ -6,6 +6,7 @@ import subprocess
 import sys
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import astuple
 from time import monotonic
 from typing import IO, Any, ClassVar
 
@@ -14,6 +15,8 @@ import numpy as np
 
 from slopeline.errors import Report
 from slopeline.kernels import Kernel
+from slopeline.kernels.demand import Demand
+from slopeline.kernels.loop import Loop
 from slopeline.tuning.online import Past, Refit, refit
 
 _ONE_THREAD = dict.fromkeys(["OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"], "1")
@@ -93,15 +96,16 @@ class Refitter:
                 self._start()
             assert self._process
             arrays = {name: getattr(past, name).tobytes() for name in _ARRAYS}
-            _send(self._process.stdin, vars(past) | arrays)
-            taps, denominator, bandwidth, leash = _receive(self._process.stdout)
+            _send(self._process.stdin, vars(past) | arrays | {"demand": astuple(past.demand)})
+            taps, denominator, *figures = _receive(self._process.stdout)
         except (OSError, EOFError):
             self._stop()
             return None
-        kernel = Kernel(taps, denominator, past.order, 0, past.order) if taps else None
+        order = past.demand.order
+        kernel = Kernel(taps, denominator, order, 0, order) if taps else None
         if kernel:
             _ = kernel.weights  # which it keeps, so that the loop need not work them out
-        return Refit(kernel, bandwidth, leash)
+        return Refit(kernel, *figures)
 
 
 def _send(pipe: IO[bytes] | None, message: Any) -> None:
@@ -116,7 +120,7 @@ def _receive(pipe: IO[bytes] | None) -> Any:
     size = int.from_bytes(pipe.read(8))
     if not size or len(body := pipe.read(size)) < size:
         raise EOFError
-    return msgpack.unpackb(body)
+    return msgpack.unpackb(body, use_list=False)
 
 
 def _serve() -> None:
@@ -128,9 +132,10 @@ def _serve() -> None:
         while True:
             fields: dict[str, Any] = _receive(sys.stdin.buffer)
             fields |= {name: np.frombuffer(fields[name], kind) for name, kind in _ARRAYS.items()}
-            found = refit(Past(**fields))
+            order, loop, safe = fields.pop("demand")
+            found = refit(Past(demand=Demand(order, Loop(*loop), safe), **fields))
             taps = (found.kernel.taps, found.kernel.denominator) if found.kernel else ((), 1)
-            _send(sys.stdout.buffer, [*taps, found.bandwidth, found.leash])
+            _send(sys.stdout.buffer, [*taps, found.bandwidth, found.leash, found.cost])
 
 
 if __name__ == "__main__":

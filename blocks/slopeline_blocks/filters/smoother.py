@@ -1,9 +1,10 @@
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
+from types import MappingProxyType
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Field, StrictFloat, WrapValidator
 
 from slopeline.block.upstream import Upstream
 from slopeline.errors import ConfigError, SettingError
@@ -11,6 +12,9 @@ from slopeline.filters.band import BandStage
 from slopeline.filters.stage import Stage
 from slopeline.filters.tuned import TunedStages
 from slopeline.kernels import Family, Kernel, Mode, specify
+from slopeline.kernels.in_loop import InLoop
+from slopeline.kernels.loop import Sensor
+from slopeline.kernels.loop_settings import LoopSettings, LoopTooFast
 from slopeline_blocks._shared.kernel_block import KernelBlock
 
 if TYPE_CHECKING:
@@ -29,6 +33,14 @@ def _as_list(given: Any) -> Any:
 Frequencies = Annotated[
     tuple[Annotated[float, Field(ge=1e-9, le=1e8)], ...], BeforeValidator(_as_list)
 ]
+
+
+def _as_given(given: Any, check: Callable[[Any], Any]) -> Any:
+    """Leave a wrong value to `LoopSettings`, which has one message for all the forms allowed."""
+    try:
+        return check(given.split(",") if isinstance(given, str) and "," in given else given)
+    except ValueError:
+        return given
 
 
 class Smoother(KernelBlock):
@@ -59,8 +71,8 @@ class Smoother(KernelBlock):
         lag: int | None = Field(None, description="Samples to wait for, in place of `mode`.")
         family: Family | None = Field(
             None,
-            description="What spare taps are spent on. Default: min-noise with `bandwidth` or "
-            "`notch`, and otherwise holoborodko.",
+            description="What spare taps are spent on. Default: min-noise with `bandwidth`, "
+            "`notch` or `crossover`, and otherwise holoborodko.",
         )
         zeros: int | None = Field(None, description="Zeros at Nyquist, for min-noise. Default: 2.")
         kernel: Literal["auto"] | Path | None = Field(
@@ -68,22 +80,40 @@ class Smoother(KernelBlock):
             description="In place of the settings above: a file from `pipeline tune`, or `auto` "
             "for a causal kernel that tunes itself while it runs.",
         )
-        crossover: float | None = Field(
+        crossover: Annotated[StrictFloat | Literal["none"] | None, WrapValidator(_as_given)] = (
+            Field(
+                None,
+                description="In Hz, that of the loop which this closes. Alone, it gives the quietest "
+                "kernel that is safe in that loop; `auto` keeps to such kernels. `none`: no loop.",
+            )
+        )
+        loop_delay: float | None = Field(
+            None, description="Seconds from a sample to its torque. Default: one sample period."
+        )
+        resonance: Annotated[
+            tuple[float, float] | StrictFloat | Literal["none"] | None, WrapValidator(_as_given)
+        ] = Field(
             None,
-            ge=1e-9,
-            le=1e8,
-            description="With `auto`, in Hz: that of the loop in which each kernel must be safe. "
-            "Default: 6; 1 for an acceleration; 0.5 for a jerk; less at a low rate.",
+            description="`[LOW, HIGH]` in Hz, where the machine may resonate; `none` if it is "
+            "rigid. Default: from twice the crossover up.",
+        )
+        sensor: Sensor | None = Field(
+            None, description="Which side of the machine's spring it is on. Default: motor."
         )
         save: Path | None = Field(
             None, description="With `auto`: a kernel file to write when the run ends."
         )
 
     settings: Settings
+    runs_any_rate = True
+    """Whether it goes on, with a warning, when stamps show a rate that is too low for its loop."""
+    channel_kernels: Mapping[str, Kernel] = MappingProxyType({})
+    """Those of a kernel file, where they differ from channel to channel."""
     _auto: "AutoKernel | None" = None
 
     def setup(self) -> None:
         order = getattr(self.settings, "order", 0)
+        self.loop, self._is_for_loop = LoopSettings.among(vars(self.settings)), False
         if kernel := self.settings.kernel:
             for key in self.settings.model_fields_set.intersection(_DESIGN_KEYS):
                 if (kernel, getattr(self.settings, key)) != ("auto", "causal"):
@@ -91,23 +121,34 @@ class Smoother(KernelBlock):
         if kernel == "auto":
             self._use_auto(1 if order is None else order)
             return
-        for key in self.settings.model_fields_set & {"crossover", "save"}:
-            raise SettingError(key, "is for `kernel: auto`. Add that, or remove this.")
+        if self.settings.save:
+            raise SettingError("save", "is for `kernel: auto`. Add that, or remove this.")
         if kernel:
             self._use_file(Path(kernel), order)
             return
         shape = {key: getattr(self.settings, key) for key in _DESIGN_KEYS}
-        found = specify(1 if order is None else order, **shape)
+        found = specify(1 if order is None else order, loop=self.loop, **shape)
         if isinstance(found, Kernel):
             self.use(found)
         else:
-            self._stage = BandStage(found, self.options, self.report)
+            self._stage = BandStage(found, self.options, self.report, self.too_fast)
+            self._is_for_loop = isinstance(found, InLoop)
 
     def expect_rate(self, rate: float) -> None:
         if isinstance(self._stage, BandStage):
             self.kernel = self._stage.kernel_at(rate)
         elif self._auto:
             self._auto.new_stage().first_kernel(rate)
+        if self.kernel and not self._is_for_loop:
+            kernels = self.kernel, *self.channel_kernels.values()
+            if doubt := next(filter(None, (self.loop.doubt(k, rate) for k in kernels)), None):
+                self.report("unsafe_kernel", doubt)
+
+    def too_fast(self, error: LoopTooFast, substitute: str) -> None:
+        """Stamps have shown a rate that is too low for the loop."""
+        if not self.runs_any_rate:
+            raise error
+        self.report("unsafe_kernel", f"{error.problem} Until then, it runs with {substitute}.")
 
     def expect_inputs(self, inputs: Mapping[str, Upstream]) -> None:
         if self._auto:
@@ -136,7 +177,7 @@ class Smoother(KernelBlock):
             raise SettingError("max_gap", "with `kernel: auto`, set this on the source.")
         if self.settings.irregular == "pairs":
             raise SettingError("irregular", "pairs suits only a centered kernel. Remove it.")
-        self._auto, self.retunable = AutoKernel(self, order), False
+        self._auto, self.retunable = AutoKernel(self, order, self.loop, self.too_fast), False
         self._stage = self._auto.new_stage()
 
     def _use_file(self, path: Path, order: int | None) -> None:
@@ -149,6 +190,7 @@ class Smoother(KernelBlock):
         if order is not None and tuned.kernel.order != order:
             raise SettingError("kernel", f"{path} is for order {tuned.kernel.order}, not {order}.")
         self.kernel, self.needs_rate = tuned.kernel, tuned.rate
+        self.channel_kernels = tuned.channels
         # Its window spans whole moves, which no polynomial of its degree follows.
         options = replace(self.options, boundary="missing")
         self._stage = TunedStages(

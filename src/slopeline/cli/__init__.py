@@ -41,9 +41,17 @@ class _Commands(click.Group):
         return command
 
 
+def echo_or_drop(text: str, err: bool = False) -> None:
+    """Print text that the work does not depend on. If its pipe has closed, drop it and the rest."""
+    try:
+        click.echo(text, err=err)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), (sys.stderr if err else sys.stdout).fileno())
+
+
 class _Messages(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        click.echo(self.format(record), err=True)
+        echo_or_drop(self.format(record), err=True)
 
     def format(self, record: logging.LogRecord) -> str:
         return "warning: " * (record.levelno >= logging.WARNING) + printable(record.getMessage())
@@ -85,5 +93,5 @@ def _run() -> int:
         return 0
     except SlopelineError as error:
         for line in printable(str(error)).splitlines():
-            click.echo(f"error: {line}", err=True)
+            echo_or_drop(f"error: {line}", err=True)
         return 2 if isinstance(error, ConfigError) else 1

@@ -6,79 +6,98 @@ from pathlib import Path
 from typing import Any
 
 import click
-import numpy as np
 
+from slopeline.cli.check_loops import Figures, Judged, describe, loop_of
 from slopeline.cli.columns import aligned
-from slopeline.cli.options import config_options, crossover_option
+from slopeline.cli.options import as_flag, config_options, loop_options
 from slopeline.cli.plot import keep_apart, plot_option
-from slopeline.config import Graph, load
-from slopeline.config.response import Response, response
-from slopeline.errors import ConfigError, log
-from slopeline.kernels.loop import HIGHEST_CROSSOVER, MAX_PHASE_COST, MIN_GAIN_MARGIN, Loop
+from slopeline.config import Graph, Node, load
+from slopeline.config.response import Response, order_of, response, tuned_channels
+from slopeline.errors import ConfigError, SettingError, log, printable
+from slopeline.kernels.loop import HIGHEST_CROSSOVER
+from slopeline.kernels.loop_settings import LoopSettings
 from slopeline.kernels.transfer import Transfer
-
-Figures = dict[str, Any]
 
 _FIGURES = "order", "delay", "noise_gain", "peak_gain", "bandwidth", "delay_s", "bandwidth_hz"
 
 
 @click.command("check")
 @config_options
-@crossover_option
+@loop_options
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 @plot_option
 def command(
     config: str,
     sources: tuple[str, ...],
     assignments: tuple[str, ...],
-    crossover: float | None,
     as_json: bool,
     plot: Path | None,
+    **flags: Any,
 ) -> None:
     """Validate CONFIG, and show its graph and each output's delay, noise gain and bandwidth.
 
-    With --crossover, also each output's gain and phase there, and what a loop on it would keep.
+    With a crossover, from --crossover or from a block, also whether that loop is safe.
     """
     graph = load(config, sources, assignments)
-    responses = {name: response(graph, name) for name in graph.outputs}
-    if crossover:
-        _check_crossover(crossover, responses, graph)
+    responses, loops, outputs = {}, {}, {}
+    try:
+        for name in graph.outputs:
+            responses[name], loops[name] = response(graph, name), loop_of(graph, name, flags)
+            for channel in tuned_channels(graph, name):
+                responses[f"{name}.{channel}"] = response(graph, name, channel)
+                loops[f"{name}.{channel}"] = loops[name]
+        _check_loops(flags, loops, responses, graph)
+        outputs = {name: _output(found, loops[name]) for name, found in responses.items()}
+    except SettingError as error:
+        raise as_flag(error) from None
     if plot:
         keep_apart(plot, [config, *(path for _, _, path in graph.paths)])
-        _plot(plot, responses, Path(config).name)
+        _plot(plot, responses, loops, Path(config).name)
     blocks = {
         name: {"type": node.type, "input": list(node.inputs), "process": node.process}
         for name, node in graph.nodes.items()
     }
-    outputs = {name: _output(found, crossover) for name, found in responses.items()}
     if as_json:
         click.echo(json.dumps({"blocks": blocks, "outputs": outputs}, indent=2))
         return
     rows = [[name, b["type"], b["process"], ", ".join(b["input"])] for name, b in blocks.items()]
     click.echo(f"{config} is valid.\n\n{aligned([['block', 'type', 'process', 'input'], *rows])}\n")
     each = {
-        f"{name}.{state}".rstrip("."): figures
+        printable(f"{name}.{state}".rstrip(".")): (loops[name], figures)
         for name, output in outputs.items()
         for state, figures in output.get("states", {"": output}).items()
     }
     header = ["output", "from", "order", "delay", "noise gain", "peak gain", "bandwidth"]
-    click.echo(aligned([header, *(_row(name, figures) for name, figures in each.items())]))
+    click.echo(aligned([header, *(_row(name, figures) for name, (_, figures) in each.items())]))
     click.echo("\nGains are per second where the rate is set, and otherwise per sample.")
     click.echo("Up to the bandwidth, a sine's error in gain and phase together is under 10%.")
     for note in _dashes(graph, responses):
         click.echo(note)
-    if crossover:
-        _show_loops(each, crossover)
+    if any(
+        loop.hertz and figures["rate"] and figures["order"] is not None
+        for loop, figures in each.values()
+    ):
+        click.echo(f"\n{describe(each)}")
 
 
-def _check_crossover(crossover: float, responses: dict[str, Response], graph: Graph) -> None:
+def _check_loops(
+    flags: dict[str, Any],
+    loops: dict[str, LoopSettings],
+    responses: dict[str, Response],
+    graph: Graph,
+) -> None:
+    if not any(loop.hertz for loop in loops.values()):
+        LoopSettings.among(flags)  # which refuses a description of no loop
+    if not isinstance(crossover := flags["crossover"], float):
+        return
     rates = [found.rate for found in responses.values() if found.rate]
     if not rates:
-        raise ConfigError(f"--crossover: is in Hz, so it needs a rate. {_rate_cure(graph)}")
-    if not 1e-9 * min(rates) <= crossover <= HIGHEST_CROSSOVER * min(rates):
-        raise ConfigError(
-            f"--crossover: no loop on samples at {min(rates):g} Hz has one of {crossover:g} Hz. "
-            f"Give up to {HIGHEST_CROSSOVER * min(rates):g} Hz."
+        raise SettingError("crossover", f"is in Hz, so it needs a rate. {_rate_cure(graph)}")
+    if crossover > HIGHEST_CROSSOVER * min(rates):
+        raise SettingError(
+            "crossover",
+            f"no loop on samples at {min(rates):g} Hz has one of {crossover:g} Hz. "
+            f"Give up to {HIGHEST_CROSSOVER * min(rates):g} Hz.",
         )
 
 
@@ -90,23 +109,40 @@ def _rate_cure(graph: Graph) -> str:
 def _dashes(graph: Graph, responses: dict[str, Response]) -> Iterator[str]:
     unknown = dict.fromkeys(found.start for found in responses.values() if not found.transfers)
     nodes = [graph.nodes[name] for name in unknown]
-    in_hertz = [
-        n.name for n in nodes if {"bandwidth", "notch"} & n.settings.keys() or n.type == "fusion"
-    ]
     tuning = [n.name for n in nodes if n.settings.get("kernel") == "auto"]
+    in_hertz = [
+        n.name
+        for n in nodes
+        if ({"bandwidth", "notch", "crossover"} & n.settings.keys() or n.type == "fusion")
+        and n.name not in tuning
+    ]
     if in_hertz:
         names = ", ".join(in_hertz)
         yield f"A dash: the figures of {names} depend on the rate. {_rate_cure(graph)}"
     if tuning:
         yield (
-            f"A dash: the kernels of {', '.join(tuning)} change while it runs, and each is safe "
-            "up to the block's `crossover`. To check one, write it to a file with `save`."
+            f"A dash: the kernels of {', '.join(tuning)} change while it runs. To check one, "
+            "write it to a file with `save`."
         )
+    yield from filter(None, (_margins_of_auto(graph, graph.nodes[name]) for name in tuning))
     if others := [name for name in unknown if name not in in_hertz + tuning]:
         yield f"A dash: no kernel describes {', '.join(others)}, so there is no figure."
 
 
-def _plot(path: Path, responses: dict[str, Response], title: str) -> None:
+def _margins_of_auto(graph: Graph, node: Node) -> str | None:
+    loop, rate = LoopSettings.among(vars(node.block.settings)), graph.rate(node.name)
+    if order_of(graph, node.name) != 1 or loop.crossover == "none":
+        return None
+    if not loop.hertz:
+        return f"With no `crossover`, {node.name} keeps margins on a rigid mass only."
+    conditions = f", {loop.conditions(rate)}" if rate else ""
+    return f"It tests each kernel of {node.name} in a loop of {loop.hertz:g} Hz{conditions}."
+
+
+def _plot(
+    path: Path, responses: dict[str, Response], loops: dict[str, LoopSettings], title: str
+) -> None:
+    from slopeline.tools.plots.loops import OpenLoop
     from slopeline.tools.plots.responses import plot_outputs
 
     drawn = {
@@ -120,18 +156,26 @@ def _plot(path: Path, responses: dict[str, Response], title: str) -> None:
     if others := [n for n, found in responses.items() if found.start == n or not found.transfers]:
         log.info("--plot leaves out what has no known response: %s", ", ".join(others))
     in_hertz = all(found.rate for found in responses.values() if found.transfers)
-    plot_outputs(path, f"{title}: each output against the ideal, delay included", drawn, in_hertz)
+    closed = {
+        f"{name}.{state}".rstrip("."): OpenLoop(judged.estimate(), judged.loop, transfer.rate)
+        for name, found in responses.items()
+        for state, transfer in found.transfers.items()
+        if found.rate and transfer.order == 1 and loops[name].hertz
+        for judged in [Judged(transfer, loops[name])]
+    }
+    title = f"{title}: each output against the ideal, delay included"
+    plot_outputs(path, title, drawn, in_hertz, closed)
 
 
-def _output(found: Response, crossover: float | None) -> Figures:
+def _output(found: Response, loop: LoopSettings) -> Figures:
     """A block with states has the figures of its velocity, and under `states` those of each."""
     if not found.transfers:
         return {"from": found.start, "rate": found.rate} | dict.fromkeys(_FIGURES)
-    states = {state: _figures(found, each, crossover) for state, each in found.transfers.items()}
+    states = {state: _figures(found, each, loop) for state, each in found.transfers.items()}
     return states.get("") or list(states.values())[1] | {"states": states}
 
 
-def _figures(found: Response, transfer: Transfer, crossover: float | None) -> Figures:
+def _figures(found: Response, transfer: Transfer, loop: LoopSettings) -> Figures:
     """Per sample, as `pipeline kernel` gives them, and per second too where the rate is known."""
     kernel, rate = found.kernel, found.rate
     if kernel:
@@ -154,25 +198,9 @@ def _figures(found: Response, transfer: Transfer, crossover: float | None) -> Fi
     }
     if not bandwidth and rate and (edges := transfer.passband)[0]:
         figures["passband_hz"] = edges
-    return figures | ({"crossover": _loop(transfer, rate, crossover)} if rate and crossover else {})
-
-
-def _loop(transfer: Transfer, rate: float, crossover: float) -> Figures:
-    lowest = min(crossover, 0.01 / transfer.memory)
-    way = transfer.ratio(np.geomspace(lowest, crossover, 3000))  # to follow the phase's turns
-    phase = np.degrees(np.unwrap(np.angle(way)))[-1]
-    figures: Figures = {"hz": crossover, "gain": float(abs(way[-1])), "phase_deg": float(phase)}
-    if transfer.order != 1:
-        return figures
-    loop = Loop.on(lambda cycles: transfer.ratio(cycles * rate), lowest / rate)
-    found = loop.margins(crossover / rate)
-    return figures | {
-        "stable": found.stable,
-        "safe": found.safe,
-        "phase_margin_deg": found.phase_margin if found.stable else None,
-        "gain_margin_db": min(found.gain_margin, 200.0) if found.stable else None,
-        "safe_up_to_hz": loop.safe_up_to() * rate,
-    }
+    if rate and loop.hertz:
+        figures["crossover"] = Judged(transfer, loop).figures()
+    return figures
 
 
 def _row(name: str, figures: Figures) -> list[str]:
@@ -192,24 +220,3 @@ def _row(name: str, figures: Figures) -> list[str]:
         f"{figures['peak_gain'] * per_step:.4g}",
         f"{edges} Hz" if rate else f"{figures['bandwidth']:.3g} of the rate",
     ]
-
-
-def _show_loops(each: dict[str, Figures], crossover: float) -> None:
-    rows = [[f"at {crossover:g} Hz", "gain", "phase", "phase margin", "gain margin", "loop"]]
-    for name, figures in each.items():
-        if not (at := figures.get("crossover")):
-            rows.append([name, *"--", "", "", ""])
-            continue
-        row = [name, f"{at['gain']:.3g}", f"{round(at['phase_deg'], 1) + 0:+.1f} deg", "", "", ""]
-        if at.get("stable"):
-            row[3:5] = f"{at['phase_margin_deg']:.0f} deg", f"{at['gain_margin_db']:.1f} dB"
-        if "stable" in at:
-            verdict = "safe" if at["safe"] else "thin margins" if at["stable"] else "UNSTABLE"
-            row[5] = f"{verdict}; any up to {at['safe_up_to_hz']:.3g} Hz is safe"
-        rows.append(row)
-    click.echo(
-        f"\n{aligned(rows)}\n\nGain and phase are against the ideal, with the delay included.\n"
-        "The loop is a PD controller on a mass, with a damping of 0.8 and this velocity in its D "
-        f"term.\nIt is safe if that costs at most {MAX_PHASE_COST:g} degrees of phase and leaves "
-        f"{MIN_GAIN_MARGIN:g} dB of gain margin."
-    )

@@ -10,20 +10,30 @@ from typing import Any, TypeVar
 import click
 
 from slopeline.cli.noise import noise_watch
-from slopeline.cli.options import Positive, check_suffix, file_options, given, kernel_options
+from slopeline.cli.options import (
+    Positive,
+    as_flag,
+    check_suffix,
+    file_options,
+    given,
+    kernel_options,
+    loop_options,
+)
 from slopeline.cli.plot import keep_apart, plot_option
 from slopeline.cli.progress import showing_progress
 from slopeline.cli.session import run_to_end
 from slopeline.config import Graph, load
 from slopeline.config.loader import STDIN, STDOUT, same_file
 from slopeline.errors import ConfigError, OutputClosed, SettingError, SlopelineError, log
-from slopeline.filters.auto import AutoStage, refuse_beside_auto
+from slopeline.filters.auto import AutoStage, refuse_beside_auto, refuse_centered_loop
 from slopeline.formats.fused_file import is_fused_file, read_fused_file
 from slopeline.formats.kernel_file import read_kernel_file
 from slopeline.frame import Frame
 from slopeline.kernels.fused import STATES
+from slopeline.kernels.loop_settings import LOOP_KEYS, LoopSettings
 from slopeline.runtime.runner import Runner
 from slopeline_blocks._shared.filter_block import FilterBlock
+from slopeline_blocks.filters.smoother import Smoother
 
 Content = TypeVar("Content")
 
@@ -53,6 +63,7 @@ _FLAGS = {"output.path": "-o", "input.path": "FILE", "unwrap.period": "--wrap"}
 @click.option("--wrap", type=Positive(), metavar="PERIOD", help="Unwrap values first, like 360.")
 @click.option("--auto", is_flag=True, help="Choose the filter for each column from the data.")
 @kernel_options
+@loop_options
 @click.option("--kernel", metavar="FILE", help="A kernel from `pipeline tune`.")
 @click.option("--boundary", type=click.Choice(["fit", "missing"]), default="fit", show_default=True)
 @click.option(
@@ -84,15 +95,22 @@ def command(file: str, output: str, plot: Path | None, auto: bool, **flags: Any)
     check_suffix(Path(output))
     keep_apart(plot, [file, output, flags["kernel"]])
     try:
+        loop = LoopSettings.among(flags)
         if centered := auto:
             refuse_beside_auto({key: flags[key] for key in _KERNEL_KEYS})
+            refuse_centered_loop(loop, flags["mode"])
             flags["arithmetic"] = flags["arithmetic"] or "float"
         if auto and flags["mode"] == "causal":
             flags["kernel"], centered = "auto", False
+        if centered:
+            flags |= dict.fromkeys(LOOP_KEYS)
         graph = load(_config(file, output, given(flags), centered))
         outputs = list(graph.nodes["output"].inputs)
         for name in outputs if centered else ():
             graph.nodes[name].block = _Auto(name, graph.nodes[name].block.settings)
+        for node in graph.nodes.values():
+            if isinstance(node.block, Smoother):
+                node.block.runs_any_rate = False  # the crossover was given for this very file
         source, is_file = graph.sources[0], file != "-" and not Path(file).is_fifo()
         with (
             _plotting(plot, graph, file) if plot else nullcontext(),
@@ -102,7 +120,7 @@ def command(file: str, output: str, plot: Path | None, auto: bool, **flags: Any)
             if run_to_end(Runner(graph)) and file != "-":
                 raise click.Abort
     except SettingError as error:
-        raise ConfigError(f"--{error}") from None
+        raise as_flag(error) from None
     except ConfigError as error:
         raise ConfigError(_in_flags(str(error))) from None
 
@@ -156,7 +174,8 @@ def _config(file: str, output: str, flags: dict[str, Any], auto: bool) -> dict[s
     if file_of_kernel and is_fused_file(Path(file_of_kernel)):
         return _with_fusion(blocks, output, flags)
     orders = _orders(flags.pop("order", None), file_of_kernel)
-    if not flags.keys() & {"mode", "lag", "kernel"}:
+    is_for_loop = "crossover" in flags and not flags.keys() & {"bandwidth", "length"}
+    if not (flags.keys() & {"mode", "lag", "kernel"} or is_for_loop):
         flags["mode"] = "centered"
     signal = list(blocks)[-1]
     for order in orders:

@@ -18,13 +18,14 @@ blocks:
     type: simulator
     rate: 1000
 
-  # `pipeline check` gives its noise and delay, and with --crossover the margins of your loop.
+  # `pipeline check` gives its noise, and the margins of your loop.
   velocity:
     type: differentiator
     input: sensor
     order: 1  # 2 is acceleration, 3 is jerk
-    bandwidth: 4  # Hz: the fastest motion to follow. Lower is quieter.
-    mode: causal  # no delay; `centered` waits for half the window, and is much quieter
+    # Hz, of the loop that it closes. You get the quietest kernel that is safe in that loop.
+    # With no loop, give `bandwidth` in its place: the fastest motion to follow.
+    crossover: 5
 
   # Watch it with `pipeline echo` or `pipeline scope`. For a file, run with -o FILE, or:
   #   output: {type: file_sink, input: [sensor, velocity], path: velocity.csv}

@@ -7,16 +7,19 @@ from typing import Any
 
 import click
 
-from slopeline.cli.options import Positive, given, kernel_options
+from slopeline.cli.options import Positive, as_flag, given, kernel_options, loop_options
 from slopeline.cli.plot import plot_option
 from slopeline.errors import ConfigError, SettingError, log
 from slopeline.kernels import SHORT, Family, Kernel, specify
+from slopeline.kernels.designer import at_rate
+from slopeline.kernels.loop_settings import LOOP_KEYS, LoopSettings
 from slopeline.kernels.recipe import in_hertz
 
 
 @click.command("kernel")
 @click.option("--order", type=int, default=1, show_default=True, help="0 is a smoother.")
 @kernel_options
+@loop_options
 @click.option("--rate", type=Positive(), help="Give the figures for this many samples a second.")
 @click.option("--json", "as_json", is_flag=True, help="Print JSON, with figures for a step of 1.")
 @plot_option
@@ -27,8 +30,10 @@ def command(rate: float | None, as_json: bool, plot: Path | None, **settings: An
     try:
         kernel = _design(settings, rate)
     except SettingError as error:
-        raise ConfigError(f"--{error}") from None
-    family: Family = "min-noise" if settings["bandwidth"] or settings["notch"] else "holoborodko"
+        raise as_flag(error) from None
+    is_for_loop = settings["crossover"] and not settings["length"]
+    by_hertz = settings["bandwidth"] or settings["notch"] or is_for_loop
+    family: Family = "min-noise" if by_hertz else "holoborodko"
     click.echo(json.dumps(_figures(kernel)) if as_json else _describe(kernel, rate))
     if plot:
         from slopeline.tools.plots.responses import plot_kernel
@@ -37,14 +42,15 @@ def command(rate: float | None, as_json: bool, plot: Path | None, **settings: An
 
 
 def _design(settings: dict[str, Any], rate: float | None) -> Kernel:
-    found = specify(**given(settings))
-    if isinstance(found, Kernel):
+    loop = LoopSettings.among(settings)
+    found = specify(loop=loop, **given({k: v for k, v in settings.items() if k not in LOOP_KEYS}))
+    if isinstance(found, Kernel) and not loop.hertz:
         return found
     if not rate:
-        key = "bandwidth" if settings["bandwidth"] else "notch"
+        key = next(key for key in ("bandwidth", "notch", "crossover") if settings[key])
         raise SettingError(key, "is in Hz, so the taps depend on the rate. Give --rate.")
-    kernel, notice = found.at(rate)
-    if notice:
+    kernel, notices = at_rate(found, loop, rate)
+    for notice in notices:
         log.warning(notice)
     return kernel
 

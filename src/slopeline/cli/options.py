@@ -1,14 +1,16 @@
 """Flags that several commands share."""
 
 import math
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, get_args
 
 import click
 
-from slopeline.errors import ConfigError
+from slopeline.errors import ConfigError, SettingError
 from slopeline.kernels import Family, Mode
+from slopeline.kernels.loop import Sensor
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -34,6 +36,17 @@ class Frequencies(Positive):
         one = super().convert
         numbers = [one(part, param, ctx) for part in str(value).split(",")]
         return numbers if len(numbers) > 1 else numbers[0]
+
+
+class OrNone(Frequencies):
+    """Such numbers, of which the last may be `inf`; or the word `none`."""
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        if str(value).lower() == "none":
+            return "none"
+        if str(value).endswith(",inf"):
+            return [super().convert(value.removesuffix(",inf"), param, ctx), math.inf]
+        return super().convert(value, param, ctx)
 
 
 def _together(*options: Callable[[Any], Any]) -> Callable[[Function], Function]:
@@ -70,8 +83,30 @@ file_options = _together(
     ),
 )
 
-crossover_option = click.option(
-    "--crossover", type=Positive(), metavar="HZ", help="That of the loop which the estimate closes."
+loop_options = _together(
+    click.option(
+        "--crossover",
+        type=OrNone(),
+        metavar="HZ|none",
+        help="That of the loop which the estimate closes.",
+    ),
+    click.option(
+        "--loop-delay",
+        type=float,
+        metavar="S",
+        help="From a sample to its torque.  [default: one sample period]",
+    ),
+    click.option(
+        "--resonance",
+        type=OrNone(),
+        metavar="LOW,HIGH|none",
+        help="Where the machine may resonate, in Hz.  [default: from twice the crossover up]",
+    ),
+    click.option(
+        "--sensor",
+        type=click.Choice(get_args(Sensor)),
+        help="Which side of the machine's spring it is on.  [default: motor]",
+    ),
 )
 
 kernel_options = _together(
@@ -95,7 +130,7 @@ kernel_options = _together(
     click.option(
         "--family",
         type=click.Choice(get_args(Family)),
-        help="[default: min-noise with --bandwidth or --notch, otherwise holoborodko]",
+        help="[default: min-noise with --bandwidth, --notch or --crossover, otherwise holoborodko]",
     ),
     click.option("--zeros", type=int, help="Zeros at Nyquist, for min-noise.  [default: 2]"),
 )
@@ -104,6 +139,13 @@ kernel_options = _together(
 def given(options: dict[str, Any]) -> dict[str, Any]:
     """The options that the user has set."""
     return {key: value for key, value in options.items() if value is not None}
+
+
+def as_flag(error: SettingError) -> ConfigError:
+    """Reword an error about a setting for a user who typed its flag."""
+    problem = re.sub(r"`(loop_delay|resonance|crossover|lag|notch)`", r"--\1", error.problem)
+    flag = "FILE" if error.key == "path" else "--" + error.key.replace("_", "-")
+    return ConfigError(f"{flag}: {problem.replace('--loop_delay', '--loop-delay')}")
 
 
 def check_suffix(output: Path) -> None:

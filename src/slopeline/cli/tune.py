@@ -1,8 +1,6 @@
 """`pipeline tune`"""
 
 import logging
-import os
-import sys
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
@@ -11,7 +9,8 @@ from typing import Any
 import click
 import numpy as np
 
-from slopeline.cli.options import Positive, crossover_option, file_options
+from slopeline.cli import echo_or_drop
+from slopeline.cli.options import Positive, as_flag, file_options, loop_options
 from slopeline.cli.plot import keep_apart, plot_option
 from slopeline.cli.tune_input import Column, read_columns, read_sensors
 from slopeline.cli.tune_report import CAUTION, describe, describe_fused
@@ -22,11 +21,12 @@ from slopeline.formats.fused_file import FusedFile, write_fused_file
 from slopeline.formats.kernel_file import KernelFile, write_kernel_file
 from slopeline.frame import Frame, Stream
 from slopeline.kernels import MAX_TUNED_LENGTH
+from slopeline.kernels.loop_settings import LoopSettings
 from slopeline.tuning import MAX_LAG, Tuning, tune
 from slopeline.tuning.fused_tuner import tune_fused
 from slopeline_blocks.filters.unwrap import Unwrap
 
-_SETTINGS = ("order", "lag", "crossover", "max_gain", "max_taps")
+_SETTINGS = ("order", "lag", "loop", "max_gain", "max_taps")
 
 log = logging.getLogger("slopeline")
 
@@ -36,7 +36,7 @@ log = logging.getLogger("slopeline")
 @click.option("--order", type=click.IntRange(0, 3), default=1, help="0 smooths.  [default: 1]")
 @file_options
 @click.option("--wrap", type=Positive(), metavar="PERIOD", help="Unwrap values first, like 360.")
-@crossover_option
+@loop_options
 @click.option("--lag", type=click.IntRange(0, MAX_LAG), default=0, help="Samples to wait for.")
 @click.option("--max-gain", type=Positive(), help="Cap the peak gain, in the report's unit.")
 @click.option(
@@ -59,6 +59,7 @@ def command(file: str, output: str | None, plot: Path | None, **flags: Any) -> N
         _check_output(output, file)
     keep_apart(plot, [file, output])
     try:
+        flags["loop"] = LoopSettings.among(flags)
         if flags["acceleration"] is not None or flags["velocity"] is not None:
             _fuse(file, output, plot, flags)
             return
@@ -68,8 +69,7 @@ def command(file: str, output: str | None, plot: Path | None, **flags: Any) -> N
         settings = {key: flags[key] for key in _SETTINGS}
         tunings = _tune_each(columns, reference=reference, **settings)
     except SettingError as error:
-        flag = "FILE" if error.key == "path" else "--" + error.key.replace("_", "-")
-        raise ConfigError(f"{flag}: {error.problem}") from None
+        raise as_flag(error) from None
     _save(output, lambda path: write_kernel_file(path, _kernel_file(tunings)), "a block", flags)
     if plot:
         from slopeline.tools.plots.tunings import plot_tunings
@@ -85,7 +85,7 @@ def _fuse(file: str, output: str | None, plot: Path | None, flags: dict[str, Any
     name, position = sensors.names[0], sensors.position
     if flags["wrap"]:
         position = _unwrapped(name, position, flags["wrap"])
-    settings = {key: flags[key] for key in ("order", "crossover", "max_taps")}
+    settings = {key: flags[key] for key in ("order", "loop", "max_taps")}
     try:
         tuning = tune_fused(
             position.values,
@@ -99,7 +99,7 @@ def _fuse(file: str, output: str | None, plot: Path | None, flags: dict[str, Any
         raise
     except ConfigError as error:
         raise ConfigError(f"column {name!r} {error}") from None
-    _show(describe_fused(sensors.names, tuning, flags["crossover"]))
+    _show(describe_fused(sensors.names, tuning, flags["loop"]))
     for note in tuning.notes:
         log.warning(f"column {name!r}: {note}")
     content = FusedFile(float(f"{tuning.rate:.9g}"), tuning.order, sensors.names, tuning.kernel)
@@ -120,10 +120,7 @@ def _save(
 
 
 def _show(report: str) -> None:
-    try:
-        click.echo(printable(report))
-    except BrokenPipeError:  # as under `head`; the kernel and the plot are still wanted
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    echo_or_drop(printable(report))
 
 
 def _check_output(output: str, file: str) -> None:
@@ -162,7 +159,7 @@ def _tune_each(columns: dict[str, Column], **settings: Any) -> dict[str, Tuning]
                 raise ConfigError(f"column {name!r} {error}") from None
             log.warning(f"column {name!r} is skipped, as it {error}")
             continue
-        report = describe(name, tunings[name], timing, even_rate is not None, settings["crossover"])
+        report = describe(name, tunings[name], timing, even_rate is not None, settings["loop"])
         _show(report)
         for note in tunings[name].notes:
             log.warning(f"column {name!r}: {note}")

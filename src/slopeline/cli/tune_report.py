@@ -1,12 +1,14 @@
 """What `pipeline tune` says about a kernel."""
 
 import textwrap
+from dataclasses import replace
 
 import numpy as np
 
 from slopeline.cli.columns import aligned
 from slopeline.kernels.fused import STATES
-from slopeline.kernels.loop import MAX_PHASE_COST, Loop, frequencies
+from slopeline.kernels.loop import MAX_PHASE_COST, Estimate, frequencies
+from slopeline.kernels.loop_settings import LoopSettings, floored
 from slopeline.kernels.transfer import Transfer, ratio
 from slopeline.tuning import Timing, Tuning
 from slopeline.tuning.fused_tuner import FusedTuning
@@ -25,7 +27,7 @@ _VERDICTS = {
 
 
 def describe(
-    name: str, tuning: Tuning, timing: Timing, rate_given: bool, crossover: float | None
+    name: str, tuning: Tuning, timing: Timing, rate_given: bool, loop: LoopSettings
 ) -> str:
     kernel = tuning.kernel
     per_second = tuning.rate**kernel.order
@@ -41,13 +43,13 @@ def describe(
         ("expected error", f"{tuning.error:.3g}{unit} RMS, on a signal of {tuning.size:.3g}{unit}"),
         ("noise gain", f"{kernel.noise_gain * per_second:.4g}{unit}"),
         ("peak gain", f"{kernel.peak_gain * per_second:.4g}{unit}"),
-        ("loop", _loop(Transfer.of(kernel, 1), tuning.rate, crossover)),
+        ("loop", _loop(Transfer.of(kernel, 1), tuning.rate, loop)),
     ]
     tables = (textwrap.indent(aligned(rows), "  ") for rows in (_by_lag(tuning), _response(tuning)))
     return "\n\n".join([aligned(facts), *tables]) + "\n"
 
 
-def describe_fused(names: tuple[str, str], tuning: FusedTuning, crossover: float | None) -> str:
+def describe_fused(names: tuple[str, str], tuning: FusedTuning, loop: LoopSettings) -> str:
     kernel, rate, found = tuning.kernel, tuning.rate, tuning.agreement
     unit = _UNITS[tuning.order]
     late = f"{abs(found.delay) / rate * 1000:.3g} ms {'late' if found.delay > 0 else 'early'}"
@@ -59,26 +61,29 @@ def describe_fused(names: tuple[str, str], tuning: FusedTuning, crossover: float
         ("kernel", f"order {tuning.order}, {kernel.length} taps on each sensor"),
         ("warm-up", f"{kernel.length / rate:.2g} s; a lower --max-taps shortens it"),
         ("expected error", f"{tuning.error:.3g}{unit} RMS, on a signal of {tuning.size:.3g}{unit}"),
-        ("loop", _loop(kernel.transfer(tuning.order, 1), rate, crossover)),
+        ("loop", _loop(kernel.transfer(tuning.order, 1), rate, loop)),
     ]
     return aligned(facts) + "\n"
 
 
-def _loop(per_sample: Transfer, rate: float, crossover: float | None) -> str:
-    lowest = min(0.01 / per_sample.memory, (crossover or rate) / rate)
+def _loop(per_sample: Transfer, rate: float, settings: LoopSettings) -> str:
+    lowest = min(0.01 / per_sample.memory, (settings.hertz or rate) / rate)
     if per_sample.order != 1:
         grid = frequencies(lowest)
         late = np.abs(np.degrees(np.angle(per_sample.ratio(grid)))) > MAX_PHASE_COST
         top = grid[np.argmax(np.r_[late[1:], True])] * rate
         return f"its phase is within {MAX_PHASE_COST:g} degrees up to a crossover of {top:.3g} Hz"
-    loop = Loop.on(per_sample.ratio, lowest)
-    text = f"safe up to a crossover of {loop.safe_up_to() * rate:.3g} Hz"
-    if crossover is None:
+    loop = replace(settings, crossover=settings.hertz or rate).at(rate)
+    estimate = Estimate.of(per_sample.ratio, loop, lowest)
+    top = estimate.safe_up_to(loop) * rate
+    text = f"safe up to a crossover of {floored(top, 3):g} Hz" if top else "safe at no crossover"
+    text += f", {settings.conditions(rate)}"
+    if not settings.hertz:
         return f"{text}; for a faster loop, give --crossover"
-    found = loop.margins(crossover / rate)
+    found = estimate.margins(loop)
     return (
-        f"{text}; at {crossover:g} Hz it costs {found.phase_cost:.0f} degrees of phase, and leaves "
-        f"{found.gain_margin:.1f} dB of gain margin"
+        f"{text}; at {settings.hertz:g} Hz it costs {found.phase_cost:.0f} degrees of phase, and "
+        f"leaves a rigid mass {found.gain_margin:.1f} dB of gain margin"
     )
 
 

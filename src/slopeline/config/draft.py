@@ -11,6 +11,7 @@ from slopeline.config import registry
 from slopeline.errors import ConfigError, suggest
 from slopeline.formats import yaml_text
 from slopeline.formats.yaml_text import KeyPath
+from slopeline.kernels.loop_settings import LOOP_KEYS
 
 VERSION = 1
 
@@ -19,7 +20,14 @@ TOP_CHOICES = {"transport": ("direct", "zmq"), "arithmetic": ("fixed", "float")}
 _KEPT_BY_ANY_SOURCE = ("process", "arithmetic", "resolution", "timeout")
 _DESIGN = ["bandwidth", "notch", "length", "degree", "mode", "lag", "family", "zeros"]
 # What a key from `--set` takes the place of in the file.
-_REPLACES = {"length": ["bandwidth"], "bandwidth": ["length"], "kernel": _DESIGN}
+_REPLACES = {
+    "length": ["bandwidth", *LOOP_KEYS],
+    "bandwidth": ["length", *LOOP_KEYS],
+    "crossover": ["bandwidth", "length"],
+    "kernel": [*_DESIGN, *LOOP_KEYS],
+    "kernel=auto": _DESIGN,
+    "crossover=none": [],
+}
 
 
 class Draft:
@@ -101,7 +109,8 @@ class Draft:
             raise ConfigError(f"{flag}: there is no block {name!r}. {suggest(name, self.blocks)}")
         value = text if text == "-" else yaml_text.parse(text, flag).data
         entry = self.blocks[name] if name else self.data
-        for other in _REPLACES.get(key, ()) if name and value is not None else ():
+        replaced = _REPLACES.get(f"{key}={value}", _REPLACES.get(key, ()))
+        for other in replaced if name and value is not None else ():
             if ("blocks", name, other) not in self._flags:
                 entry.pop(other, None)
         entry[key] = value

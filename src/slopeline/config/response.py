@@ -29,18 +29,24 @@ class Response:
     transfers: dict[str, Transfer] = field(default_factory=dict)
 
 
-def response(graph: Graph, name: str) -> Response:
-    """It starts at the source, or else at the last join."""
+def tuned_channels(graph: Graph, name: str) -> list[str]:
+    """Return the channels that have kernels of their own on the way to a block."""
+    blocks = (node.block for other, node in graph.nodes.items() if other in graph.upstream(name))
+    return list(dict.fromkeys(c for block in blocks for c in getattr(block, "channel_kernels", ())))
+
+
+def response(graph: Graph, name: str, channel: str | None = None) -> Response:
+    """It starts at the source, or else at the last join. `channel` is one of `tuned_channels`."""
     node, rate = graph.nodes[name], graph.rate(name)
     if not node.inputs:
         return _at_start(name, rate)
-    befores = [_as_input(graph, other) for other in node.inputs]
+    befores = [_as_input(graph, other, channel) for other in node.inputs]
     rates = {before.rate for before in befores}
     input_rate = rates.pop() if len(rates) == 1 else None
     if leading_input := getattr(node.block, "position_input", None):
         # Its taps run at that input's rate, whatever the other's is.
         rate = input_rate = graph.rate(leading_input(node.inputs) or node.inputs[0])
-    kernel, own = node.block.kernel, {}
+    kernel, own = getattr(node.block, "channel_kernels", {}).get(channel, node.block.kernel), {}
     if kernel:
         own = {"": Transfer.of(kernel, input_rate or 1)}
     elif describe := getattr(node.block, "transfers", None):
@@ -62,9 +68,9 @@ def response(graph: Graph, name: str) -> Response:
     return Response(before.start, rate, whole, transfers)
 
 
-def _as_input(graph: Graph, name: str) -> Response:
+def _as_input(graph: Graph, name: str, channel: str | None) -> Response:
     """A response that holds at another rate than that of the block's rows cannot be chained."""
-    found = response(graph, name)
+    found = response(graph, name, channel)
     return found if found.rate == graph.rate(name) else Response(name, graph.rate(name))
 
 
@@ -106,7 +112,7 @@ def _short_derivatives(graph: Graph, source: str) -> list[list[float]]:
         if (
             before is None
             or node.block.rate
-            or ({"bandwidth", "notch"} & node.settings.keys() and not kernel)
+            or ({"bandwidth", "notch", "crossover"} & node.settings.keys() and not kernel)
         ):
             continue
         if len(before) + (kernel or _UNCHANGED).length <= _SHORT:

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from slopeline.errors import SettingError
 from slopeline.frame import SECOND, Floats, Frame, Gap, Ints, Stream
+from slopeline.kernels.loop_settings import LoopSettings
 from slopeline.tuning.auto import Estimate, estimate, places_of
 
 _MOST_ROWS, _FEWEST_ROWS = 240_000, 4096  # judged together; with the taps, under 2**18 for the FFT
@@ -22,6 +23,14 @@ def refuse_beside_auto(settings: dict[str, object]) -> None:
     for key, value in settings.items():
         if value is not None and key != "mode":
             raise SettingError(key, "auto chooses the filter. Give one of the two.")
+
+
+def refuse_centered_loop(loop: LoopSettings, mode: str | None) -> None:
+    if loop.hertz and mode != "causal":
+        raise SettingError(
+            "crossover",
+            "auto looks ahead, which no loop can. Set `mode` to causal, or remove this.",
+        )
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """A filter that is set in Hz, and finds its kernel from the stream's own rate."""
 
 from collections import deque
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -10,6 +11,8 @@ from slopeline.filters.options import Options
 from slopeline.filters.stage import Stage, Steady
 from slopeline.frame import SECOND, Frame, Ints, Stream
 from slopeline.kernels import Kernel, Recipe
+from slopeline.kernels.in_loop import InLoop
+from slopeline.kernels.loop_settings import LoopTooFast, refuse
 
 _FIRST_LOOK, _LONGEST_LOOK = 8, 256  # steps over which the rate of trusted stamps is measured
 _TOLERANCE = 0.03  # by which that rate may stray before the kernel follows
@@ -20,13 +23,20 @@ class BandStage:
 
     A source's `rate` settles the kernel at once. Without one, the first few rows wait until their
     stamps have shown it. If it changes later, a new stage is warmed up on the latest rows.
+    Where they show a rate too low for a loop, `too_fast` raises, or else the nearest kernel runs.
     """
 
-    def __init__(self, recipe: Recipe, options: Options, report: Report) -> None:
+    def __init__(
+        self,
+        recipe: Recipe,
+        options: Options,
+        report: Report,
+        too_fast: Callable[[LoopTooFast, str], None] = refuse,
+    ) -> None:
         options.check(replace(recipe.simplest(), notch=recipe.notch))
         self._recipe = recipe
         self._options = options
-        self._report = report
+        self._report, self._too_fast = report, too_fast
         self._stage: Stage | None = None
         self._stream = Stream(())
         self._rate = 0.0  # that the kernel was made for
@@ -37,8 +47,15 @@ class BandStage:
         self._repeats = 0  # rows that a new stage gives, and the last one gave already
         self._notified = False
 
-    def kernel_at(self, rate: float) -> Kernel:
-        kernel, notice = self._recipe.at(rate * self._options.pace)
+    def kernel_at(self, rate: float, is_measured: bool = False) -> Kernel:
+        try:
+            kernel, notice = self._recipe.at(rate * self._options.pace)
+        except LoopTooFast as error:
+            if not (is_measured and isinstance(self._recipe, InLoop)):
+                raise
+            nearest = self._recipe.nearest()
+            self._too_fast(error, f"the kernel of `bandwidth: {nearest.bandwidth:g}`")
+            kernel, notice = nearest.at(rate * self._options.pace)[0], None
         self._options.check(kernel)
         if notice and not self._notified:
             self._notified = True
@@ -128,7 +145,7 @@ class BandStage:
         return out
 
     def _new_stage(self, rate: float) -> Stage:
-        kernel, self._rate = self.kernel_at(rate), rate
+        kernel, self._rate = self.kernel_at(rate, not self._stream.uniform), rate
         most = self._options.max_missing
         most = self._recipe.spare(kernel) if most is None else most
         return Stage(

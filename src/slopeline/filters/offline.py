@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from slopeline.errors import ConfigError, SettingError
-from slopeline.filters.auto import AutoStage, refuse_beside_auto
+from slopeline.filters.auto import AutoStage, refuse_beside_auto, refuse_centered_loop
 from slopeline.filters.band import BandStage
 from slopeline.filters.noise import MOST_CHANNELS, MOST_ROWS, in_words, worst_noise
 from slopeline.filters.options import Boundary, Irregular, Options
@@ -28,6 +28,8 @@ from slopeline.ingest.uniform_clock import UniformClock
 from slopeline.ingest.units import EXACT_SECONDS, nanoseconds
 from slopeline.ingest.watches import JitterWatch
 from slopeline.kernels import BandPass, Family, Hertz, Kernel, Mode, specify
+from slopeline.kernels.loop import Sensor
+from slopeline.kernels.loop_settings import Crossover, LoopSettings, Resonance
 
 _WARNINGS = {
     "dropped_stamps": "{} repeated or backward times, or strays, were left out, and give NaN.",
@@ -62,6 +64,10 @@ def differentiate(
     irregular: Irregular = "fit",
     max_gap: float | None = None,
     max_missing: int | None = None,
+    crossover: Crossover | None = None,
+    loop_delay: float | None = None,
+    resonance: Resonance | None = None,
+    sensor: Sensor | None = None,
 ) -> Floats:
     """The derivative of a whole array.
 
@@ -94,6 +100,8 @@ def differentiate(
     max_missing : int, optional
         How many samples a window may lack. Default: a tenth of it with `bandwidth` or `auto`,
         and otherwise 0.
+    crossover, loop_delay, resonance, sensor
+        The loop, as in `design`. A kernel for it is causal. With `auto`, give `mode="causal"`.
 
     Returns
     -------
@@ -113,12 +121,15 @@ def differentiate(
     >>> differentiate(t**2 + t, t).round(9)
     array([1., 2., 3., 4., 5., 6., 7., 8.])
     """
+    loop = LoopSettings.parse(crossover, loop_delay, resonance, sensor)
     if auto:
         given = {"bandwidth": bandwidth, "length": length, "degree": degree, "lag": lag}
-        refuse_beside_auto(given | {"notch": notch, "family": family, "zeros": zeros, "mode": mode})
+        refuse_beside_auto(given | {"notch": notch, "family": family, "zeros": zeros})
+        refuse_centered_loop(loop, mode)
     if mode is None and lag is None:
-        mode = "centered"
+        mode = "causal" if loop.hertz and bandwidth is None and length is None else "centered"
     shape: dict[str, Any] = {"degree": degree, "mode": mode, "lag": lag, "zeros": zeros}
+    shape |= {} if auto else {"loop": loop}
     kernel = specify(order, bandwidth=bandwidth, notch=notch, length=length, family=family, **shape)
     for key, value in ("rate", rate), ("max_gap", max_gap):
         if value is not None and not 0 < value < np.inf:
@@ -126,10 +137,8 @@ def differentiate(
     if order and t is None and t_ns is None and rate is None:
         raise ConfigError("a derivative needs a spacing. Pass t, or rate (rate=1: per sample).")
     if not isinstance(kernel, Kernel) and t is None and t_ns is None and rate is None:
-        raise ConfigError(
-            f"a {'notch' if bandwidth is None else 'bandwidth'} is in Hz, and so needs a spacing. "
-            "Pass t, or rate."
-        )
+        key = "bandwidth" if bandwidth is not None else "crossover" if notch is None else "notch"
+        raise ConfigError(f"a {key} is in Hz, and so needs a spacing. Pass t, or rate.")
     samples = np.moveaxis(as_rows(x, ndmin=1), axis, 0)
     rows = samples.reshape(len(samples), -1 if samples.size else 0)
     if rows.dtype == object and not any(
@@ -152,7 +161,7 @@ def differentiate(
     else:
         stage = BandStage(kernel, options, run.report)
     if auto and mode == "causal":
-        stage = SelfTuningStage(order, max_missing=max_missing, pace=speed)
+        stage = SelfTuningStage(order, run.report, loop, max_missing, pace=speed)
     elif auto:
         tell = logging.getLogger("slopeline").info
         stage = AutoStage(order, tell, max_missing=max_missing, ends=boundary == "fit", pace=speed)

@@ -3,14 +3,13 @@
 from slopeline.kernels.band_pass import BandPass
 from slopeline.kernels.designer import (
     MAX_SHIFT,
-    MAX_TUNED_LENGTH,
     Family,
     Hertz,
     Mode,
     design,
     specify,
 )
-from slopeline.kernels.kernel import MAX_LENGTH, SHORT, Kernel, chain
+from slopeline.kernels.kernel import MAX_LENGTH, MAX_TUNED_LENGTH, SHORT, Kernel, chain
 from slopeline.kernels.recipe import Band, Recipe
 
 __all__ = [

@@ -10,15 +10,17 @@ import numpy as np
 
 from slopeline.errors import SettingError, suggest
 from slopeline.kernels.band_pass import BandPass
+from slopeline.kernels.in_loop import InLoop
 from slopeline.kernels.kernel import MAX_LENGTH, SHORT, Kernel
+from slopeline.kernels.loop import Sensor
+from slopeline.kernels.loop_settings import UNSTATED, Crossover, LoopSettings, Resonance
 from slopeline.kernels.recipe import Band, Notched, Recipe, shortest, solved
 
 Family = Literal["holoborodko", "savgol", "min-noise", "finite-difference"]
 Mode = Literal["causal", "centered"]
 Hertz = float | Sequence[float]
 
-MAX_TUNED_LENGTH = 8193  # of a kernel that is fitted to a recording, and not designed
-MAX_SHIFT = 61  # of such a kernel's denominator, which is a power of two
+MAX_SHIFT = 61  # of a tuned kernel's denominator, which is a power of two
 MAX_DEGREE = 32
 MAX_ZEROS = 16
 MAX_NOTCHES = 16
@@ -36,6 +38,10 @@ def design(
     lag: int | None = None,
     family: Family | None = None,
     zeros: int | None = None,
+    crossover: Crossover | None = None,
+    loop_delay: float | None = None,
+    resonance: Resonance | None = None,
+    sensor: Sensor | None = None,
 ) -> Kernel:
     """Design a smoother or a differentiator in exact arithmetic.
 
@@ -51,7 +57,7 @@ def design(
     notch : float or sequence of float, optional
         Frequencies to remove, in Hz.
     rate : float, optional
-        That of the samples, in Hz, for `bandwidth` and `notch`.
+        That of the samples, in Hz, for `bandwidth`, `notch` and `crossover`.
     degree : int, optional
         The highest power of time on which the estimate is exact. Default: `order + 1`, or more
         where a band-pass, or a bandwidth near a notch, needs it.
@@ -60,9 +66,18 @@ def design(
     lag : int, optional
         In place of `mode`: how many samples before the newest it refers to.
     family : {"holoborodko", "min-noise", "savgol", "finite-difference"}, optional
-        Default: `min-noise` with a bandwidth or a notch, and otherwise `holoborodko`.
+        Default: `min-noise` with a bandwidth, a notch or a crossover, and otherwise `holoborodko`.
     zeros : int, optional
         The flatness at the Nyquist frequency, for the `min-noise` family.
+    crossover : float or "none", optional
+        In Hz, that of the loop which the estimate closes. With no `length` or `bandwidth`, it
+        gives the quietest kernel that is safe in that loop. Beside one, an unsafe kernel warns.
+    loop_delay : float, optional
+        The seconds from a sample to the torque that it causes. Default: one sample period.
+    resonance : (float, float) or "none", optional
+        In Hz, where the machine may resonate. Default: from twice the crossover up.
+    sensor : {"motor", "load"}, optional
+        On which side of the machine's spring the sensor is. Default: the motor's.
 
     Returns
     -------
@@ -84,20 +99,32 @@ def design(
     >>> kernel = design(order=1, length=41, notch=50, rate=1000)
     >>> bool(abs(kernel.response(50 / 1000)) < 1e-9)
     True
+    >>> round(design(order=1, crossover=5, rate=1000).noise_gain * 1000)
+    39
     """
     shape: dict[str, Any] = {"degree": degree, "mode": mode, "lag": lag, "zeros": zeros}
-    found = specify(order, length=length, bandwidth=bandwidth, notch=notch, family=family, **shape)
-    if isinstance(found, Kernel):
+    loop = LoopSettings.parse(crossover, loop_delay, resonance, sensor)
+    found = specify(
+        order, length=length, bandwidth=bandwidth, notch=notch, family=family, loop=loop, **shape
+    )
+    if isinstance(found, Kernel) and not loop.hertz:
         return found
     if rate is None:
         raise SettingError(
-            "rate", "is needed to turn a bandwidth or a notch into taps. Give it, in Hz."
+            "rate", "is needed for a bandwidth, a notch or a crossover. Give it, in Hz."
         )
     _check_hertz("rate", rate)
-    kernel, notice = found.at(rate)
-    if notice:
+    kernel, notices = at_rate(found, loop, rate)
+    for notice in notices:
         warnings.warn(notice, RuntimeWarning, stacklevel=2)
     return kernel
+
+
+def at_rate(found: Kernel | Recipe, loop: LoopSettings, rate: float) -> tuple[Kernel, list[str]]:
+    """Return the kernel for a rate in Hz, and warnings of what it lacks."""
+    kernel, notice = (found, None) if isinstance(found, Kernel) else found.at(rate)
+    doubt = None if isinstance(found, InLoop) else loop.doubt(kernel, rate)
+    return kernel, [each for each in (notice, doubt) if each]
 
 
 def specify(
@@ -111,11 +138,18 @@ def specify(
     lag: int | None = None,
     family: Family | None = None,
     zeros: int | None = None,
+    loop: LoopSettings = UNSTATED,
 ) -> Kernel | Recipe:
     """`design`, as far as it can go without a rate."""
     edges, notches = _edges(bandwidth), tuple(sorted(set(_frequencies("notch", notch))))
+    by_loop = loop.crossover is not None and length is None and not edges
+    if by_loop and not loop.hertz:
+        raise SettingError(
+            "crossover",
+            "none chooses no kernel. Add a `bandwidth`, or `kernel: auto` (in diff, --auto).",
+        )
     if family is None:
-        family = "min-noise" if edges or notches else "holoborodko"
+        family = "min-noise" if edges or notches or by_loop else "holoborodko"
     most = SHORT if family == "holoborodko" else MAX_LENGTH  # its taps gain a bit for each tap
     _check_choice("family", family, get_args(Family))
     _check_choice("mode", mode or "causal", get_args(Mode))
@@ -132,7 +166,7 @@ def specify(
         raise SettingError("degree", f"must be at least the order. Use {order} or more.")
 
     centered = mode == "centered"
-    if edges or notches:
+    if edges or notches or by_loop:
         _check_in_hertz(edges, notches, length, family)
         # Zeros cost taps, so a min-noise kernel gives them up where it would be too narrow.
         tried = {"min-noise": (2, 1, 0), "savgol": (0,), "holoborodko": (None,)}[family]
@@ -141,6 +175,8 @@ def specify(
         shape = int(order), least, None if centered else int(lag or 0), tried, notches
         # At a high degree, a one-sided kernel amplifies the middle band too much for a loop.
         highest = least if degree is not None else MAX_DEGREE if centered else least + 2
+        if by_loop:
+            return InLoop(*shape, loop, centered or family != "min-noise" or zeros is not None)
         if len(edges) == 2:
             _check_centered(centered, lag)
             return BandPass(*shape, edges[0], edges[1], highest)
@@ -210,8 +246,8 @@ def _check_in_hertz(
     if edges and length is not None:
         raise SettingError("bandwidth", "takes the place of length. Give one of the two.")
     if family == "finite-difference":
-        why = "gets no quieter with length" if edges else "has no taps to spare"
-        key = "bandwidth" if edges else "notch"
+        key = "bandwidth" if edges else "notch" if notches else "crossover"
+        why = "has no taps to spare" if key == "notch" else "gets no quieter with length"
         raise SettingError(key, f"a finite difference {why}. Use another family.")
     if len(notches) > MAX_NOTCHES:
         raise SettingError("notch", f"has {len(notches)} frequencies. Give at most {MAX_NOTCHES}.")

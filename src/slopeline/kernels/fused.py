@@ -15,8 +15,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from slopeline.errors import SettingError
-from slopeline.kernels.designer import MAX_TUNED_LENGTH, design
-from slopeline.kernels.kernel import Kernel
+from slopeline.kernels.designer import design
+from slopeline.kernels.kernel import MAX_TUNED_LENGTH, Kernel
 from slopeline.kernels.transfer import Floats, Gains, Transfer
 
 STATES = ("position", "velocity", "acceleration", "bias")

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 
 TOLERANCE = 0.1  # the error at which a kernel's bandwidth ends
 MAX_LENGTH = 65_535  # exported C counts taps in 16 bits
+MAX_TUNED_LENGTH = 8193  # of a kernel that is fitted to a recording or to a loop
 SHORT = 1025  # taps; what is quick or accurate enough up to here may not be for a longer kernel
 
 _GRID = 1 << 16  # frequencies examined between 0 and Nyquist: this many, or more for a long kernel

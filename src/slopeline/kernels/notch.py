@@ -37,7 +37,7 @@ def as_integers(weights: Sequence[float]) -> Taps:
     return [over * (denominator // under) for over, under in ratios], denominator
 
 
-def rounded(fine: Taps, model: Taps, at_zero: int, at_nyquist: int) -> Taps:
+def rounded(fine: Taps, model: Taps, at_zero: int, at_nyquist: int, bits: int = _BITS) -> Taps:
     """Smaller integers for `fine`, which still obey the rules that it shares with `model`.
 
     As polynomials in the delay w, the two differ by a multiple of (1 - w)**at_zero and
@@ -45,7 +45,7 @@ def rounded(fine: Taps, model: Taps, at_zero: int, at_nyquist: int) -> Taps:
     """
     (taps, denominator), (base, unit) = fine, model
     largest = max(map(abs, taps)).bit_length() - denominator.bit_length() + unit.bit_length()
-    shift = max(_BITS + at_zero + at_nyquist - largest, 0)
+    shift = max(bits + at_zero + at_nyquist - largest, 0)
     padded = np.array(base + [0] * (len(taps) - len(base)), dtype=object)
     multiple = np.array(taps, dtype=object) * unit - padded * denominator
     roots = [1] * at_zero + [-1] * at_nyquist

@@ -4,7 +4,7 @@
 and `centered` makes the best offline estimate of the derivative.
 
 `auto` gives that estimate, with ends from `extension`. `tuner` goes on from it: `problem` and
-`search` fit causal taps, `safety` and `gain_cap` restrain them, and `exact` rounds them.
+`search` fit causal taps, within a loop's demand and a cap on the gain, and `exact` rounds them.
 
 `fused_tuner` does the same for two sensors, through `agreement`, `fused_target` and `fused_fit`.
 """

@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 from slopeline.core import twin
 from slopeline.errors import ConfigError
 from slopeline.kernels import design
+from slopeline.kernels.subspace import compress
 from slopeline.tuning.arrays import Floats, Indices, cubic, rms
 from slopeline.tuning.centered import design_centered
-from slopeline.tuning.exact import compress
 from slopeline.tuning.extension import Extension
 from slopeline.tuning.regrid import MAX_STEP, regrid
 from slopeline.tuning.spectrum import Spectrum, split_spectrum

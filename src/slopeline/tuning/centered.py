@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from slopeline.kernels.subspace import ExactSpace
 from slopeline.kernels.transfer import Gains
 from slopeline.tuning.arrays import Floats, convolve, delayed
-from slopeline.tuning.exact import ExactSpace
 from slopeline.tuning.spectrum import Spectrum
 
 MAX_REACH = 1 << 14

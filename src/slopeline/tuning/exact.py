@@ -1,51 +1,12 @@
-"""Keep taps exact on polynomials up to the order: while fitting, and when rounding to integers."""
+"""Round fitted taps to integers that stay exact on polynomials up to the order."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from math import factorial, ldexp
+from math import ldexp
 
 import numpy as np
 
 from slopeline.kernels import MAX_SHIFT, Kernel
 from slopeline.tuning.arrays import Floats
-
-
-@dataclass(frozen=True)
-class ExactSpace:
-    """All the exact taps `basis @ coefficients`: their coefficients are `start + free @ any`."""
-
-    basis: Floats
-    start: Floats
-    free: Floats
-
-    @classmethod
-    def of(cls, basis: Floats, order: int, lag: int, degree: int = 0) -> "ExactSpace":
-        """They are exact up to the order, or up to `degree` if that is more."""
-        length, terms = len(basis), max(order, degree) + 1
-        powers = np.vander((lag - np.arange(length)) / length, terms, increasing=True)
-        wanted = np.zeros(terms)
-        wanted[order] = factorial(order) / length**order
-        left, sizes, right = np.linalg.svd(powers.T @ basis)
-        return cls(basis, right[:terms].T @ (left.T @ wanted / sizes), right[terms:].T)
-
-    def reduce(self, rows: Floats) -> Floats:
-        """Rewrite the equations `rows[:, :-1] @ coefficients = rows[:, -1]` for the free part.
-
-        Columns beyond this space's own are those of taps that it leaves at zero.
-        """
-        used = rows[:, : len(self.start)]
-        return np.column_stack([used @ self.free, rows[:, -1] - used @ self.start])
-
-    def solve(self, rows: Floats) -> Floats:
-        """The coefficients with the least squared error. QR, as noise may be 1e-9 of motion."""
-        count = self.free.shape[1]
-        triangle = compress(self.reduce(rows))[:count]
-        return self.start + self.free @ np.linalg.solve(triangle[:, :-1], triangle[:, -1])
-
-
-def compress(*rows: Floats) -> Floats:
-    """A square's worth of equations with the same squared error, for any solution, as `rows`."""
-    return np.asarray(np.linalg.qr(np.vstack(rows), mode="r"))
 
 
 def roundings(weights: Floats, order: int, lag: int, first: int = 0) -> Iterator[Kernel]:

@@ -1,7 +1,6 @@
 """Least-squares taps on two sensors, exact as `kernels.fused` has it, and safe in a loop."""
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from math import sqrt
 
@@ -10,14 +9,15 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from slopeline.errors import ConfigError
+from slopeline.kernels.constrained import fit_within
+from slopeline.kernels.demand import Demand
+from slopeline.kernels.for_loop import constraints_for
 from slopeline.kernels.fused import BIAS, sensor_gain, shortest
-from slopeline.kernels.transfer import Gains
+from slopeline.kernels.subspace import ExactSpace, compress
 from slopeline.tuning.agreement import Agreement
 from slopeline.tuning.arrays import Floats, history
-from slopeline.tuning.exact import ExactSpace, compress
 from slopeline.tuning.fused_target import Target
 from slopeline.tuning.problem import STRETCHES, Problem
-from slopeline.tuning.safety import Demand, discipline
 from slopeline.tuning.spectrum import Spectrum
 
 _ROWS, _MIN_ROWS = 8000, 100
@@ -46,30 +46,6 @@ class _Problem(Problem):
         gains = super().response(frequency, delay=True)
         sensed = self.found.gain * sensor_gain(frequency, self.measures, self.found.delay)
         return np.hstack([gains, sensed[:, None] * gains])
-
-
-@dataclass(frozen=True)
-class _Demand(Demand):
-    """It judges coefficients, as no one set of taps does what the pair does."""
-
-    problem: _Problem
-
-    @cached_property
-    def _ratios(self) -> Gains:
-        ideal = (2j * np.pi * self._frequency) ** self.order
-        return np.asarray(self.problem.response(self._frequency) / ideal[:, None])
-
-    def equations(self, problem: Problem) -> Floats:
-        """They ask for the ideal at every frequency, as far as the loop's gain reaches there.
-
-        Taps that make up for a late sensor can have a large gain far above the crossover.
-        """
-        weight = 1 / np.hypot(1, self._frequency / self.crossover)
-        rows = weight[:, None] * np.column_stack([self._ratios, np.ones(len(weight))])
-        return compress(rows.real, rows.imag)
-
-    def _ratio(self, weights: Floats) -> Gains:
-        return self._ratios @ weights
 
 
 class Fitter:
@@ -110,17 +86,17 @@ class Fitter:
         space, penalty = self._space(state), self._penalty(state)
         table = np.column_stack([self._outputs, self._wanted[state]])
         parts = [compress(part) / sqrt(len(table)) for part in np.array_split(table, STRETCHES)]
-        if demand:
-            own = _Demand(demand.order, demand.crossover, demand.safe, self._problem)
-            added = discipline(space, compress(*parts, penalty), own.equations(own.problem), own)
-            if added is None:
-                return None
-            penalty = np.vstack([penalty, added])
+        ratios = replace(self._problem, order=state).ratios
+        constraints = constraints_for(demand, len(self._basis), ratios) if demand else None
+        if not (found := fit_within(space, compress(*parts, penalty), constraints)):
+            return None
+        if demand and not demand.is_met_by(ratios(demand.frequency) @ found.coefficients):
+            return None
         misses = []
         for unseen in parts:
-            others = space.solve(np.vstack([*(p for p in parts if p is not unseen), penalty]))
-            misses.append(np.linalg.norm(unseen @ np.r_[others, -1]))
-        x, u = np.split(space.solve(np.vstack([*parts, penalty])), 2)
+            rows = [*(part for part in parts if part is not unseen), penalty, found.binding]
+            misses.append(np.linalg.norm(unseen @ np.r_[space.solve(np.vstack(rows)), -1]))
+        x, u = np.split(found.coefficients, 2)
         return Fit((self._basis @ x, self._basis @ u), float(np.linalg.norm(misses)))
 
     def _space(self, state: int) -> ExactSpace:

@@ -10,14 +10,14 @@ import numpy as np
 from slopeline.errors import SettingError
 from slopeline.kernels import MAX_TUNED_LENGTH, Kernel
 from slopeline.kernels.fused import FEWEST_TAPS, STATES, FusedKernel, Pair, scaled, shortest
+from slopeline.kernels.loop_settings import UNSTATED, LoopSettings
 from slopeline.tuning.agreement import Agreement, agree
 from slopeline.tuning.arrays import Floats, longest_window, rms
 from slopeline.tuning.fused_fit import Fit, Fitter
 from slopeline.tuning.fused_target import fused_target
-from slopeline.tuning.safety import Demand
 from slopeline.tuning.spectrum import split_spectrum
 from slopeline.tuning.timing import Timing
-from slopeline.tuning.tuner import asked_demand, check_motion, signal_notes, usual_demand
+from slopeline.tuning.tuner import COSTLY, check_motion, costly_margins, signal_notes, usual_demand
 
 _LONGEST = 2048  # taps
 _MEMORY = 16  # cycles at the handover frequency; older samples say little more
@@ -49,7 +49,7 @@ def tune_fused(
     *,
     order: int = 1,
     rate: float | None = None,
-    crossover: float | None = None,
+    loop: LoopSettings = UNSTATED,
     max_taps: int = MAX_TUNED_LENGTH,
 ) -> FusedTuning:
     """As `tune`, with a `sensor` that `measures` the first or second derivative, row for row.
@@ -64,7 +64,7 @@ def tune_fused(
     unit = float(np.ptp(position[np.isfinite(position)]))
     by_stamps = rate is None and timing.judge(position / unit) == "stamps"
     rate = rate or timing.rate
-    asked = asked_demand(order, crossover, rate)
+    asked = loop.demand(order, rate) if loop.hertz else None
     x = timing.on_grid(position / unit, by_stamps=by_stamps)
     u, room = _on_grid(sensor / unit / rate**measures, x, timing, by_stamps, STATES[measures])
 
@@ -77,7 +77,8 @@ def tune_fused(
             "for that, but check the sensor's axis and calibration."
         )
     target = fused_target(x, u, measures, found, rate, room // 2)
-    demands = {1: usual_demand(spectrum, rate)} | ({order: asked} if asked else {})
+    demands = {} if loop.crossover == "none" else {1: usual_demand(spectrum, rate)}
+    demands |= {order: asked} if asked else {}
 
     longest = min(max(round(_MEMORY / target.handover), 32), room // 2, max_taps, _LONGEST)
     new_fitter = partial(Fitter, x, u, measures, found, target, spectrum)
@@ -86,14 +87,21 @@ def tune_fused(
         for length in _lengths(longest)
         if (fit := new_fitter(length, longest).fit(order, demands.get(order)))
     }
-    if not errors:
-        raise _impossible(asked)
-    length = min(errors, key=lambda n: errors[n] * _price(n))
-    fitter, pairs = new_fitter(length, length), []
-    for state in range(len(STATES)):
-        if not (fit := fitter.fit(state, demands.get(state))):
-            raise _impossible(asked)
-        pairs.append(_to_integers(fit, shortest(measures, state)))
+    if not errors and asked:
+        raise loop.refusal(asked, rate, partial(new_fitter(longest, longest).fit, order))
+    for length in sorted(errors, key=lambda n: errors[n] * _price(n)):
+        fitter = new_fitter(length, length)
+        fits = [
+            fit for state in range(len(STATES)) if (fit := fitter.fit(state, demands.get(state)))
+        ]
+        if len(fits) == len(STATES):
+            break
+    else:
+        raise SettingError("max_taps", "no kernel so short keeps a loop stable. Raise it.")
+    pairs = [_to_integers(fit, shortest(measures, state)) for state, fit in enumerate(fits)]
+    if (order, loop.crossover) == (1, None) and (free := fitter.fit(1, None)):
+        cost = hypot(fits[1].error, target.errors[1]) / hypot(free.error, target.errors[1])
+        notes += [costly_margins(cost, demands[1], rate, "--crossover")] * (cost > COSTLY)
     scale, size = unit * rate**order, rms(target.states[order])
     if errors[length] > size / 2:
         cure = "a lower --crossover" if asked else "a lower order"
@@ -137,15 +145,6 @@ def _lengths(longest: int) -> list[int]:
 def _price(length: int) -> float:
     return float(
         _LENGTH_PRICE ** log2(min(length, _LONG)) * _LONG_PRICE ** log2(max(length, _LONG))
-    )
-
-
-def _impossible(asked: Demand | None) -> SettingError:
-    if not asked:
-        return SettingError("max_taps", "no kernel so short keeps a loop stable. Raise it.")
-    return SettingError(
-        "crossover",
-        "no kernel is safe in so fast a loop. Lower it, sample faster, or shorten the delay.",
     )
 
 

@@ -6,21 +6,21 @@ fitted kernel runs a wide one, which follows motion that the past has not shown.
 
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from math import ceil, log, log2
+from math import ceil, hypot, log2
 
 import numpy as np
 
-from slopeline.errors import ConfigError, SettingError
-from slopeline.frame import SECOND, Ints
+from slopeline.errors import ConfigError
+from slopeline.frame import Ints
 from slopeline.kernels import MAX_SHIFT, Band, Kernel, design, specify
-from slopeline.kernels.bandwidth import least_noise
-from slopeline.kernels.loop import HIGHEST_CROSSOVER
+from slopeline.kernels.demand import Demand
+from slopeline.kernels.for_loop import Shape, quietest_safe
+from slopeline.kernels.subspace import ExactSpace
 from slopeline.tuning.arrays import Floats, convolve, longest_window
 from slopeline.tuning.centered import design_centered
-from slopeline.tuning.exact import ExactSpace, roundings
-from slopeline.tuning.problem import pose
+from slopeline.tuning.exact import roundings
+from slopeline.tuning.problem import Problem, pose
 from slopeline.tuning.regrid import regrid
-from slopeline.tuning.safety import Demand
 from slopeline.tuning.search import choose
 from slopeline.tuning.spectrum import split_spectrum
 
@@ -30,6 +30,9 @@ MAX_TAPS = 2049
 _USUAL_CROSSOVER = (6.0, 0.01), (6.0, 0.01), (1.0, 0.005), (0.5, 0.0025)
 _WIDE_BANDWIDTH = (20.0, 0.04), (12.0, 0.04), (5.0, 0.03), (3.0, 0.03)
 _NARROWEST = 1 / MAX_TAPS  # of the wide kernel
+_FASTER_LOOPS = 4, 2  # times the crossover, which the wide kernel is to hold too if it can,
+_FASTEST_LOOP = 0.025  # up to this many cycles in the loop's delay and one sample period
+_REST_WINDOW = 0.45  # periods of the crossover
 _MEMORY = 3.0, 3.0, 1.0, 1.0  # by order, in cycles at the motion's bandwidth
 _ROWS = 3000  # to fit on
 _FEWEST = 100  # samples
@@ -45,38 +48,49 @@ class Past:
 
     values: Floats
     t: Ints
-    pace: float
-    """The seconds of the stream's clock in a real one."""
-    order: int
-    crossover: float | None
+    rate: float
     """In Hz."""
     wide: Floats
+    demand: Demand
+    closes_loop: bool
+    """If not, the demand only limits the kernel of a sensor at rest."""
+    weighs_margins: bool
+    """Whether to find out what the demand costs."""
 
 
 @dataclass(frozen=True)
 class Refit:
-    kernel: Kernel | None
+    kernel: Kernel | None = None
     """None: the past shows too little, so the current one stays."""
-    bandwidth: float
-    leash: float
+    bandwidth: float = 0.0
+    leash: float = 0.0
     """How far its estimates may stray from the wide kernel's, for a step of 1."""
+    cost: float = 1.0
+    """Its error over that of a kernel with no margins, if that was asked for."""
 
 
-def crossover_at(order: int, crossover: float | None, rate: float) -> float:
-    """From the setting in Hz, if there is one."""
-    if crossover is None:
-        hertz, most = _USUAL_CROSSOVER[order]
-        return min(hertz / rate, most)
-    return crossover / rate
+def default_demand(order: int, rate: float) -> Demand:
+    """Return the margins that are kept where nothing is said of a loop. `rate` is in Hz."""
+    hertz, most = _USUAL_CROSSOVER[order]
+    return Demand.rigid(order, min(hertz / rate, most))
+
+
+def mean_step(t: Ints) -> float:
+    """Return the mean time between rising stamps, without their gaps and bursts."""
+    steps = np.diff(t)
+    usual = np.sort(steps)[len(steps) // 2]
+    return float(steps[np.abs(steps - usual) <= usual / 2].mean()) or 1.0
 
 
 @lru_cache(maxsize=64)
-def wide_kernel(order: int, crossover: float, rate: float) -> Kernel:
-    """It is safe at the `crossover`, and follows fast motion. Raises SettingError if none is."""
+def wide_kernel(demand: Demand, rate: float) -> Kernel | None:
+    """Return a kernel that meets the demand and follows fast motion, or None if there is none."""
+    order, loop = demand.order, demand.loop
     hertz, most = _WIDE_BANDWIDTH[order]
     bandwidth = max(min(hertz / rate, most), _NARROWEST)
-    demand = Demand(order, max(crossover, 1e-7), safe=True)
-    while bandwidth < 1 and crossover <= HIGHEST_CROSSOVER:
+    if order == 1 and (loop.span or loop.delay):
+        return _wide_velocity(demand, bandwidth)
+    while bandwidth < 1 and loop.crossover < 0.5:
         band = specify(order, bandwidth=bandwidth)
         assert isinstance(band, Band)
         kernel = band.at(1.0)[0]
@@ -86,41 +100,50 @@ def wide_kernel(order: int, crossover: float, rate: float) -> Kernel:
             if candidate.length <= MAX_TAPS and demand.is_met(candidate.weights):
                 return candidate
         bandwidth *= 1.4
-    raise SettingError(
-        "crossover",
-        f"no kernel on samples at {rate:.4g} Hz is safe in so fast a loop. "
-        "Lower it, or sample faster.",
-    )
+    return quietest_safe(demand, _shape(order), most=MAX_TAPS)
+
+
+def _wide_velocity(demand: Demand, bandwidth: float) -> Kernel | None:
+    """It is the fallback if the loop proves faster than stated, so try to hold such a loop too."""
+    loop = demand.loop
+    fastest = min(_FASTEST_LOOP / (loop.delay + 1), bandwidth)
+    faster = [max(min(times * loop.crossover, fastest), loop.crossover) for times in _FASTER_LOOPS]
+    for followed in bandwidth, bandwidth / 2, 0.0:
+        for crossover in dict.fromkeys([*faster, loop.crossover]):
+            own = replace(demand, loop=loop.at(crossover))
+            kernel = quietest_safe(own, _shape(1), followed, MAX_TAPS)
+            if kernel and demand.is_met(kernel.weights):
+                return kernel
+    return None
+
+
+def _shape(order: int) -> Shape:
+    """A loop turns any delay of its position or velocity into a tracking error."""
+    return Shape(order, order + 1 if order < 2 else order)
 
 
 def refit(past: Past) -> Refit:
     """With no motion to learn from, it gives the quietest safe kernel, on a short leash."""
-    present = np.isfinite(past.values)
+    present, demand = np.isfinite(past.values), past.demand
     if present.sum() < _FEWEST:
-        return Refit(None, 0.0, 0.0)
-    steps = np.diff(past.t)
-    usual = np.median(steps)
-    step = float(steps[np.abs(steps - usual) <= usual / 2].mean()) if usual else 1.0
-    times, rate = (past.t - past.t[0]) / step, SECOND / step * past.pace
-    crossover = crossover_at(past.order, past.crossover, rate)
-    demand = Demand(past.order, max(crossover, 1e-7), safe=True)
-    plain = _plain_kernels(demand, len(past.wide)) or [past.wide]
+        return Refit()
+    times = (past.t - past.t[0]) / mean_step(past.t)
     with np.errstate(all="ignore"):
         values = past.values[present] - past.values[present][0]
         if not (unit := float(np.ptp(values))) < np.inf:
-            return Refit(None, 0.0, 0.0)
+            return Refit()
         samples = regrid(times[present], values / (unit or 1), round(times[-1]) + 1)
         if np.isfinite(np.diff(samples, 3)).sum() < _FEWEST // 2:
-            return Refit(None, 0.0, 0.0)
+            return Refit()
         try:
-            weights = _best(samples, rate, demand, plain)
+            weights, cost = _best(samples, past)
         except (ConfigError, np.linalg.LinAlgError, ArithmeticError, ValueError, IndexError):
-            weights = None  # as for a sensor at rest, or one that is mostly gaps
-        kernel = as_integers(plain[0] if weights is None else weights, past.order)
-        if not demand.is_met(kernel.weights):
-            return Refit(None, 0.0, 0.0)
+            weights, cost = None, 1.0  # as for a sensor at rest, or one that is mostly gaps
+        kernel = as_integers(_at_rest(past) if weights is None else weights, demand.order)
+        if past.closes_loop and not demand.is_met(kernel.weights):
+            return Refit()
         leash = _leash(samples, kernel.weights, past.wide, is_proven=weights is not None)
-        return Refit(kernel, kernel.bandwidth(), unit * leash)
+        return Refit(kernel, kernel.bandwidth(), unit * leash, cost)
 
 
 def as_integers(weights: Floats, order: int) -> Kernel:
@@ -130,47 +153,43 @@ def as_integers(weights: Floats, order: int) -> Kernel:
     return next(roundings(weights, order, 0, min(shift, MAX_SHIFT)))
 
 
-def _best(samples: Floats, rate: float, demand: Demand, plain: list[Floats]) -> Floats | None:
-    """Margins can cost a fit so much that a plain kernel does better."""
-    order, present = demand.order, np.isfinite(samples)
-    spectrum = split_spectrum(samples, rate)
+def _at_rest(past: Past) -> Floats:
+    demand = past.demand
+    most = min(max(ceil(_REST_WINDOW / demand.loop.crossover), len(past.wide)), MAX_TAPS)
+    kernel = quietest_safe(demand, _shape(demand.order), most=most)
+    return kernel.weights if kernel else past.wide
+
+
+def _best(samples: Floats, past: Past) -> tuple[Floats | None, float]:
+    """Return the best taps, if there is motion to fit them to, and the cost of their margins."""
+    order, present = past.demand.order, np.isfinite(samples)
+    spectrum = split_spectrum(samples, past.rate)
     if _LIVELY * max(spectrum.noise_rms, _rounding(samples)) > 1:
-        return None
-    target = design_centered(spectrum, order, longest_window(present, 0.7) // 2).apply(samples)
-    longest = max(round(_MEMORY[order] / spectrum.crossover), 34)
-    # A loop's margins leave older samples than these little to say.
-    longest = min(longest, ceil(2 / demand.crossover), longest_window(present, 0.75), MAX_TAPS)
-    problem = pose(samples, target, order, 0, range(order + 3, longest + 1), _ROWS)
-    # A loop turns any delay of its position or velocity into a tracking error.
-    degree = order + 1 if order < 2 else order
-    lengths = sorted(problem.spaces)[::-2][:_LENGTHS][::-1]
-    spaces = {n: ExactSpace.of(problem.spaces[n].basis, order, 0, degree) for n in lengths}
-    choice = choose(replace(problem, spaces=spaces), spectrum, demand, None)
-    candidates = [*([choice.weights] if choice else []), *plain]
+        return None, 1.0
+    smoother = design_centered(spectrum, order, longest_window(present, 0.7) // 2)
+    target = smoother.apply(samples)
+    useful = max(round(_MEMORY[order] / spectrum.crossover), 34)
+
+    def posed(longest: int) -> Problem:
+        longest = min(longest, longest_window(present, 0.75), MAX_TAPS)
+        problem = pose(samples, target, order, 0, range(order + 3, longest + 1), _ROWS)
+        lengths, degree = sorted(problem.spaces)[::-2][:_LENGTHS][::-1], _shape(order).degree
+        spaces = {n: ExactSpace.of(problem.spaces[n].basis, order, 0, degree) for n in lengths}
+        return replace(problem, spaces=spaces)
+
+    if past.closes_loop:  # its margins leave older samples little to say
+        problem = posed(min(useful, ceil(2 / past.demand.loop.crossover)))
+        choice = choose(problem, spectrum, past.demand, None)
+    else:
+        choice = choose(posed(useful), spectrum, None, None)
+    free = choose(posed(useful), spectrum, None, None) if past.weighs_margins else None
+    # A fit to a short past may still do worse than a designed kernel.
+    candidates = [*([choice.weights] if choice else []), _at_rest(past), past.wide]
     candidates = [weights for weights in candidates if len(weights) < len(samples) // 2]
     misses = np.array([convolve(samples, weights) - target for weights in candidates])
-    misses = misses[:, np.isfinite(misses).all(axis=0)]
-    return candidates[int(np.square(misses).sum(axis=1).argmin())]
-
-
-def _plain_kernels(demand: Demand, shortest: int) -> list[Floats]:
-    """Some min-noise kernels that are safe, the quietest first."""
-    rounded = replace(demand, crossover=1.02 ** ceil(log(demand.crossover, 1.02)))
-    for degree in demand.order + 1, demand.order:
-        if found := _safe_min_noise(rounded, shortest, degree):
-            return found[::-3]
-    return []
-
-
-@lru_cache(maxsize=64)
-def _safe_min_noise(demand: Demand, length: int, degree: int) -> list[Floats]:
-    found = []
-    while (length := ceil(1.1 * length)) <= MAX_TAPS:
-        weights = least_noise(demand.order, length, 0, degree, 0)
-        if not demand.is_met(weights):
-            break
-        found.append(weights)
-    return found
+    errors = np.sqrt(np.square(misses[:, np.isfinite(misses).all(axis=0)]).mean(axis=1))
+    cost = hypot(errors.min(), smoother.error) / hypot(free.error, smoother.error) if free else 1.0
+    return candidates[int(errors.argmin())], cost
 
 
 def _leash(samples: Floats, tuned: Floats, wide: Floats, is_proven: bool) -> float:

@@ -1,28 +1,23 @@
 """The least-squares problem for one lag, boiled down so that hundreds of fits cost little.
 
-Taps are single near the sample that the estimate refers to, and polynomial pieces further away,
-where good taps are smooth. That leaves under 200 unknowns at any length, and a shorter
-kernel just leaves out the last pieces, so one pass over the recording serves every length.
+A shorter kernel only leaves out the last of `Pieces`, so one pass over the recording serves every
+length.
 """
 
 from dataclasses import dataclass
-from itertools import pairwise
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from slopeline.errors import ConfigError
+from slopeline.kernels.subspace import ExactSpace, Pieces, compress, responses
 from slopeline.tuning.arrays import Floats, Indices, delayed, history
-from slopeline.tuning.exact import ExactSpace, compress
 
 STRETCHES = 5
 
 _MIN_ROWS = 60
 _BATCH = 1 << 15  # samples gathered at once, so that they stay in the cache
-_PIECE_TERMS = 6
-_EDGES = [1, 2, 3, 4, 5, 6, 8, 11, 16, 22, 28, 34, 45, 64, 90, 128, 181, 256, 362, 512, 724]
-_EDGES += [1024, 1448, 2048, 2896, 4096, 5793]
 
 
 @dataclass(frozen=True)
@@ -47,9 +42,13 @@ class Problem:
 
     def response(self, frequency: Floats, *, delay: bool = False) -> NDArray[np.complex128]:
         """Each basis vector's complex gain: with its `delay`, or against the sample `lag` ago."""
-        waves = np.vander(np.exp(-2j * np.pi * frequency), len(self.basis), increasing=True)
-        gains = waves.real.copy() @ self.basis + 1j * (waves.imag.copy() @ self.basis)
-        return np.asarray(gains if delay else gains / waves[:, self.lag, None])
+        gains = responses(self.basis, frequency)
+        return gains if delay else gains * np.exp(2j * np.pi * frequency * self.lag)[:, None]
+
+    def ratios(self, frequency: Floats) -> NDArray[np.complex128]:
+        """Return each basis vector's gain, with its delay, over that of the ideal derivative."""
+        ideal = (2j * np.pi * frequency) ** self.order
+        return np.asarray(self.response(frequency, delay=True) / ideal[:, None])
 
 
 def pose(
@@ -57,16 +56,9 @@ def pose(
 ) -> Problem:
     """Set up the fit of so many taps on `values` to the `target` of `lag` samples ago."""
     longest = lengths[-1]
-    edges = {lag + edge for edge in _EDGES} | {lag - edge for edge in _EDGES} | {lag}
-    bounds = [0, *sorted(edge for edge in edges if 0 < edge < longest), longest]
-    pieces = {end: _piece(end - start) for start, end in pairwise(bounds)}
-    basis = np.zeros((0, 0))
-    spaces = {}
-    for end, piece in pieces.items():
-        basis = np.pad(basis, ((0, piece.shape[0]), (0, piece.shape[1])))
-        basis[-piece.shape[0] :, -piece.shape[1] :] = piece
-        if end > max(order, lag) and end in lengths:
-            spaces[end] = ExactSpace.of(basis, order, lag)
+    pieces = Pieces(longest, lag)
+    ends = (end for end in pieces.by_end if end > max(order, lag) and end in lengths)
+    spaces = {end: ExactSpace.of(pieces.up_to(end), order, lag) for end in ends}
 
     target = delayed(target, lag)
     rows = np.flatnonzero((history(np.isfinite(values)) >= longest) & np.isfinite(target))
@@ -78,16 +70,10 @@ def pose(
     if len(rows) > most_rows:  # at random, as a fixed stride could lock on to a tone
         rows = np.sort(np.random.default_rng(0).choice(rows, most_rows, replace=False))
     stretches = [
-        _equations(values, target, part, pieces, order) / np.sqrt(len(rows))
+        _equations(values, target, part, pieces.by_end, order) / np.sqrt(len(rows))
         for part in np.array_split(rows, STRETCHES)
     ]
-    return Problem(order, lag, basis, spaces, stretches)
-
-
-def _piece(length: int) -> Floats:
-    """Orthonormal polynomials on `length` taps."""
-    powers = np.vander(np.linspace(-1, 1, length), min(length, _PIECE_TERMS), increasing=True)
-    return np.asarray(np.linalg.qr(powers)[0])
+    return Problem(order, lag, pieces.basis, spaces, stretches)
 
 
 def _equations(

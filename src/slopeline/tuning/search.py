@@ -11,11 +11,12 @@ from math import inf, log2, sqrt
 
 import numpy as np
 
+from slopeline.kernels.constrained import fit_within
+from slopeline.kernels.demand import Demand
+from slopeline.kernels.for_loop import constraints_for
+from slopeline.kernels.subspace import compress
 from slopeline.tuning.arrays import Floats
-from slopeline.tuning.exact import compress
-from slopeline.tuning.gain_cap import restraint
 from slopeline.tuning.problem import STRETCHES, Problem
-from slopeline.tuning.safety import Demand, discipline
 from slopeline.tuning.spectrum import Spectrum
 
 _NEARBY_POWER = 0.4  # the imagined motion's power against the recorded one's
@@ -46,7 +47,8 @@ def choose(
         least = min(least, fit.error)
         if idle == _PATIENCE:
             break
-    return min(fits, key=lambda fit: fit.error * _price(len(fit.weights)), default=None)
+    fits.sort(key=lambda fit: fit.error * _price(len(fit.weights)))
+    return next((fit for fit in fits if not demand or demand.is_met(fit.weights)), None)
 
 
 def _price(length: int) -> float:
@@ -68,18 +70,11 @@ def _fits(
         compress(*(scale * rows for rows in problem.stretches if rows is not unseen), penalty)
         for unseen in problem.stretches
     ]
-    wishes = demand.equations(problem) if demand else whole[:0]
+    constraints = constraints_for(demand, len(problem.basis), problem.ratios) if demand else None
     for space in problem.spaces.values():
-        added: Floats | None = discipline(space, whole, wishes, demand) if demand else whole[:0]
-        if added is not None and max_gain is not None:
-            cap = restraint(space, np.vstack([whole, added]), max_gain)
-            added = None if cap is None else np.vstack([added, cap])
-        if added is None:
-            continue
-        weights = space.basis @ space.solve(np.vstack([whole, added]))
-        if max_gain is None or not demand or demand.is_met(weights):
-            error = problem.error([space.solve(np.vstack([rows, added])) for rows in others])
-            yield Choice(weights, error)
+        if found := fit_within(space, whole, constraints, max_gain):
+            unseen = [space.solve(np.vstack([rows, found.binding])) for rows in others]
+            yield Choice(space.basis @ found.coefficients, problem.error(unseen))
 
 
 def _nearby_motion(problem: Problem, spectrum: Spectrum) -> Floats:

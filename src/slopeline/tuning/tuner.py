@@ -7,17 +7,19 @@ import numpy as np
 
 from slopeline.errors import ConfigError, SettingError
 from slopeline.kernels import MAX_TUNED_LENGTH, SHORT, Kernel
-from slopeline.kernels.loop import HIGHEST_CROSSOVER, MAX_PHASE_COST
+from slopeline.kernels.demand import Demand
+from slopeline.kernels.loop import MAX_PHASE_COST
+from slopeline.kernels.loop_settings import UNSTATED, LoopSettings
 from slopeline.tuning.arrays import Floats, convolve, delayed, longest_window, rms
 from slopeline.tuning.centered import design_centered
 from slopeline.tuning.exact import roundings
-from slopeline.tuning.problem import pose
-from slopeline.tuning.safety import Demand
+from slopeline.tuning.problem import Problem, pose
 from slopeline.tuning.search import Choice, choose
 from slopeline.tuning.spectrum import Spectrum, split_spectrum
 from slopeline.tuning.timing import Clock, Timing
 
 MAX_LAG = SHORT // 2
+COSTLY = 2.0  # times the error, from which the margins of a loop that nobody asked for are told of
 
 _MEMORY = 6.0  # cycles at the motion's bandwidth; older samples say little more
 _ROWS = 8000  # to fit on; more would change little
@@ -26,6 +28,7 @@ _CURVE = (0.02, 0.05, 0.12, 0.3)  # other lags to try, in the same cycles
 _USUAL_LOOP = 4.0  # its crossover, in times the motion's bandwidth,
 _ORDINARY_LOOP = 10.0  # but at most this in Hz,
 _FASTEST_LOOP = 0.025  # and this in cycles a sample
+_NO_SUCH_GAIN = "no kernel of a useful length keeps its gain so low. Raise it, or add lag."
 
 
 @dataclass(frozen=True)
@@ -58,7 +61,7 @@ def tune(
     *,
     lag: int = 0,
     rate: float | None = None,
-    crossover: float | None = None,
+    loop: LoopSettings = UNSTATED,
     max_gain: float | None = None,
     max_taps: int = MAX_TUNED_LENGTH,
     reference: Floats | None = None,
@@ -66,8 +69,8 @@ def tune(
 ) -> Tuning:
     """Find the kernel with the least error for motion and noise like those in `values`.
 
-    A `rate` declares the samples uniform, whatever their stamps say. The kernel is safe in a loop
-    with this `crossover`, in Hz. `max_gain` caps the gain at every frequency, per second to the
+    A `rate` declares the samples uniform, whatever their stamps say. The kernel is safe in the
+    `loop`. `max_gain` caps the gain at every frequency, per second to the
     power `order`. `reference` is the derivative as another sensor measured it, row for row.
     `max_taps` caps the length. Faults are worded to follow the channel's name.
     """
@@ -92,25 +95,37 @@ def tune(
         notes += _check_reference(measured, target)
         target, unseen = measured, 0.0
     cap = None if max_gain is None else max_gain / rate**order
-    asked = asked_demand(order, crossover, rate)
+    asked = loop.demand(order, rate) if loop.hertz else None
+    usual = (
+        usual_demand(spectrum, rate) if (order, loop.crossover, cap) == (1, None, None) else None
+    )
 
     def demand(n: int) -> Demand | None:
-        return asked or (usual_demand(spectrum, rate) if order == 1 and not n and not cap else None)
+        return asked or (None if n else usual)
 
-    def chosen(n: int, lengths: range, rows: int) -> Choice | None:
-        longest = min(
-            lengths.stop, max(round(_MEMORY / spectrum.crossover), 34) + n, room, max_taps
-        )
-        problem = pose(
+    def posed(n: int, lengths: range, rows: int) -> Problem:
+        memory = max(_MEMORY / spectrum.crossover, 2 / asked.loop.crossover if asked else 0, 34)
+        longest = min(lengths.stop, round(memory) + n, room, max_taps)
+        return pose(
             samples, target, order, n, range(min(lengths.start, longest), longest + 1), rows
         )
-        return choose(problem, spectrum, demand(n), cap)
 
-    if (choice := chosen(lag, range(max_taps), _ROWS)) is None:
-        raise _impossible(asked, cap, lag)
+    def chosen(n: int, lengths: range, rows: int) -> Choice | None:
+        return choose(posed(n, lengths, rows), spectrum, demand(n), cap)
+
+    problem = posed(lag, range(max_taps), _ROWS)
+    if (choice := choose(problem, spectrum, demand(lag), cap)) is None:
+        if not asked:
+            raise SettingError("max_gain", _NO_SUCH_GAIN)
+        cures = "lower --lag, " * bool(lag) + "raise --max-gain, " * bool(cap)
+        cures += "raise --max-taps, " * (len(problem.basis) == max_taps)
+        raise loop.refusal(asked, rate, lambda each: choose(problem, spectrum, each, cap), cures)
+    if usual and not lag and (free := choose(problem, spectrum, None, None)):
+        cost = hypot(choice.error, unseen) / hypot(free.error, unseen)
+        notes += [costly_margins(cost, usual, rate, "--crossover")] * (cost > COSTLY)
     others = _other_lags(spectrum, min(room, max_taps)) - {lag} if other_lags else set()
     if asked:  # a longer delay alone would cost the loop too much
-        others = {n for n in others if 360 * asked.crossover * n < MAX_PHASE_COST}
+        others = {n for n in others if 360 * asked.loop.crossover * n < MAX_PHASE_COST}
     taps = len(choice.weights)  # the others only make the curve, so a rough search near it will do
     near = {n: range(2 * taps // 3, max(3 * taps // 2, 16) + 2 * n) for n in others}
     choices = {lag: choice} | {n: chosen(n, lengths, _ROWS // 4) for n, lengths in near.items()}
@@ -145,27 +160,15 @@ def tune(
 
 def usual_demand(spectrum: Spectrum, rate: float) -> Demand:
     usual = min(_USUAL_LOOP * spectrum.crossover, _ORDINARY_LOOP / rate, _FASTEST_LOOP)
-    return Demand(1, usual, safe=False)
+    return Demand.rigid(1, usual, safe=False)
 
 
-def asked_demand(order: int, crossover: float | None, rate: float) -> Demand | None:
-    if crossover is None:
-        return None
-    if not 1e-7 <= crossover / rate <= HIGHEST_CROSSOVER:
-        raise SettingError(
-            "crossover", f"no loop on samples at {rate:.4g} Hz has one of {crossover:g} Hz."
-        )
-    return Demand(order, crossover / rate, safe=True)
-
-
-def _impossible(asked: Demand | None, cap: float | None, lag: int) -> SettingError:
-    if not asked:
-        return SettingError(
-            "max_gain", "no kernel of a useful length keeps its gain so low. Raise it, or add lag."
-        )
-    cures = ["Lower it", *["lower --lag"] * bool(lag), *["raise --max-gain"] * bool(cap)]
-    return SettingError(
-        "crossover", f"no kernel is safe in so fast a loop. {', '.join(cures)}, or sample faster."
+def costly_margins(cost: float, demand: Demand, rate: float, setting: str) -> str:
+    """Word the advice on margins that multiply the error by `cost`. `setting` names the key."""
+    return (
+        f"The margins for a loop of {demand.loop.crossover * rate:.2g} Hz, which is assumed, make "
+        f"the error about {cost:.1f} times as large. If the estimate closes a slower loop, give "
+        f"`{setting} HZ`; if it closes none, `{setting} none`."
     )
 
 

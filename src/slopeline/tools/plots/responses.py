@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, get_args
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
@@ -17,6 +18,7 @@ from slopeline.kernels import Family, Kernel, design
 from slopeline.kernels.recipe import in_hertz as listed
 from slopeline.kernels.transfer import Gains, Transfer, ratio
 from slopeline.tools.plots.canvas import PER_SECOND, drawing, first_few, legend, log_scale, plain
+from slopeline.tools.plots.loops import OpenLoop, draw_open_loops
 
 _IDEAL: dict[str, Any] = {"color": "0.2", "linestyle": "--", "linewidth": 1}
 _NOTCH: dict[str, Any] = {"color": "0.2", "linestyle": ":", "linewidth": 1}
@@ -68,12 +70,17 @@ def plot_kernel(path: Path, kernel: Kernel, family: Family, rate: float | None) 
 
 
 def plot_outputs(
-    path: Path, title: str, outputs: Mapping[str, tuple[str, Transfer]], in_hertz: bool
+    path: Path,
+    title: str,
+    outputs: Mapping[str, tuple[str, Transfer]],
+    in_hertz: bool,
+    loops: Mapping[str, OpenLoop],
 ) -> None:
-    """Each output comes with the name of the block that it starts from."""
-    with drawing(path, title, 9, 4) as figure:
-        gain, phase = figure.subplots(1, 2)
-        entries, peak = [], 1.0
+    """Each output comes with the name of the block that it starts from. Some close `loops`."""
+    with drawing(path, title, 9, 7.5 if loops else 4) as figure:
+        (gain, phase), *below = figure.subplots(1 + bool(loops), 2, squeeze=False)
+        entries: list[tuple[Artist, str]] = []
+        colours, peak = {}, 1.0
         lowest = min(
             _lowest(*np.divide(each.passband, each.rate)) * each.rate
             for _, each in outputs.values()
@@ -90,11 +97,14 @@ def plot_outputs(
             phase.plot(
                 x, _phase(values, hertz * each.delay, hertz >= low), "o-", markersize=4, **look
             )
+            colours[name] = line.get_color()
             entries.append((line, f"{plain(name, 20)}\norder {each.order} of {plain(start, 16)}"))
         entries.append((gain.axhline(1, **_IDEAL), "ideal"))
         entries.append((gain.plot([], "o", color="0.4", markersize=4)[0], "bandwidth"))
         gain.set_ylim(0.01, 2 * peak)
         _finish(gain, phase, "gain / ideal", in_hertz)
+        for axes in below:
+            entries += draw_open_loops(axes[0], axes[1], loops, colours)
         legend(figure, entries, min(len(entries), 6))
 
 
