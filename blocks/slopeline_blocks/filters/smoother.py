@@ -83,7 +83,7 @@ class Smoother(KernelBlock):
         crossover: Annotated[StrictFloat | Literal["none"] | None, WrapValidator(_as_given)] = (
             Field(
                 None,
-                description="In Hz, that of the loop which this closes. Alone, it gives the quietest "
+                description="In Hz, that of the loop which it closes. Alone, it gives the quietest "
                 "kernel that is safe in that loop; `auto` keeps to such kernels. `none`: no loop.",
             )
         )
@@ -113,7 +113,7 @@ class Smoother(KernelBlock):
 
     def setup(self) -> None:
         order = getattr(self.settings, "order", 0)
-        self.loop, self._is_for_loop = LoopSettings.among(vars(self.settings)), False
+        self.loop_settings, self._is_for_loop = LoopSettings.among(vars(self.settings)), False
         if kernel := self.settings.kernel:
             for key in self.settings.model_fields_set.intersection(_DESIGN_KEYS):
                 if (kernel, getattr(self.settings, key)) != ("auto", "causal"):
@@ -127,7 +127,7 @@ class Smoother(KernelBlock):
             self._use_file(Path(kernel), order)
             return
         shape = {key: getattr(self.settings, key) for key in _DESIGN_KEYS}
-        found = specify(1 if order is None else order, loop=self.loop, **shape)
+        found = specify(1 if order is None else order, loop=self.loop_settings, **shape)
         if isinstance(found, Kernel):
             self.use(found)
         else:
@@ -141,7 +141,9 @@ class Smoother(KernelBlock):
             self._auto.new_stage().first_kernel(rate)
         if self.kernel and not self._is_for_loop:
             kernels = self.kernel, *self.channel_kernels.values()
-            if doubt := next(filter(None, (self.loop.doubt(k, rate) for k in kernels)), None):
+            if doubt := next(
+                filter(None, (self.loop_settings.doubt(k, rate) for k in kernels)), None
+            ):
                 self.report("unsafe_kernel", doubt)
 
     def too_fast(self, error: LoopTooFast, substitute: str) -> None:
@@ -177,7 +179,10 @@ class Smoother(KernelBlock):
             raise SettingError("max_gap", "with `kernel: auto`, set this on the source.")
         if self.settings.irregular == "pairs":
             raise SettingError("irregular", "pairs suits only a centered kernel. Remove it.")
-        self._auto, self.retunable = AutoKernel(self, order, self.loop, self.too_fast), False
+        self._auto, self.retunable = (
+            AutoKernel(self, order, self.loop_settings, self.too_fast),
+            False,
+        )
         self._stage = self._auto.new_stage()
 
     def _use_file(self, path: Path, order: int | None) -> None:

@@ -15,7 +15,7 @@ from slopeline.config import Graph, Node, load
 from slopeline.config.response import Response, order_of, response, tuned_channels
 from slopeline.errors import ConfigError, SettingError, log, printable
 from slopeline.kernels.loop import HIGHEST_CROSSOVER
-from slopeline.kernels.loop_settings import LoopSettings
+from slopeline.kernels.loop_settings import UNSTATED, LoopSettings
 from slopeline.kernels.transfer import Transfer
 
 _FIGURES = "order", "delay", "noise_gain", "peak_gain", "bandwidth", "delay_s", "bandwidth_hz"
@@ -130,7 +130,7 @@ def _dashes(graph: Graph, responses: dict[str, Response]) -> Iterator[str]:
 
 
 def _margins_of_auto(graph: Graph, node: Node) -> str | None:
-    loop, rate = LoopSettings.among(vars(node.block.settings)), graph.rate(node.name)
+    loop, rate = getattr(node.block, "loop_settings", UNSTATED), graph.rate(node.name)
     if order_of(graph, node.name) != 1 or loop.crossover == "none":
         return None
     if not loop.hertz:

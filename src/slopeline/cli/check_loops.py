@@ -33,11 +33,12 @@ Figures = dict[str, Any]
 
 _LEGEND = f"""\
 Gain and phase are against the ideal, with the estimate's delay included.
-The loop is a PD controller with a damping of 0.8 and this velocity in its D term. The margins are
-those on a rigid mass. A resonance has {DAMPING:.0%} damping, and up to half the inertia in the load.
-Safe means: on the mass, the velocity costs at most {MAX_PHASE_COST:g} degrees of phase, and leaves \
-{MIN_PHASE_MARGIN:g} degrees and {MIN_GAIN_MARGIN:g} dB.
-At each resonance, the loop is stable with half and twice the gain, and with half the delay or none."""
+The loop is a PD controller with a damping of 0.8 and this velocity in its D term.
+The margins are those on a rigid mass. There, a safe velocity costs at most \
+{MAX_PHASE_COST:g} degrees, and leaves
+{MIN_PHASE_MARGIN:g} degrees and {MIN_GAIN_MARGIN:g} dB. It also holds each resonance \
+({DAMPING:.0%} damping, up to half the inertia in the load)
+with half and twice the gain, and with half the delay or none."""
 _ON_LOAD = f"""\
 No estimator holds a sensor on the load through resonances from under about {LOAD_LIMIT} times the
 crossover up. For a stiffer machine, give `sensor: load` and its `resonance`."""
@@ -46,7 +47,7 @@ crossover up. For a stiffer machine, give `sensor: load` and its `resonance`."""
 def loop_of(graph: Graph, name: str, flags: Mapping[str, Any]) -> LoopSettings:
     """Return an output's loop: as the last block on its way states it, with the flags over that."""
     way = [node.block for other, node in graph.nodes.items() if other in graph.upstream(name)]
-    stated = [block.loop for block in way if isinstance(getattr(block, "loop", None), LoopSettings)]
+    stated = [getattr(block, "loop_settings", UNSTATED) for block in way]
     own = next((loop for loop in reversed(stated) if loop.crossover is not None), UNSTATED)
     given = LoopSettings.among({**flags, "crossover": flags["crossover"] or "none"})
     return replace(own, **{key: getattr(given, key) for key in LOOP_KEYS if flags[key] is not None})
@@ -156,5 +157,6 @@ def _verdict(at: Figures) -> str:
 
 def _spans(spans: list[list[Any]]) -> str:
     if len(spans) > 4:  # as between the side lobes of a long kernel
-        return f"{_spans(spans[:3])}, and in {len(spans) - 3} more ranges {_spans([[spans[3][0], spans[-1][1]]])}"
+        rest = _spans([[spans[3][0], spans[-1][1]]])
+        return f"{_spans(spans[:3])}, and in {len(spans) - 3} more ranges {rest}"
     return in_words([(low, high or inf) for low, high in spans])

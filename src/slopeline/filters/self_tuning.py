@@ -8,7 +8,7 @@ from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from math import log
+from math import ceil, log
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from slopeline import core
 from slopeline.core.plans import Bank, Tether
 from slopeline.errors import Report
-from slopeline.filters.oscillation import OscillationMonitor, State
+from slopeline.filters.oscillation import FEWEST_CYCLES, Deviation, OscillationMonitor
 from slopeline.filters.recent_rows import RecentRows
 from slopeline.filters.stage import Steady
 from slopeline.frame import SECOND, Floats, Frame, Ints, Stream
@@ -68,7 +68,7 @@ class _Channel:
         self.monitor = OscillationMonitor()
         self.due = 0  # the slot from which it may be fitted again
         self.costly_fits = 0
-        self.rows = self.clamped = 0  # since the monitor's last window
+        self.rows = 0  # since the monitor's last window
 
 
 class _Bank:
@@ -80,7 +80,7 @@ class _Bank:
         self.weights = np.zeros((len(tuned), 1, self.length))
         for own, each in zip(self.weights, tuned, strict=True):
             own[0, : each.kernel.length] = each.kernel.weights
-        self.apart = apart = self.weights[:, 0].copy()
+        apart = self.weights[:, 0].copy()
         apart[:, : wide.length] -= wide.weights
         by_noise = _SIGMAS * np.linalg.norm(apart, axis=1) / _THIRD_DIFFERENCE
         self.leashes = np.array([[each.leash for each in tuned], by_noise])
@@ -264,12 +264,12 @@ class SelfTuningStage:
         self._wide, self._wide_weights = wide, wide.weights[None]
         self._fallback = Tuned(wide, wide.bandwidth())
         self._bank = self._fading = _Bank([self._fallback] * channels, wide)
-        stopped = {c.name: c.monitor for c in self._channels if c.monitor.state == State.CONFIRMED}
+        stopped = {c.name: c.monitor for c in self._channels if c.monitor.is_confirmed}
         self._channels = [_Channel(name, self._fallback) for name in stream.channels]
         for channel in self._channels:
             channel.monitor = stopped.get(channel.name, channel.monitor)
             self._tell(channel.name, self._fallback)
-        self._clamped = np.zeros(channels, np.int64)  # estimates in this slot
+        self._slowest_tone = 2 * self._demand(self._rate).loop.crossover  # that a kernel may start
         self._roughness = np.zeros(channels)
         self._faded_at = self._row = 0
         self._step = step if stream.uniform else float(round(step))
@@ -286,9 +286,8 @@ class SelfTuningStage:
     def _estimate(self, bank: _Bank, values: Floats) -> Floats:
         rows, wide = len(values), self._sums(self._wide_weights, len(values), self._wide.degree)
         fading = min(self._faded_at - self._row, rows)
-        before = self._held(self._fading, wide, self._roughness.copy())[0] if fading > 0 else wide
-        out, tuned = self._held(bank, wide, self._roughness)
-        self._clamped += (np.abs(out - tuned) > 0).sum(axis=0)
+        before = self._held(self._fading, wide, self._roughness.copy()) if fading > 0 else wide
+        out = self._held(bank, wide, self._roughness)
         if fading > 0:
             share = (self._faded_at - self._row - 1 - np.arange(fading)[:, None]) / _FADE
             change = (before[:fading] - out[:fading]) * share
@@ -303,11 +302,9 @@ class SelfTuningStage:
         t, _ = self._recent.latest(rows + steps)
         return t[steps:] - t[:rows] < steps * self._step / 2
 
-    def _held(self, bank: _Bank, wide: Floats, roughness: Floats) -> tuple[Floats, Floats]:
-        """Return the bank's estimates with their clamp, and without."""
-        tuned = self._sums(bank.weights, len(wide), self._order)
-        values = self._recent.latest(len(wide) + 3)[1]
-        return core.tether(tuned, wide, values, bank.leashes, roughness), tuned
+    def _held(self, bank: _Bank, wide: Floats, roughness: Floats) -> Floats:
+        tuned, rows = self._sums(bank.weights, len(wide), self._order), len(wide) + 3
+        return core.tether(tuned, wide, self._recent.latest(rows)[1], bank.leashes, roughness)
 
     def _sums(self, weights: Floats, rows: int, exact_to: int | None) -> Floats:
         length, order, exact_to = weights.shape[-1], self._order, exact_to or 0
@@ -329,14 +326,13 @@ class SelfTuningStage:
         slot = self._row // self._slot
         for column, channel in enumerate(self._channels if self._loop.crossover != "none" else ()):
             self._monitor(column, channel)
-        self._clamped[:] = 0
         if self._fits and self._fits[0][0] == slot:
             _, channel, result = self._fits.popleft()
             if (found := result()) and found.kernel:
                 channel.waiting = Tuned(found.kernel, found.bandwidth, found.leash)
                 self._weigh_margins(channel, found.cost)
         self._change_kernels(bank)
-        tunable = [c for c in self._channels if c.monitor.state != State.CONFIRMED]
+        tunable = [c for c in self._channels if not c.monitor.is_confirmed]
         if tunable and (channel := min(tunable, key=lambda each: each.due)).due <= slot:
             channel.due = slot + min(max(_PERIOD, _PERIOD_ROWS // self._slot), slot // 2 + 1)
             seconds = _DELAY * self._slot / self._rate
@@ -354,7 +350,7 @@ class SelfTuningStage:
     def _change_kernels(self, bank: _Bank) -> None:
         running = []
         for channel, before in zip(self._channels, bank.tuned, strict=True):
-            if channel.waiting and channel.monitor.allows_refit:
+            if channel.waiting and not channel.monitor.is_testing:
                 channel.tuned, channel.waiting = channel.waiting, None
             running.append(self._fallback if channel.monitor.needs_fallback else channel.tuned)
             if running[-1] is not before:
@@ -364,19 +360,20 @@ class SelfTuningStage:
             self._faded_at = self._row + _FADE
 
     def _monitor(self, column: int, channel: _Channel) -> None:
-        """Show the monitor a window: whole slots, and long enough for the kernel's slowest tone."""
+        """Show the monitor a window of whole slots, with room for the tones that it looks for."""
+        monitor, tuned = channel.monitor, channel.tuned
+        if tuned is self._fallback or monitor.is_confirmed:
+            return
+        slowest = monitor.frequency if monitor.is_testing else self._slowest_tone
+        rows = self._slot * ceil((FEWEST_CYCLES + monitor.is_testing) / slowest / self._slot - 0.01)
         channel.rows += self._slot
-        channel.clamped += self._clamped.item(column)
-        if (rows := channel.rows) < 2 * channel.tuned.kernel.length:
+        if monitor.is_testing and channel.rows < rows:
             return
-        clamped, channel.rows, channel.clamped = channel.clamped / rows, 0, 0
-        if not channel.monitor.is_interested(clamped):
-            return
-        own = _Bank([channel.tuned], self._wide)
-        values = self._recent.remembered()[1][-(rows + own.length - 1) :, column]
-        limit = max(own.leashes[0, 0], own.leashes[1, 0] * self._roughness[column])
-        channel.monitor.update(np.convolve(values, own.apart[0], "valid"), limit)
-        if channel.monitor.state == State.CONFIRMED:
+        values, channel.rows = self._recent.remembered()[1][-rows - 2 :, column], 0
+        least, by_noise = _Bank([tuned], self._wide).leashes[:, 0] * (1, self._roughness[column])
+        deviation = Deviation.of(values, tuned.kernel.weights, self._wide.weights)
+        monitor.update(deviation, by_noise / _SIGMAS, max(least, by_noise))
+        if monitor.is_confirmed:
             hertz = channel.monitor.frequency * self._rate
             self._report(
                 "self_excited",

@@ -149,7 +149,8 @@ class Bounds:
         reach = np.maximum(reach * np.float32(gain), reach / np.float32(gain))
         reach[f > _PHASE_KNOWN] = -1e9
         for delay in sorted(loop.delays):
-            hold = np.sinc(f) * np.exp(-2j * np.pi * f * (delay + 0.5)) / (2 * np.pi * f) ** 2
+            late = np.exp(-2j * np.pi * f * (delay + 0.5))
+            hold: Gains = np.asarray(late * np.sinc(f) / (2 * np.pi * f) ** 2)
             self._regions.append(_Region(proportional * hold, derivative * hold, reach))
         peaks = _peak_gain(1 - f, low, high) + _peak_gain(f, low, high) * (f > _PHASE_KNOWN)
         most = np.maximum(1 / (gain * peaks) - proportional, 0) / np.abs(derivative)
@@ -174,7 +175,7 @@ def _peak_gain(frequency: Floats, low: float, high: float) -> Floats:
 
 def _mode(detuning: Floats) -> Gains:
     """Return a resonance's gain over the size of the mass's, at a frequency of 1."""
-    return 1 / (detuning**2 - 1 + 2j * DAMPING * detuning)
+    return np.asarray(1 / (detuning**2 - 1 + 2j * DAMPING * detuning))
 
 
 def _along(points: Gains) -> NDArray[np.float32]:

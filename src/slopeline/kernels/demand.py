@@ -38,7 +38,7 @@ class Demand:
         size = 1 << max(32 * len(weights), 1024).bit_length()
         even = np.linspace(0, 0.5, size // 2 + 1)
         ratio = np.fft.rfft(weights, size)[1:] / (2j * np.pi * even[1:]) ** self.order
-        return self.is_met_by(np.interp(self.frequency, even, np.r_[1, ratio]))
+        return self.is_met_by(np.asarray(np.interp(self.frequency, even, np.r_[1, ratio])))
 
     def is_met_by(self, ratio: Gains) -> bool:
         """Judge an estimate by its gain over the ideal derivative's, at each of `frequency`."""

@@ -60,7 +60,7 @@ class Loop:
     def terms(self, frequency: Floats) -> tuple[float, Gains]:
         """Return the gains of the P term, and of the D term with a perfect velocity."""
         natural = 2 * np.pi * self.crossover / _CROSSOVER
-        return natural**2, 2 * _DAMPING * natural * 2j * np.pi * frequency
+        return natural**2, np.asarray(2 * _DAMPING * natural * 2j * np.pi * frequency)
 
     def controller(self, frequency: Floats, ratio: Gains | float) -> Gains:
         """Return its complex gain with a velocity whose gain over the ideal is `ratio`."""
@@ -179,7 +179,7 @@ def _spaced(low: float, high: float, step: float) -> Floats:
 
 
 def _is_stable(gain: Gains) -> bool:
-    """Apply Nyquist's criterion: 1 + gain starts on the negative axis, and must turn half a turn."""
+    """Apply Nyquist's criterion: from the negative axis, 1 + gain must make half a turn."""
     distance = -1 - gain
     turned = np.angle(distance[0]) + np.angle(distance[1:] * distance[:-1].conj()).sum()
     return bool(abs(turned - np.pi) < 1)

@@ -58,8 +58,8 @@ def mode_crossings(
     share = np.clip(before.imag / (before.imag - after.imag + 1e-300), 0, 1)
     beyond = before.real + share * (after.real - before.real) <= -1
     turns = np.where(above[mode, at], 1.0, -1.0) * np.where(at == len(frequency) - 2, 0.5, 1)
-    count = len(resonances)
-    return np.bincount(mode, 1.0 * beyond, count), np.bincount(mode, turns * beyond, count)
+    crossings, net = (np.bincount(mode, each * beyond, len(resonances)) for each in (1.0, turns))
+    return crossings.astype(np.float64), net.astype(np.float64)
 
 
 def _sampled_modes(resonances: Floats, delay: float) -> tuple[Floats, Floats]:

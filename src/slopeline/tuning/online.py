@@ -6,6 +6,7 @@ fitted kernel runs a wide one, which follows motion that the past has not shown.
 
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from itertools import product
 from math import ceil, hypot, log2
 
 import numpy as np
@@ -104,16 +105,17 @@ def wide_kernel(demand: Demand, rate: float) -> Kernel | None:
 
 
 def _wide_velocity(demand: Demand, bandwidth: float) -> Kernel | None:
-    """It is the fallback if the loop proves faster than stated, so try to hold such a loop too."""
+    """It is the fallback where a loop is not as stated, so try to hold faster and softer ones."""
     loop = demand.loop
     fastest = min(_FASTEST_LOOP / (loop.delay + 1), bandwidth)
     faster = [max(min(times * loop.crossover, fastest), loop.crossover) for times in _FASTER_LOOPS]
-    for followed in bandwidth, bandwidth / 2, 0.0:
-        for crossover in dict.fromkeys([*faster, loop.crossover]):
-            own = replace(demand, loop=loop.at(crossover))
-            kernel = quietest_safe(own, _shape(1), followed, MAX_TAPS)
-            if kernel and demand.is_met(kernel.weights):
-                return kernel
+    loops = [loop.at(crossover) for crossover in [*faster, loop.crossover]]
+    if loop.sensor == "motor" and loop.crossover <= fastest:
+        loops = [replace(each, resonance=None) for each in loops] + loops
+    for followed, each in product((bandwidth, bandwidth / 2, 0.0), dict.fromkeys(loops)):
+        kernel = quietest_safe(Demand(1, each), _shape(1), followed, MAX_TAPS)
+        if kernel and demand.is_met(kernel.weights):
+            return kernel
     return None
 
 

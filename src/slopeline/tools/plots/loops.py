@@ -23,7 +23,7 @@ class OpenLoop:
 def draw_open_loops(
     gain: Axes, phase: Axes, loops: Mapping[str, OpenLoop], colours: Mapping[str, str]
 ) -> list[tuple[Artist, str]]:
-    """Draw each loop on the rigid mass and on one flexible machine. Returns the legend's entries."""
+    """Draw each loop on the rigid mass and on a flexible machine. Returns legend entries."""
     entries: dict[str, Artist] = {}
     for name, colour in colours.items():
         if not (each := loops.get(name)):
@@ -49,7 +49,7 @@ def draw_open_loops(
                 entries.setdefault("unstable\nresonances", band)
     phase.sharex(gain)
     gain.set(title="open loop", ylabel="gain (dB)", ylim=(-50, 40))
-    phase.set(ylabel="phase (degrees)", ylim=(-365, 5), yticks=range(-360, 1, 90))
+    phase.set(ylabel="phase (degrees)", ylim=(-330, 30), yticks=range(-270, 1, 90))
     for axes, critical in (gain, 0), (phase, -180):
         axes.axhline(critical, color="0.2", linestyle="--", linewidth=1)
         axes.set_xlabel("frequency (Hz)")
@@ -61,7 +61,7 @@ def draw_open_loops(
 def _draw(gain: Axes, phase: Axes, hertz: Floats, values: Gains, colour: str, width: float) -> None:
     """The phase is wrapped, and ends where the gain has become too small for it to matter."""
     decibels = 20 * np.log10(np.abs(values) + 1e-30)
-    degrees = np.angle(-values, deg=True) - 180
+    degrees = (np.angle(values, deg=True) - 30) % 360 - 330
     hidden = (np.abs(np.diff(degrees, prepend=degrees[0])) > 180) | (decibels < -50)
     gain.plot(hertz, decibels, color=colour, linewidth=width)
     phase.plot(hertz, np.where(hidden, np.nan, degrees), color=colour, linewidth=width)
