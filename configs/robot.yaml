@@ -31,6 +31,7 @@ blocks:
     input: arm
     order: 1
     crossover: 5
+    low_rate: warn  # lets you try a sensor too slow for that loop; remove it before you close one
 
   # Each order multiplies the noise, and so needs a lower bandwidth. These two suit feed-forward
   # and monitoring, not fast feedback.

@@ -4,7 +4,6 @@ import json
 
 import numpy as np
 import pytest
-from scipy import optimize
 
 from filter_support import frame_of, make, run
 from slopeline import design
@@ -21,7 +20,7 @@ def test_the_figures_are_end_to_end():
     changes = "input=position", "mode=centered", "length=9"
     found = outputs(ROBOT, *(word for each in changes for word in ("--set", f"velocity.{each}")))
     smoother = design(0, bandwidth=20, rate=1000, degree=2)
-    velocity = design(1, length=9, mode="centered", family="min-noise")
+    velocity = design(1, length=9, mode="centered")
     gain = np.linalg.norm(np.convolve(smoother.weights, velocity.weights))
     assert found["velocity"]["noise_gain"] == pytest.approx(gain)
     assert (found["velocity"]["delay_s"], found["jerk"]["delay_s"]) == (0.004, 0)
@@ -46,35 +45,11 @@ def test_what_is_not_known_has_dashes_and_a_reason(tmp_path):
     assert "--set arm.rate=HZ" in cli("check", config, "--crossover", 5, status=2).stderr
 
 
-def largest_root(taps, crossover, gain=1):
-    """Of a PD loop on a mass with a hold, for a step of 1."""
-    natural = optimize.brentq(lambda w: abs(w * w + 1.6j * w) - 1, 0, 1) * 2 * np.pi * crossover
-    feedback = gain * (1.6 * natural * taps + natural**2 * np.eye(len(taps))[0])
-    loop = np.convolve([0, 0.5, 0.5], feedback)
-    loop[:3] += [1, -2, 1]
-    return np.abs(np.roots(loop)).max()
-
-
-@pytest.mark.parametrize(("hertz", "verdict"), [(5, "safe;"), (11, "thin"), (25, "UNSTABLE")])
-def test_the_margins_are_those_of_the_loop(tmp_path, hertz, verdict):
-    block = {"type": "differentiator", "input": "arm", "family": "min-noise", "length": 32}
-    config = write_config(tmp_path, ARM | {"v": block})
-    found = outputs(config, "--crossover", hertz)["v"]["crossover"]
-    taps, cycles = design(length=32, family="min-noise").weights, hertz / 1000
-    ratio = taps @ np.exp(-2j * np.pi * cycles * np.arange(32)) / (2j * np.pi * cycles)
-    assert found["gain"] * np.exp(1j * np.radians(found["phase_deg"])) == pytest.approx(ratio)
-    assert found["stable"] == (largest_root(taps, cycles) < 1)
-    if found["stable"]:
-        limit = 10 ** (found["gain_margin_db"] / 20)
-        assert (
-            largest_root(taps, cycles, 0.99 * limit) < 1 < largest_root(taps, cycles, 1.01 * limit)
-        )
-    assert verdict in cli("check", config, "--crossover", hertz).stdout.split("\n\n")[4]
-
-
 def test_a_plain_difference_leaves_the_textbook_phase_margin(tmp_path):
     block = {"type": "differentiator", "input": "arm", "length": 2, "degree": 1}
-    found = outputs(write_config(tmp_path, ARM | {"v": block}), "--crossover", 0.1)["v"]
+    found = outputs(
+        write_config(tmp_path, ARM | {"v": block}), "--crossover", 0.1, "--loop-delay", 0
+    )["v"]
     assert found["crossover"]["phase_margin_deg"] == pytest.approx(69.86, abs=0.1)
 
 

@@ -11,9 +11,11 @@ import pytest
 
 from feed_support import assert_right_or_missing
 from slopeline import ConfigError, Pipeline, design, differentiate
+from slopeline.filters.refits import Refits
 from slopeline.filters.self_tuning import SelfTuningStage
 from slopeline.formats.kernel_file import read_kernel_file
 from slopeline.frame import Frame, Gap, Stream
+from slopeline.kernels.loop_settings import LoopSettings
 from support import (
     ROOT,
     assert_same_bits,
@@ -42,10 +44,16 @@ def encoder(x):
     return np.round(x / COUNT) * COUNT
 
 
-def run(x, order=1, **settings):
+def ignore(counter, message):
+    pass
+
+
+def run(x, order=1, **loop):
     """The estimates, and each kernel in turn."""
-    kernels = []
-    stage = SelfTuningStage(order, tell=lambda _, tuned: kernels.append(tuned.kernel), **settings)
+    kernels, loop = [], LoopSettings.parse(**loop)
+    stage = SelfTuningStage(
+        Refits(order, ignore, loop, tell=lambda _, new: kernels.append(new.kernel))
+    )
     (out,) = stage.feed(Frame(np.arange(len(x)) * 10**6, x[:, None].copy(), EVEN))
     return out.values[:, 0], kernels
 
@@ -131,7 +139,7 @@ def stalled(rows, stalls):
 def test_a_burst_after_a_stall_gives_no_spike_and_undoes_no_tuning(spread):
     t, random = stalled(3000, [2000, 2800]), np.random.default_rng(1)
     t[2001:2035] += random.integers(-spread // 3, spread // 3 + 1, 34)
-    samples = {"x": motion(t / 1e9) + random.normal(0, 1e-5, len(t))}
+    samples = {"x": motion(t / 1e9) + random.normal(0, 1e-3, len(t))}
     blocks = {"a": {"type": "differentiator", "input": "in", "order": 2, "kernel": "auto"}}
     out, stats = run_pushed(blocks, samples, t)
     miss = abs(out["a.x"] - motion(t / 1e9, 2))
@@ -156,7 +164,7 @@ def test_a_lasting_change_of_rate_is_followed(step):
 
 
 def test_a_reset_clock_and_a_gap_of_unknown_length_give_no_wrong_value():
-    stage, out = SelfTuningStage(1), []
+    stage, out = SelfTuningStage(Refits(1, ignore)), []
     for start, stop in pairwise(range(0, 5000, 700)):
         t = np.arange(start, stop) % 2100
         values = (2.0 * t / RATE + start)[:, None]
@@ -212,7 +220,7 @@ def test_no_sample_waits_for_a_refit_that_is_late(tmp_path):
         ({"kernel": "auto", "bandwidth": 3}, "`kernel` settles this"),
         ({"kernel": "auto", "mode": "centered"}, "`kernel` settles this"),
         ({"kernel": "auto", "crossover": 200}, "so fast a loop"),
-        ({"crossover": 5}, "is for `kernel: auto`"),
+        ({"save": "k.yaml"}, "is for `kernel: auto`"),
     ],
 )
 def test_wrong_settings_are_refused(settings, message):

@@ -9,6 +9,7 @@ from fusion_support import KINDS, encoder, motion, sensor, write_csv
 from slopeline import SettingError
 from slopeline.cli import pipeline
 from slopeline.formats.fused_file import FusedFile, write_fused_file
+from slopeline.kernels.loop_settings import LoopSettings
 from slopeline.tuning import Timing
 from slopeline.tuning.fused_tuner import tune_fused
 from support import cli, read_output, rms, write_config
@@ -62,7 +63,7 @@ def test_a_sensor_that_does_not_match(measures, values, message):
 
 def test_a_simulated_loop_holds_with_twice_the_gain(tmp_path):
     crossover, step = 8, 1 / 250
-    tuning = tuned(encoder(T), sensor(T, 2, 2 * step), crossover=crossover)
+    tuning = tuned(encoder(T), sensor(T, 2, 2 * step), loop=LoopSettings(crossover, 0.0, ()))
     on_x, on_u = (each.weights for each in tuning.kernel.pairs[1])
     natural = 2 * np.pi * crossover / 1.645
     x, force, velocity = np.zeros(1500), np.zeros(1500), 1.0
@@ -77,7 +78,8 @@ def test_a_simulated_loop_holds_with_twice_the_gain(tmp_path):
     as_block(tuning, tmp_path)
     fusion = {"type": "fusion", "input": "in", "kernel": "k.yaml"}
     config = write_config(tmp_path, {"in": {"type": "push_source", "rate": 250}, "f": fusion})
-    shown = CliRunner().invoke(pipeline, ["check", str(config), "--crossover", "8", "--json"])
+    loop = "--crossover", "8", "--loop-delay", "0", "--resonance", "none"
+    shown = CliRunner().invoke(pipeline, ["check", str(config), *loop, "--json"])
     figures = json.loads(shown.stdout)["outputs"]["f"]
     assert figures["crossover"]["safe"]
     assert figures["noise_gain"] == pytest.approx(np.linalg.norm(on_x), rel=0.01)

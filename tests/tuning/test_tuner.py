@@ -6,9 +6,9 @@ from scipy import linalg, optimize, signal
 
 from slopeline import Filter
 from slopeline.errors import ConfigError, SettingError
+from slopeline.kernels.constrained import fit_within
+from slopeline.kernels.subspace import ExactSpace
 from slopeline.tuning import Timing, tune
-from slopeline.tuning.exact import ExactSpace
-from slopeline.tuning.gain_cap import restraint
 from slopeline.tuning.spectrum import split_spectrum
 
 RATE = 100
@@ -104,7 +104,7 @@ def test_the_gain_stays_under_its_cap():
 def test_a_capped_fit_is_as_good_as_a_general_solver_finds():
     rows = np.random.default_rng(2).normal(size=(40, 13))
     space = ExactSpace.of(np.eye(12), order=1, lag=0)
-    taps = space.solve(np.vstack([rows, restraint(space, rows, 0.3)]))
+    taps = fit_within(space, rows, None, 0.3).coefficients
 
     def cost(taps):
         return np.sum((rows[:, :-1] @ taps - rows[:, -1]) ** 2)

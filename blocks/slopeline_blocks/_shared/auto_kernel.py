@@ -6,7 +6,8 @@ from pathlib import Path
 
 from slopeline.block import Block
 from slopeline.errors import SettingError, log
-from slopeline.filters.self_tuning import SelfTuningStage, Tuned
+from slopeline.filters.refits import Refits, Tuned
+from slopeline.filters.self_tuning import SelfTuningStage
 from slopeline.kernels.loop_settings import LoopSettings, LoopTooFast
 from slopeline.tuning.online import Past, Refit, as_integers
 from slopeline_blocks._shared.refitter import Refitter
@@ -22,27 +23,23 @@ class AutoKernel:
     ) -> None:
         self.live = False
         self._block, self._order, self._loop, self._too_fast = block, order, loop, too_fast
-        self._tuned: dict[str, tuple[Tuned, SelfTuningStage]] = {}
+        self._tuned: dict[str, tuple[Tuned, Refits]] = {}
         self._refitter: Refitter | None = None
 
     def new_stage(self) -> SelfTuningStage:
-        def tell(channel: str, tuned: Tuned) -> None:
-            self._tuned[channel] = tuned, stage
+        return SelfTuningStage(self.new_refits(), self._block.settings.max_missing)
 
-        stage = SelfTuningStage(
-            self._order,
-            self._block.report,
-            self._loop,
-            self._block.settings.max_missing,
-            self._begin,
-            tell,
-            too_fast=self._too_fast,
-        )
-        return stage
+    def new_refits(self) -> Refits:
+        def tell(channel: str, tuned: Tuned) -> None:
+            self._tuned[channel] = tuned, refits
+
+        report = self._block.report
+        refits = Refits(self._order, report, self._loop, self._begin, tell, too_fast=self._too_fast)
+        return refits
 
     def bandwidths(self) -> dict[str, float]:
         """Return each channel's, in Hz."""
-        return {name: tuned.bandwidth * stage.rate for name, (tuned, stage) in self._tuned.items()}
+        return {name: tuned.bandwidth * own.rate for name, (tuned, own) in self._tuned.items()}
 
     def open(self) -> None:
         if (path := self._block.settings.save) and not path.parent.is_dir():
@@ -66,8 +63,8 @@ class AutoKernel:
         bandwidths = self.bandwidths()
         widest = max(bandwidths, key=bandwidths.__getitem__)
         rate, kernels = float(f"{self._tuned[widest][1].measured_rate():.9g}"), {}
-        for channel, (tuned, stage) in self._tuned.items():
-            if abs(stage.measured_rate() / rate - 1) > 0.01:
+        for channel, (tuned, own) in self._tuned.items():
+            if abs(own.measured_rate() / rate - 1) > 0.01:
                 log.warning("%s: %r has another rate, and is not saved.", self._block.name, channel)
             elif tuned.kernel.denominator.bit_count() == 1:
                 kernels[channel] = tuned.kernel

@@ -4,10 +4,10 @@ from pathlib import Path
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, StrictFloat, WrapValidator
+from pydantic import BeforeValidator, Field, WrapValidator
 
 from slopeline.block.upstream import Upstream
-from slopeline.errors import ConfigError, SettingError
+from slopeline.errors import ConfigError, SettingError, log
 from slopeline.filters.band import BandStage
 from slopeline.filters.stage import Stage
 from slopeline.filters.tuned import TunedStages
@@ -80,18 +80,16 @@ class Smoother(KernelBlock):
             description="In place of the settings above: a file from `pipeline tune`, or `auto` "
             "for a causal kernel that tunes itself while it runs.",
         )
-        crossover: Annotated[StrictFloat | Literal["none"] | None, WrapValidator(_as_given)] = (
-            Field(
-                None,
-                description="In Hz, that of the loop which it closes. Alone, it gives the quietest "
-                "kernel that is safe in that loop; `auto` keeps to such kernels. `none`: no loop.",
-            )
+        crossover: Annotated[float | Literal["none"] | None, WrapValidator(_as_given)] = Field(
+            None,
+            description="In Hz, that of the loop which it closes. Alone, it gives the quietest "
+            "kernel that is safe in that loop; `auto` keeps to such kernels. `none`: no loop.",
         )
         loop_delay: float | None = Field(
             None, description="Seconds from a sample to its torque. Default: one sample period."
         )
         resonance: Annotated[
-            tuple[float, float] | StrictFloat | Literal["none"] | None, WrapValidator(_as_given)
+            tuple[float, float] | float | Literal["none"] | None, WrapValidator(_as_given)
         ] = Field(
             None,
             description="`[LOW, HIGH]` in Hz, where the machine may resonate; `none` if it is "
@@ -100,15 +98,22 @@ class Smoother(KernelBlock):
         sensor: Sensor | None = Field(
             None, description="Which side of the machine's spring it is on. Default: motor."
         )
+        low_rate: Literal["refuse", "warn"] = Field(
+            "refuse",
+            description="If the input's rate is too low for `crossover`: refuse to run, or warn "
+            "and run a kernel that is not safe in that loop.",
+        )
         save: Path | None = Field(
             None, description="With `auto`: a kernel file to write when the run ends."
         )
 
     settings: Settings
-    runs_any_rate = True
-    """Whether it goes on, with a warning, when stamps show a rate that is too low for its loop."""
     channel_kernels: Mapping[str, Kernel] = MappingProxyType({})
     """Those of a kernel file, where they differ from channel to channel."""
+    is_too_fast = False
+    """Whether its loop has proved too fast for the rate."""
+    _is_live = True
+    _is_quiet = False  # while a config is only checked, and once a recording's user has been told
     _auto: "AutoKernel | None" = None
 
     def setup(self) -> None:
@@ -135,10 +140,12 @@ class Smoother(KernelBlock):
             self._is_for_loop = isinstance(found, InLoop)
 
     def expect_rate(self, rate: float) -> None:
+        self._is_quiet = True
         if isinstance(self._stage, BandStage):
             self.kernel = self._stage.kernel_at(rate)
         elif self._auto:
-            self._auto.new_stage().first_kernel(rate)
+            self._auto.new_refits().wide_kernel(rate)
+        self._is_quiet = False
         if self.kernel and not self._is_for_loop:
             kernels = self.kernel, *self.channel_kernels.values()
             if doubt := next(
@@ -147,20 +154,29 @@ class Smoother(KernelBlock):
                 self.report("unsafe_kernel", doubt)
 
     def too_fast(self, error: LoopTooFast, substitute: str) -> None:
-        """Stamps have shown a rate that is too low for the loop."""
-        if not self.runs_any_rate:
+        """Refuse a rate that is too low for the loop, or tell of it once the run has begun."""
+        if self.settings.low_rate == "refuse":
             raise error
-        self.report("unsafe_kernel", f"{error.problem} Until then, it runs with {substitute}.")
+        self.is_too_fast = True
+        if self._is_quiet:
+            return
+        if self._is_live:
+            self.report("unsafe_kernel", error.notice(substitute))
+        else:  # a recording closes no loop
+            log.info("%s: %s", self.name, error.notice(substitute))
+            self._is_quiet = True
 
     def expect_inputs(self, inputs: Mapping[str, Upstream]) -> None:
+        self._is_live = any(each.live for each in inputs.values())
         if self._auto:
-            self._auto.live = any(each.live for each in inputs.values())
+            self._auto.live = self._is_live
 
     def bandwidths(self) -> dict[str, float]:
         """Of each channel, in Hz, if they change while it runs."""
         return self._auto.bandwidths() if self._auto else {}
 
     def share_with(self, copy: Self) -> None:
+        copy._is_live = self._is_live
         if self._auto:
             copy._stage = self._auto.new_stage()
 

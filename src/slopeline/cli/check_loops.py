@@ -13,6 +13,7 @@ from slopeline.kernels.loop import (
     MAX_PHASE_COST,
     MIN_GAIN_MARGIN,
     MIN_PHASE_MARGIN,
+    RESONANCE_MARGIN,
     STIFFEST,
     Estimate,
     Loop,
@@ -38,7 +39,7 @@ The margins are those on a rigid mass. There, a safe velocity costs at most \
 {MAX_PHASE_COST:g} degrees, and leaves
 {MIN_PHASE_MARGIN:g} degrees and {MIN_GAIN_MARGIN:g} dB. It also holds each resonance \
 ({DAMPING:.0%} damping, up to half the inertia in the load)
-with half and twice the gain, and with half the delay or none."""
+with {RESONANCE_MARGIN:g} dB more or less gain, and with half the delay or none."""
 _ON_LOAD = f"""\
 No estimator holds a sensor on the load through resonances from under about {LOAD_LIMIT} times the
 crossover up. For a stiffer machine, give `sensor: load` and its `resonance`."""

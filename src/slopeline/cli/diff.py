@@ -33,7 +33,6 @@ from slopeline.kernels.fused import STATES
 from slopeline.kernels.loop_settings import LOOP_KEYS, LoopSettings
 from slopeline.runtime.runner import Runner
 from slopeline_blocks._shared.filter_block import FilterBlock
-from slopeline_blocks.filters.smoother import Smoother
 
 Content = TypeVar("Content")
 
@@ -108,9 +107,6 @@ def command(file: str, output: str, plot: Path | None, auto: bool, **flags: Any)
         outputs = list(graph.nodes["output"].inputs)
         for name in outputs if centered else ():
             graph.nodes[name].block = _Auto(name, graph.nodes[name].block.settings)
-        for node in graph.nodes.values():
-            if isinstance(node.block, Smoother):
-                node.block.runs_any_rate = False  # the crossover was given for this very file
         source, is_file = graph.sources[0], file != "-" and not Path(file).is_fifo()
         with (
             _plotting(plot, graph, file) if plot else nullcontext(),

@@ -26,6 +26,7 @@ blocks:
     # Hz, of the loop that it closes. You get the quietest kernel that is safe in that loop.
     # With no loop, give `bandwidth` in its place: the fastest motion to follow.
     crossover: 5
+    low_rate: warn  # lets you try a sensor too slow for that loop; remove it before you close one
 
   # Watch it with `pipeline echo` or `pipeline scope`. For a file, run with -o FILE, or:
   #   output: {type: file_sink, input: [sensor, velocity], path: velocity.csv}

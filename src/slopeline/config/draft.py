@@ -23,7 +23,7 @@ _DESIGN = ["bandwidth", "notch", "length", "degree", "mode", "lag", "family", "z
 _REPLACES = {
     "length": ["bandwidth", *LOOP_KEYS],
     "bandwidth": ["length", *LOOP_KEYS],
-    "crossover": ["bandwidth", "length"],
+    "crossover": ["bandwidth", "length", "low_rate"],
     "kernel": [*_DESIGN, *LOOP_KEYS],
     "kernel=auto": _DESIGN,
     "crossover=none": [],

@@ -16,6 +16,7 @@ from slopeline.kernels.loop_settings import LoopTooFast, refuse
 
 _FIRST_LOOK, _LONGEST_LOOK = 8, 256  # steps over which the rate of trusted stamps is measured
 _TOLERANCE = 0.03  # by which that rate may stray before the kernel follows
+_SAFE_RISE = 0.25  # for a loop, which faster samples only make safer; its design holds up the feed
 
 
 class BandStage:
@@ -23,7 +24,7 @@ class BandStage:
 
     A source's `rate` settles the kernel at once. Without one, the first few rows wait until their
     stamps have shown it. If it changes later, a new stage is warmed up on the latest rows.
-    Where they show a rate too low for a loop, `too_fast` raises, or else the nearest kernel runs.
+    At a rate too low for a loop, `too_fast` raises, or else the nearest kernel runs.
     """
 
     def __init__(
@@ -47,11 +48,11 @@ class BandStage:
         self._repeats = 0  # rows that a new stage gives, and the last one gave already
         self._notified = False
 
-    def kernel_at(self, rate: float, is_measured: bool = False) -> Kernel:
+    def kernel_at(self, rate: float) -> Kernel:
         try:
             kernel, notice = self._recipe.at(rate * self._options.pace)
         except LoopTooFast as error:
-            if not (is_measured and isinstance(self._recipe, InLoop)):
+            if not isinstance(self._recipe, InLoop):
                 raise
             nearest = self._recipe.nearest()
             self._too_fast(error, f"the kernel of `bandwidth: {nearest.bandwidth:g}`")
@@ -106,7 +107,8 @@ class BandStage:
         rate, doubt = self._meter.read()
         if self._stage:
             self._forget(2 * self._stage.kernel.length + _LONGEST_LOOK)
-            if not rate or abs(rate / self._rate - 1) <= _TOLERANCE + doubt:
+            rise = _SAFE_RISE if isinstance(self._recipe, InLoop) else _TOLERANCE
+            if not rate or -_TOLERANCE - doubt <= rate / self._rate - 1 <= rise + doubt:
                 return []
         if not rate:  # a lone sample has none, and no estimate from any kernel
             stage = Stage(
@@ -145,7 +147,7 @@ class BandStage:
         return out
 
     def _new_stage(self, rate: float) -> Stage:
-        kernel, self._rate = self.kernel_at(rate, not self._stream.uniform), rate
+        kernel, self._rate = self.kernel_at(rate), rate
         most = self._options.max_missing
         most = self._recipe.spare(kernel) if most is None else most
         return Stage(

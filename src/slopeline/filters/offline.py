@@ -16,6 +16,7 @@ from slopeline.filters.auto import AutoStage, refuse_beside_auto, refuse_centere
 from slopeline.filters.band import BandStage
 from slopeline.filters.noise import MOST_CHANNELS, MOST_ROWS, in_words, worst_noise
 from slopeline.filters.options import Boundary, Irregular, Options
+from slopeline.filters.refits import Refits
 from slopeline.filters.self_tuning import SelfTuningStage
 from slopeline.filters.stage import Filtering, Stage
 from slopeline.frame import SECOND, Floats, Frame, Ints, Stream
@@ -161,7 +162,7 @@ def differentiate(
     else:
         stage = BandStage(kernel, options, run.report)
     if auto and mode == "causal":
-        stage = SelfTuningStage(order, run.report, loop, max_missing, pace=speed)
+        stage = SelfTuningStage(Refits(order, run.report, loop, pace=speed), max_missing)
     elif auto:
         tell = logging.getLogger("slopeline").info
         stage = AutoStage(order, tell, max_missing=max_missing, ends=boundary == "fit", pace=speed)

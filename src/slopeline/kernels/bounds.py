@@ -17,7 +17,13 @@ from numpy.typing import NDArray
 
 from slopeline.kernels.demand import LOWER, MAX_OVERSHOOT, STABLE_MARGIN, Demand
 from slopeline.kernels.kernel import TOLERANCE
-from slopeline.kernels.loop import MAX_PHASE_COST, MIN_GAIN_MARGIN, MIN_PHASE_MARGIN, Loop
+from slopeline.kernels.loop import (
+    MAX_PHASE_COST,
+    MIN_GAIN_MARGIN,
+    MIN_PHASE_MARGIN,
+    RESONANCE_MARGIN,
+    Loop,
+)
 from slopeline.kernels.plant import DAMPING, RESIDUE, mass_response
 from slopeline.kernels.transfer import Floats, Gains
 
@@ -25,6 +31,7 @@ SLACK = 2e-3  # by which a response may cross a bound, against the ideal gain
 
 _SPARE = 0.95  # of each limit is used
 _STABLE_PHASE_MARGIN = 10.0  # degrees
+_SLOW_AND_FAST = 0.018, 0.026  # cycles of the crossover, in the loop's delay and a sample period
 _LEAST_GAIN = 0.7  # against the ideal, up to the crossover. With less, a right phase is of no use.
 _PHASE_KNOWN = 0.3  # cycles a sample. Above, aliasing blurs a resonance's phase: only gain counts.
 _DIRECTIONS = np.exp(2j * np.pi * np.arange(128) / 128)
@@ -138,7 +145,10 @@ class Bounds:
             self._regions.append(_Region(proportional * mass, derivative * mass, reach))
 
     def _add_resonances(self, loop: Loop, low: float, high: float) -> None:
-        f, gain = self.frequency, 10 ** (MIN_GAIN_MARGIN / _SPARE / 20)
+        """Keep the full gain margin where the loop is slow enough for that to cost little."""
+        speed = loop.crossover * (loop.delay + 1)
+        margin = np.interp(speed, _SLOW_AND_FAST, [MIN_GAIN_MARGIN, RESONANCE_MARGIN])
+        f, gain = self.frequency, 10 ** (float(margin) / _SPARE / 20)
         proportional, derivative = loop.terms(f)
         coarse = np.geomspace(f[0], 0.5, ceil(log(0.5 / f[0], 1.03)))
         table = _along(_templates(coarse, low, high, RESIDUE[loop.sensor])).max(axis=1)

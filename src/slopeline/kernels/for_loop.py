@@ -51,7 +51,7 @@ def quietest_safe(
     fewest = shape.degree + 2 * len(shape.nulls) + 4
     fewest += ceil(1 / min(shape.nulls)) if shape.nulls else 0
     stretch = FOLLOWED * (1 + shape.order) / 2 / bandwidth
-    lengths = [min(max(ceil(each * stretch), fewest) + shape.lag, most) for each in _WINDOWS]
+    lengths = [min(max(round(each * stretch), fewest) + shape.lag, most) for each in _WINDOWS]
     bounds = Bounds([demand], lengths[-1], bandwidth, shape.lag)
     f, best = bounds.frequency, None
     start = rough_response(demand, f)

@@ -21,6 +21,7 @@ Span = tuple[float, float]
 MAX_PHASE_COST = 15.0  # degrees
 MIN_PHASE_MARGIN = 30.0  # degrees
 MIN_GAIN_MARGIN = 6.0  # dB
+RESONANCE_MARGIN = 4.0  # dB, on each flexible machine
 HIGHEST_CROSSOVER = 0.25
 STIFFEST = 2.0  # a faster resonance hardly shows in the samples
 
@@ -149,9 +150,9 @@ class Estimate:
         edges = np.flatnonzero(np.diff(unstable, prepend=False, append=False)).reshape(-1, 2)
         return [(float(resonances[first]), float(resonances[end - 1])) for first, end in edges]
 
-    def holds_machines(self, loop: Loop, margin: float = MIN_GAIN_MARGIN) -> bool:
-        """Tell whether every machine is stable with gains `margin` dB off, and with less delay."""
-        more = 10 ** (margin / 20)
+    def holds_machines(self, loop: Loop) -> bool:
+        """Tell whether every machine is stable with more and less gain, and with less delay."""
+        more = 10 ** (RESONANCE_MARGIN / 20)
         trials = [(more, delay) for delay in sorted(loop.delays, reverse=True)]
         return not any(
             self.unstable_resonances(replace(loop, delay=delay), gain)

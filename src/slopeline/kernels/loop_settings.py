@@ -27,9 +27,13 @@ _AROUND = 0.8, 1.2  # the range that a single resonance stands for
 class LoopTooFast(SettingError):
     """No kernel is safe in the loop at this sample rate."""
 
+    def notice(self, substitute: str) -> str:
+        """Word it for a filter that goes on all the same."""
+        return f"{self.problem} As it is, it runs with {substitute}."
+
 
 def refuse(error: LoopTooFast, substitute: str) -> None:
-    """Raise the error. A live run puts a warning in this function's place, and goes on."""
+    """Raise the error. A block with `low_rate: warn` has a warning in this function's place."""
     raise error
 
 
@@ -87,13 +91,16 @@ class LoopSettings:
                 f"{self.hertz:g} Hz is too low for samples at {rate:.4g} Hz. Give "
                 f"{_SLOWEST * rate:.2g} Hz or more, or resample to a lower rate.",
             )
-        delay = 1.0 if self.loop_delay is None else round(self.loop_delay * rate, 9)
+        delay = 1.0 if self.loop_delay is None else _rounded(self.loop_delay * rate)
         if delay > _LONGEST_DELAY:
             raise SettingError(
                 "loop_delay", f"is over {_LONGEST_DELAY:,.0f} sample periods. Give it in seconds."
             )
-        span = self.resonance and (self.resonance[0] / rate, self.resonance[1] / rate)
-        return Loop(self.hertz / rate, delay, span, self.sensor)
+        span = self.resonance and (
+            _rounded(self.resonance[0] / rate),
+            _rounded(self.resonance[1] / rate),
+        )
+        return Loop(_rounded(self.hertz / rate), delay, span, self.sensor)
 
     def demand(self, order: int, rate: float) -> Demand:
         """Return what the loop demands of a fitted kernel, or refuse a loop that none can serve."""
@@ -183,10 +190,16 @@ def has_kernel(demand: Demand) -> bool:
     return quietest_safe(demand, Shape(demand.order, degree)) is not None
 
 
+def _rounded(value: float) -> float:
+    """Drop the digits in which a measured rate differs from the same rate as a setting."""
+    return float(f"{value:.6g}")
+
+
 def _span(resonance: Any) -> Span | tuple[()] | None:
     if resonance is None or _is_none(resonance):
         return None if resonance is None else ()
     edges = list(resonance) if hasattr(resonance, "__iter__") else [resonance]
+    edges = [inf if isinstance(edge, str) and edge == "inf" else edge for edge in edges]
     if len(edges) == 1 and _is_between(edges[0], 1e-9, 1e8):
         return _AROUND[0] * edges[0], _AROUND[1] * edges[0]
     if not (len(edges) == 2 and _is_between(edges[0], 1e-9, 1e8) and _is_between(edges[1], 0, inf)):

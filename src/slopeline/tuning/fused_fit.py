@@ -13,6 +13,7 @@ from slopeline.kernels.constrained import fit_within
 from slopeline.kernels.demand import Demand
 from slopeline.kernels.for_loop import constraints_for
 from slopeline.kernels.fused import BIAS, sensor_gain, shortest
+from slopeline.kernels.loop import HIGHEST_CROSSOVER
 from slopeline.kernels.subspace import ExactSpace, compress
 from slopeline.tuning.agreement import Agreement
 from slopeline.tuning.arrays import Floats, history
@@ -83,6 +84,8 @@ class Fitter:
 
     def fit(self, state: int, demand: Demand | None) -> Fit | None:
         """None if no taps meet the demand."""
+        if demand and demand.loop.crossover > HIGHEST_CROSSOVER:
+            return None
         space, penalty = self._space(state), self._penalty(state)
         table = np.column_stack([self._outputs, self._wanted[state]])
         parts = [compress(part) / sqrt(len(table)) for part in np.array_split(table, STRETCHES)]

@@ -9,6 +9,7 @@ import numpy as np
 
 from slopeline.errors import SettingError
 from slopeline.kernels import MAX_TUNED_LENGTH, Kernel
+from slopeline.kernels.demand import Demand
 from slopeline.kernels.fused import FEWEST_TAPS, STATES, FusedKernel, Pair, scaled, shortest
 from slopeline.kernels.loop_settings import UNSTATED, LoopSettings
 from slopeline.tuning.agreement import Agreement, agree
@@ -64,7 +65,7 @@ def tune_fused(
     unit = float(np.ptp(position[np.isfinite(position)]))
     by_stamps = rate is None and timing.judge(position / unit) == "stamps"
     rate = rate or timing.rate
-    asked = loop.demand(order, rate) if loop.hertz else None
+    asked = Demand(order, loop.at(rate)) if loop.hertz else None
     x = timing.on_grid(position / unit, by_stamps=by_stamps)
     u, room = _on_grid(sensor / unit / rate**measures, x, timing, by_stamps, STATES[measures])
 

@@ -20,7 +20,7 @@ from slopeline.kernels.subspace import ExactSpace
 from slopeline.tuning.arrays import Floats, convolve, longest_window
 from slopeline.tuning.centered import design_centered
 from slopeline.tuning.exact import roundings
-from slopeline.tuning.problem import Problem, pose
+from slopeline.tuning.problem import pose
 from slopeline.tuning.regrid import regrid
 from slopeline.tuning.search import choose
 from slopeline.tuning.spectrum import split_spectrum
@@ -171,20 +171,13 @@ def _best(samples: Floats, past: Past) -> tuple[Floats | None, float]:
     smoother = design_centered(spectrum, order, longest_window(present, 0.7) // 2)
     target = smoother.apply(samples)
     useful = max(round(_MEMORY[order] / spectrum.crossover), 34)
-
-    def posed(longest: int) -> Problem:
-        longest = min(longest, longest_window(present, 0.75), MAX_TAPS)
-        problem = pose(samples, target, order, 0, range(order + 3, longest + 1), _ROWS)
-        lengths, degree = sorted(problem.spaces)[::-2][:_LENGTHS][::-1], _shape(order).degree
-        spaces = {n: ExactSpace.of(problem.spaces[n].basis, order, 0, degree) for n in lengths}
-        return replace(problem, spaces=spaces)
-
-    if past.closes_loop:  # its margins leave older samples little to say
-        problem = posed(min(useful, ceil(2 / past.demand.loop.crossover)))
-        choice = choose(problem, spectrum, past.demand, None)
-    else:
-        choice = choose(posed(useful), spectrum, None, None)
-    free = choose(posed(useful), spectrum, None, None) if past.weighs_margins else None
+    longest = min(useful, longest_window(present, 0.75), MAX_TAPS)
+    problem = pose(samples, target, order, 0, range(order + 3, longest + 1), _ROWS)
+    lengths, degree = sorted(problem.spaces)[::-2][:_LENGTHS][::-1], _shape(order).degree
+    spaces = {n: ExactSpace.of(problem.spaces[n].basis, order, 0, degree) for n in lengths}
+    problem = replace(problem, spaces=spaces)
+    choice = choose(problem, spectrum, past.demand if past.closes_loop else None, None)
+    free = choose(problem, spectrum, None, None) if past.weighs_margins else None
     # A fit to a short past may still do worse than a designed kernel.
     candidates = [*([choice.weights] if choice else []), _at_rest(past), past.wide]
     candidates = [weights for weights in candidates if len(weights) < len(samples) // 2]
