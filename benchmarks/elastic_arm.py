@@ -113,7 +113,7 @@ async def by_hand(hertz, poles):
 
 async def follow(arm, estimator, path, crossover, gain=1.0):
     """Return the encoders' readings, the motors' errors and the torques."""
-    natural, random = 2 * np.pi * crossover / 1.645, np.random.default_rng(0)
+    natural, random = 2 * np.pi * crossover / 1.704, np.random.default_rng(0)
     data, log = arm.at_rest(), []
     async with estimator() as estimate:
         for goal, speed in zip(path, np.gradient(path, axis=0) * RATE, strict=True):

@@ -30,6 +30,9 @@ def mentions(page):
 )
 def test_a_page_of_commands(page, desk):
     desk.furnish()
+    for listing in listings(page):
+        if listing.saved_as:
+            desk.save(listing.saved_as, listing.text)
     for command in commands(page):
         if command.startswith("gcc") and shutil.which("gcc"):
             assert desk.finish(command).stdout.endswith("passed\n")

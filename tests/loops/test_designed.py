@@ -64,7 +64,7 @@ def test_a_sensor_on_the_load_is_held_if_the_machine_is_stiff_enough():
     resonances = np.geomspace(16, 600, 20)
     assert not unstable_at(kernel.weights, 3, resonances, gain=1.58, sensor="load")
     assert unstable_at(np.array([1.0, -1.0]), 3, resonances, sensor="load")
-    with pytest.raises(SettingError, match="sensor on the load, no estimator holds"):
+    with pytest.raises(SettingError, match="sensor on the load, no estimator here holds"):
         design(crossover=3, rate=1000, sensor="load")
 
 

@@ -41,8 +41,9 @@ The margins are those on a rigid mass. There, a safe velocity costs at most \
 ({DAMPING:.0%} damping, up to half the inertia in the load)
 with {RESONANCE_MARGIN:g} dB more or less gain, and with half the delay or none."""
 _ON_LOAD = f"""\
-No estimator holds a sensor on the load through resonances from under about {LOAD_LIMIT} times the
-crossover up. For a stiffer machine, give `sensor: load` and its `resonance`."""
+With the sensor on the load, no estimator here can help unless the resonances lie above about \
+{LOAD_LIMIT} times
+the crossover. If they do, give `sensor: load` and the `resonance`."""
 
 
 def loop_of(graph: Graph, name: str, flags: Mapping[str, Any]) -> LoopSettings:

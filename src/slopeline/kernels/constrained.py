@@ -13,7 +13,8 @@ from slopeline.kernels.transfer import Floats, Gains
 _ROUNDS = 4  # of choosing the bounds' tangents
 _SETTLED = 0.97  # a round that leaves more of the squared error than this is the last
 _FIRMNESS = 1e4  # of a binding bound as an equation, against the fit's own
-_CAP_AIM, _CAP_PEAKS = 0.99, 48
+_CAP_AIM, _CAP_MOST = 0.98, 0.995  # of the cap, which leaves room for a peak between two FFT bins
+_CAP_PEAKS = 48  # that are cut off at once
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,7 @@ def fit_within(
         return fit.solve([])
     found, least = None, np.inf
     ratios = constraints.ratios[:, : len(space.start)]
-    for _ in range(_ROUNDS):
+    for _ in range(_ROUNDS if max_gain is None else 1):  # under a cap, a round takes far longer
         lines = constraints.bounds.lines_near(constraints.start)
         if not (solution := fit.solve([_bound_cuts(constraints.bounds, lines, ratios)])):
             break
@@ -108,17 +109,18 @@ def _bound_cuts(bounds: Bounds, lines: Lines, ratios: Gains) -> Cuts:
 
 
 def _cap_cuts(basis: Floats, max_gain: float) -> Cuts:
-    """Cut off the highest peaks of the gain. The aim leaves room for one between two FFT bins."""
+    """Cut off the highest peaks of the gain."""
     size = 1 << max(24 * len(basis), 256).bit_length()
 
     def cuts(coefficients: Floats, given: float) -> tuple[Floats, Floats]:
         gains = np.fft.rfft(basis @ coefficients, size) / max_gain
         sizes = np.pad(np.abs(gains), 1)
-        floor = np.maximum(np.maximum(sizes[:-2], sizes[2:]), _CAP_AIM + 2 * SLACK)
+        floor = np.maximum(np.maximum(sizes[:-2], sizes[2:]), _CAP_MOST)
         peaks = np.flatnonzero(sizes[1:-1] >= floor)
         peaks = peaks[np.argsort(sizes[1:-1][peaks])[-_CAP_PEAKS:]]
         turns = 2 * np.pi / size * (np.outer(peaks, np.arange(len(basis))) % size)
         rows = -np.cos(turns + np.angle(gains[peaks])[:, None]) @ basis / max_gain
-        return rows, np.full(len(peaks), -_CAP_AIM)
+        scale = 1.5 * SLACK / (_CAP_MOST - _CAP_AIM)  # which suits them to the solver's tolerance
+        return scale * rows, np.full(len(peaks), -scale * _CAP_AIM)
 
     return cuts

@@ -17,7 +17,7 @@ Resonance = float | Sequence[float] | Literal["none"]
 
 LOOP_KEYS = ("crossover", "loop_delay", "resonance", "sensor")
 LOAD_LIMIT = 5
-"""With the sensor on the load, no kernel holds resonances from under so many crossovers up."""
+"""With the sensor on the load, the resonances must lie above about so many crossovers."""
 
 _SLOWEST = 1e-7  # a crossover, in cycles a sample
 _LONGEST_DELAY = 1e5  # sample periods
@@ -119,7 +119,7 @@ class LoopSettings:
         if loop.sensor == "load" and loop.resonance is None:
             return LoopTooFast(
                 "resonance",
-                "with the sensor on the load, no estimator holds resonances from twice the "
+                "with the sensor on the load, no estimator here holds resonances from twice the "
                 f"crossover up. Give your machine's, which must lie above about {LOAD_LIMIT} "
                 "times the crossover; or take the velocity from a sensor on the motor.",
             )

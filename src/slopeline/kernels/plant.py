@@ -17,6 +17,10 @@ from slopeline.kernels.transfer import Floats, Gains
 DAMPING = 0.03  # the resonance's damping ratio, ζ
 RESIDUE = {"motor": 1.0, "load": -1.0}  # by sensor, with half of the inertia in the load
 
+_PEAK = 2.2 / (
+    2 * DAMPING * (2 * np.pi) ** 2
+)  # above a resonance's gain at a frequency of 1, aliased
+
 
 def mass_response(frequency: Floats, delay: float) -> Gains:
     """Return the complex gain from torque to the sampled angle of a rigid mass."""
@@ -41,7 +45,11 @@ def mode_crossings(
     Returns, for each resonance, the number of such crossings and their net count by direction.
     The last frequency must be the Nyquist frequency, where the curve meets its mirror image.
     """
-    numerators, denominators = _sampled_modes(resonances, delay)
+    # Leave out the frequencies and the resonances at which even a peak could not reach -1.
+    count, sizes = len(resonances), np.abs(gain) * _PEAK
+    end = np.flatnonzero(sizes > frequency**2).max(initial=0) + 3
+    frequency, gain = frequency[:end], gain[:end]
+    numerators, denominators = _sampled_modes(resonances[resonances**2 < sizes.max()], delay)
     powers = np.expm1(2j * np.pi * frequency) ** np.arange(3)[:, None]
     gain = gain * _whole_delay(frequency, delay)
     # The sign of Im(gain * numerator / denominator) takes one real product, and no division.
@@ -58,7 +66,7 @@ def mode_crossings(
     share = np.clip(before.imag / (before.imag - after.imag + 1e-300), 0, 1)
     beyond = before.real + share * (after.real - before.real) <= -1
     turns = np.where(above[mode, at], 1.0, -1.0) * np.where(at == len(frequency) - 2, 0.5, 1)
-    crossings, net = (np.bincount(mode, each * beyond, len(resonances)) for each in (1.0, turns))
+    crossings, net = (np.bincount(mode, each * beyond, count) for each in (1.0, turns))
     return crossings.astype(np.float64), net.astype(np.float64)
 
 

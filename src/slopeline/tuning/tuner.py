@@ -1,6 +1,6 @@
 """From one recorded channel to its kernel, and what to expect of it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import hypot
 
 import numpy as np
@@ -23,6 +23,7 @@ COSTLY = 2.0  # times the error, from which the margins of a loop that nobody as
 
 _MEMORY = 6.0  # cycles at the motion's bandwidth; older samples say little more
 _ROWS = 8000  # to fit on; more would change little
+_LENGTHS = 8  # to choose from, in a stated loop
 _CURVE = (0.02, 0.05, 0.12, 0.3)  # other lags to try, in the same cycles
 # With no crossover given, a velocity must still hold a loop that could make the recorded motion.
 _USUAL_LOOP = 4.0  # its crossover, in times the motion's bandwidth,
@@ -103,15 +104,18 @@ def tune(
     def demand(n: int) -> Demand | None:
         return asked or (None if n else usual)
 
-    def posed(n: int, lengths: range, rows: int) -> Problem:
+    def posed(n: int, lengths: range, rows: int, most: int = _LENGTHS) -> Problem:
         memory = max(_MEMORY / spectrum.crossover, 2 / asked.loop.crossover if asked else 0, 34)
         longest = min(lengths.stop, round(memory) + n, room, max_taps)
-        return pose(
-            samples, target, order, n, range(min(lengths.start, longest), longest + 1), rows
-        )
+        lengths = range(min(lengths.start, longest), longest + 1)
+        problem = pose(samples, target, order, n, lengths, rows)
+        if not asked:
+            return problem
+        # Each fit within a loop's bounds takes long, so try only every other length.
+        return replace(problem, spaces=dict([*problem.spaces.items()][::-2][:most][::-1]))
 
     def chosen(n: int, lengths: range, rows: int) -> Choice | None:
-        return choose(posed(n, lengths, rows), spectrum, demand(n), cap)
+        return choose(posed(n, lengths, rows, most=1), spectrum, demand(n), cap)
 
     problem = posed(lag, range(max_taps), _ROWS)
     if (choice := choose(problem, spectrum, demand(lag), cap)) is None:
