@@ -34,8 +34,25 @@ COMMANDS = {
     "uneven": "diff uneven.csv --order 1,2 --length 9",
     "pairs": "diff uneven.csv --irregular pairs --length 7",
     "conditioning": "run conditioning.yaml --quiet",
+    **{
+        f"{config}_{clock}": f"run {config}.yaml --quiet {flags}"
+        for config in ("kernels", "states", "fusion", "auto")
+        for clock, flags in [
+            ("even", "--set rig.rate=100"),
+            ("uneven", "--set rig.path=rig_uneven.csv"),
+        ]
+    },
 }
-TO_ROUNDING = {"float", "uneven", "pairs", "conditioning"}
+TO_THE_BIT = {
+    "diff",
+    "causal",
+    "lag",
+    "wrap",
+    "kernel_file",
+    "chain",
+    "kernels_even",
+    "fusion_even",
+}
 
 
 def output_of(name):
@@ -92,11 +109,21 @@ def _entry_points():
         yield from (f"entry {group} {entry.name}" for entry in entry_points(group=group))
 
 
-def words_in_source():
-    """Every string in the product's source, which is where a counter gets its name."""
+def counters():
+    """The names that the source gives to `report`, to `faults.add` and to `counters[...]`."""
     packages = (import_module(name).__path__[0] for name in ("slopeline", "slopeline_blocks"))
-    trees = (ast.parse(path.read_text()) for top in packages for path in Path(top).rglob("*.py"))
-    return {n.value for tree in trees for n in ast.walk(tree) if isinstance(n, ast.Constant)}
+    for path in (path for top in packages for path in Path(top).rglob("*.py")):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Call) and node.args:
+                where, name = node.func, node.args[0]
+            elif isinstance(node, ast.Subscript):
+                where, name = node.value, node.slice
+            else:
+                continue
+            if ast.unparse(where).endswith(("report", "_tell", "faults.add", "counters")):
+                names = [name.body, name.orelse] if isinstance(name, ast.IfExp) else [name]
+                texts = (each.value for each in names if isinstance(each, ast.Constant))
+                yield from filter(str.isidentifier, texts)
 
 
 def stats_of(config):
@@ -125,6 +152,7 @@ def arrays():
 
 if __name__ == "__main__":
     (STORED / "surface.txt").write_text("\n".join(surface()) + "\n")
+    (STORED / "counters.txt").write_text("\n".join(sorted(set(counters()))) + "\n")
     for name in COMMANDS:
         (STORED / f"{name}.out").write_text(output_of(name))
     (STORED / "stats.json").write_text(json.dumps(stats_of("chain.yaml"), indent=1) + "\n")

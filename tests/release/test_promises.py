@@ -27,18 +27,21 @@ def test_nothing_new_is_required():
 
 
 def test_every_counter_keeps_its_name():
-    assert not set((STORED / "counters.txt").read_text().split()) - release.words_in_source()
+    assert not set((STORED / "counters.txt").read_text().split()) - set(release.counters())
 
 
 @pytest.mark.parametrize("name", release.COMMANDS)
 def test_a_command_gives_the_same_table(name):
     now, then = read_output(release.output_of(name)), read_output(STORED / f"{name}.out")
     assert list(now) == list(then)
-    if name in release.TO_ROUNDING:
-        for column, values in then.items():
-            np.testing.assert_allclose(now[column], values, rtol=1e-9, atol=1e-7, err_msg=column)
-    else:
+    if name in release.TO_THE_BIT:
         assert_same_bits(now, then)
+    for column, values in then.items():
+        if name.startswith("auto") and column != "t":  # it may find better kernels, but not others
+            np.testing.assert_array_equal(np.isnan(now[column]), np.isnan(values), column)
+            assert np.nanstd(now[column] - values) < 0.01 * np.nanstd(values), column
+        else:
+            np.testing.assert_allclose(now[column], values, rtol=1e-9, atol=1e-7, err_msg=column)
 
 
 def test_the_statistics_keep_their_keys_and_counts():
