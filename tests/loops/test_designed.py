@@ -147,6 +147,12 @@ def test_a_rate_that_is_too_low_is_refused_unless_the_block_says_to_warn(kernel,
     assert caplog.text.count("As it is, it runs with") == 1
 
 
+def test_unwrap_guards_the_holes_that_such_a_kernel_bridges():
+    blocks = {"in": {"type": "push_source"}, "u": {"type": "unwrap", "input": "in"}}
+    blocks["v"] = {"type": "differentiator", "input": "u", "crossover": 5}
+    assert load({"blocks": blocks}).nodes["u"].block.settings.mark_holes
+
+
 def test_a_flag_takes_the_place_of_the_sample_configs_choice():
     def kernel(*assignments):
         return (

@@ -26,7 +26,8 @@ class KernelBlock(FilterBlock):
             None,
             ge=0,
             description="A window may lack so many samples, lost or missing, and is fitted on the "
-            "rest. Default: a tenth of the window with `bandwidth`, and otherwise 0.",
+            "rest. Default: a tenth of the window with `bandwidth`, `crossover` or `auto`, and "
+            "otherwise 0.",
         )
         resolution: Resolution | None = Field(
             None, description="The value of one count, where the input is floats. Default: 2^-32."

@@ -110,8 +110,8 @@ class Smoother(KernelBlock):
     settings: Settings
     channel_kernels: Mapping[str, Kernel] = MappingProxyType({})
     """Those of a kernel file, where they differ from channel to channel."""
-    is_too_fast = False
-    """Whether its loop has proved too fast for the rate."""
+    unsafe_notice: str | None = None
+    """What it has to say, if its loop has proved too fast for the rate."""
     _is_live = True
     _is_quiet = False  # while a config is only checked, and once a recording's user has been told
     _auto: "AutoKernel | None" = None
@@ -157,19 +157,19 @@ class Smoother(KernelBlock):
         """Refuse a rate that is too low for the loop, or tell of it once the run has begun."""
         if self.settings.low_rate == "refuse":
             raise error
-        self.is_too_fast = True
+        self.unsafe_notice = error.notice(substitute)
         if self._is_quiet:
             return
         if self._is_live:
-            self.report("unsafe_kernel", error.notice(substitute))
+            self.report("unsafe_kernel", self.unsafe_notice)
         else:  # a recording closes no loop
-            log.info("%s: %s", self.name, error.notice(substitute))
+            log.info("%s: %s", self.name, self.unsafe_notice)
             self._is_quiet = True
 
     def expect_inputs(self, inputs: Mapping[str, Upstream]) -> None:
-        self._is_live = any(each.live for each in inputs.values())
+        self._is_live = not all(each.recorded for each in inputs.values())
         if self._auto:
-            self._auto.live = self._is_live
+            self._auto.live = any(each.live for each in inputs.values())
 
     def bandwidths(self) -> dict[str, float]:
         """Of each channel, in Hz, if they change while it runs."""

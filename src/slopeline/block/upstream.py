@@ -12,3 +12,5 @@ class Upstream:
     live: bool = False
     measured: bool = False
     """True if it comes from a live sensor, and so cannot be made again."""
+    recorded: bool = False
+    """True if it is neither live nor pushed by the user's program, and so closes no loop."""

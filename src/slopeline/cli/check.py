@@ -135,7 +135,7 @@ def _margins_of_auto(graph: Graph, node: Node) -> str | None:
         return None
     if not loop.hertz:
         return f"With no `crossover`, {node.name} keeps margins on a rigid mass only."
-    if getattr(node.block, "is_too_fast", False):
+    if getattr(node.block, "unsafe_notice", None):
         return f"At this rate, no kernel of {node.name} is safe in a loop of {loop.hertz:g} Hz."
     conditions = f", {loop.conditions(rate)}" if rate else ""
     return f"It tests each kernel of {node.name} in a loop of {loop.hertz:g} Hz{conditions}."

@@ -69,7 +69,8 @@ _FLAGS = {"output.path": "-o", "input.path": "FILE", "unwrap.period": "--wrap"}
     "--max-missing",
     type=click.IntRange(0),
     metavar="N",
-    help="Samples that a window may lack.  [default: 0; a tenth with --bandwidth or --auto]",
+    help="Samples that a window may lack.  "
+    "[default: 0; a tenth with --bandwidth, --crossover or --auto]",
 )
 @click.option("--irregular", type=click.Choice(["fit", "pairs"]), help="[default: fit]")
 @click.option("--arithmetic", type=click.Choice(["fixed", "float"]), help="[default: fixed]")

@@ -27,8 +27,13 @@ def command(
     header, source, selftest = write_c(graph, Path(output), name)
     log.info("Wrote %s, %s and %s.", header, source, selftest)
     log.info("The header says how to call it, and states the input's range.")
+    for node in graph.nodes.values():
+        if notice := getattr(node.block, "unsafe_notice", None):
+            log.warning("%s: %s", node.name, notice)
     settings = [node.settings for node in graph.nodes.values()]
     if any(node.type == "fusion" for node in graph.nodes.values()):
         log.info("A missing sample of either sensor blanks a whole window there.")
-    elif any("bandwidth" in each and "max_missing" not in each for each in settings):
+    elif any(
+        {"bandwidth", "crossover"} & {*each} and "max_missing" not in each for each in settings
+    ):
         log.info("A missing sample blanks a whole window there, as with `max_missing: 0`.")

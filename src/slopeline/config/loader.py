@@ -216,5 +216,6 @@ def _guard_bridged_holes(graph: Graph) -> None:
 
 def _bridges(settings: Any) -> bool:
     most = getattr(settings, "max_missing", 0)
-    by_default = getattr(settings, "bandwidth", None) or getattr(settings, "kernel", None) == "auto"
+    in_hertz = getattr(settings, "bandwidth", None) or getattr(settings, "crossover", None)
+    by_default = in_hertz or getattr(settings, "kernel", None) == "auto"
     return bool(most or (most is None and hasattr(settings, "length") and by_default))

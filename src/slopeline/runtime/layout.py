@@ -109,7 +109,8 @@ def _input_plan(graph: Graph, name: str) -> InputPlan:
     sources = graph.origins(name)
     names, live = [source.name for source in sources], any(source.live for source in sources)
     measured = any(source.live and not source.simulated for source in sources)
-    meaning = Upstream(order_of(graph, name), live, measured)
+    recorded = not any(source.live or source.in_main_process for source in sources)
+    meaning = Upstream(order_of(graph, name), live, measured, recorded)
     return InputPlan(name, names, live, sorted(graph.upstream(name)), meaning)
 
 
