@@ -13,7 +13,8 @@ import numpy  # noqa: F401  (imported first, so that it is not instrumented)
 
 with atheris.instrument_imports(include=["slopeline.formats.tables"]):
     from slopeline.errors import SlopelineError
-    from slopeline.formats.tables import Request, open_table, rows
+    from slopeline.formats.tables import Request, open_table
+    from slopeline.formats.tables.text import rows
 
 # Random bytes rarely get past the head of a file, so the first byte picks one to put before them.
 HEADS = [

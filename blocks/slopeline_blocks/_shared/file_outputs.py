@@ -4,9 +4,9 @@ from collections.abc import Callable
 from pathlib import Path
 
 from slopeline.errors import Report, SlopelineError
-from slopeline.formats.tables.binary_writers import WRITERS
-from slopeline.formats.tables.suffixes import Format
-from slopeline.formats.tables.writers import CsvText, JsonLinesText
+from slopeline.formats.tables.write.binary import WRITERS
+from slopeline.formats.tables.write.suffixes import Format
+from slopeline.formats.tables.write.text import CsvText, JsonLinesText
 from slopeline.frame import Frame
 from slopeline.transport.line_file import LineFile
 from slopeline.transport.staged_file import StagedFile

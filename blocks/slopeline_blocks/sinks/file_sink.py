@@ -12,8 +12,8 @@ from slopeline.block import Sink
 from slopeline.block.upstream import Upstream
 from slopeline.errors import SettingError, SlopelineError, log
 from slopeline.extras import require
-from slopeline.formats.tables.binary_writers import WRITERS
-from slopeline.formats.tables.suffixes import Format, format_for, unwritable
+from slopeline.formats.tables.write.binary import WRITERS
+from slopeline.formats.tables.write.suffixes import Format, format_for, unwritable
 from slopeline.frame import Frame, size_of
 from slopeline.transport.backlog import Backlog
 from slopeline.transport.side_thread import SideThread

@@ -149,7 +149,9 @@ def as_flag(error: SettingError) -> ConfigError:
 
 
 def check_suffix(output: Path) -> None:
-    from slopeline.formats.tables.suffixes import unwritable  # a live run starts without these
+    from slopeline.formats.tables.write.suffixes import (
+        unwritable,  # a live run starts without these
+    )
 
     if problem := unwritable(output):
         raise ConfigError(f"-o: {problem}")

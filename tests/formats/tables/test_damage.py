@@ -10,7 +10,8 @@ import zlib
 import pytest
 
 from slopeline.errors import SettingError
-from slopeline.formats.tables import Request, open_table, rows
+from slopeline.formats.tables import Request, open_table
+from slopeline.formats.tables.text import rows
 
 
 def test_bad_cell_is_missing_and_reported(read):

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from slopeline import ConfigError
 from slopeline.errors import SettingError
 from slopeline.formats.tables import Request, open_table
-from slopeline.formats.tables.stamps import TimeColumn
+from slopeline.formats.tables.time.stamps import TimeColumn
 
 S, MS, US = 10**9, 10**6, 10**3
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from slopeline.formats.tables.writers import CsvText
+from slopeline.formats.tables.write.text import CsvText
 from slopeline.frame import Frame, Stream
 
 RANDOM, COUNT = np.random.default_rng(0), 10_000

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from enum import Enum
 
 from slopeline.errors import printable
-from slopeline.formats.tables.dates import looks_like_date
+from slopeline.formats.tables.time.dates import looks_like_date
 
 EXACT_FLOATS = 2**53  # float64 holds every integer up to here
 

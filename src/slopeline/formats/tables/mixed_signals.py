@@ -6,7 +6,7 @@ from itertools import pairwise
 
 from slopeline.formats.tables.cells import Kind, quoted, read_value
 from slopeline.formats.tables.layout import Layout
-from slopeline.formats.tables.stamps import TimeColumn
+from slopeline.formats.tables.time.stamps import TimeColumn
 
 _LOOK_AT = 200  # rows
 _MOST_KEYS = 32

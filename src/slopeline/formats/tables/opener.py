@@ -12,7 +12,7 @@ from slopeline.formats.mcap_file import MAGIC as MCAP
 from slopeline.formats.mcap_file import is_ros
 from slopeline.formats.recording import is_recording
 from slopeline.formats.tables.reader import Reader, Request
-from slopeline.formats.tables.table import Table
+from slopeline.formats.tables.text.table import Table
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _STARTS = {  # the module in `binary` that reads a file which starts so

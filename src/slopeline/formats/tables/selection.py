@@ -8,15 +8,15 @@ import numpy as np
 
 from slopeline.errors import SettingError
 from slopeline.formats.tables.cells import Kind, Marks, is_ambiguous, kind_of, plain_number, quoted
-from slopeline.formats.tables.header_stamps import topic_clocks
 from slopeline.formats.tables.layout import Layout
 from slopeline.formats.tables.mixed_signals import mixed_signals
 from slopeline.formats.tables.names import find_column, unique_names
 from slopeline.formats.tables.reader import Chunk, Reader, Request
-from slopeline.formats.tables.side_clocks import SideClocks
 from slopeline.formats.tables.signals import Splitter, is_merged
-from slopeline.formats.tables.stamps import TimeColumn
-from slopeline.formats.tables.time_finder import TimeFinder
+from slopeline.formats.tables.time.finder import TimeFinder
+from slopeline.formats.tables.time.header_stamps import topic_clocks
+from slopeline.formats.tables.time.side_clocks import SideClocks
+from slopeline.formats.tables.time.stamps import TimeColumn
 
 
 class Selection:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from slopeline.formats.tables.cells import Kind
 from slopeline.formats.tables.layout import Layout
 from slopeline.formats.tables.reader import Chunk, Signal
-from slopeline.formats.tables.stamps import TimeColumn
+from slopeline.formats.tables.time.stamps import TimeColumn
 
 Mask = NDArray[np.bool_]
 

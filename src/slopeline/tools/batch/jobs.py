@@ -13,7 +13,7 @@ from slopeline import __version__
 from slopeline.block import Sink
 from slopeline.config import Graph, Node, load
 from slopeline.errors import ConfigError
-from slopeline.formats.tables.suffixes import format_for
+from slopeline.formats.tables.write.suffixes import format_for
 
 
 @dataclass

@@ -10,9 +10,9 @@ from slopeline.errors import Malformed, SettingError, SlopelineError
 from slopeline.formats import can_logs
 from slopeline.formats.messages.can import CanDecoder
 from slopeline.formats.messages.signals import Sample
+from slopeline.formats.tables.binary.message_log import SampleRuns
 from slopeline.formats.tables.reader import Reader, Request, check_size, choose_topic, reading
-from slopeline.formats.tables.sample_runs import SampleRuns
-from slopeline.formats.tables.text import Lines
+from slopeline.formats.tables.text.lines import Lines
 
 
 def read(path: Path, file: str, request: Request, opened: ExitStack) -> Reader:

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from slopeline.extras import require
-from slopeline.formats.tables.array_tree import Tree
-from slopeline.formats.tables.arrays import ArrayTable
+from slopeline.formats.tables.arrays.table import ArrayTable
+from slopeline.formats.tables.arrays.tree import Tree
 from slopeline.formats.tables.reader import (
     Reader,
     Request,

@@ -15,8 +15,8 @@ from slopeline.formats.tables.reader import (
     Request,
     choose_topic,
 )
-from slopeline.formats.tables.table import Table
-from slopeline.formats.tables.text import LineSource
+from slopeline.formats.tables.text.lines import LineSource
+from slopeline.formats.tables.text.table import Table
 
 
 def read(path: Path, file: str, request: Request, opened: ExitStack) -> Reader:

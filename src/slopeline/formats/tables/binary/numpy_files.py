@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from slopeline.errors import SettingError
-from slopeline.formats.tables.array_tree import Tree
-from slopeline.formats.tables.arrays import ArrayTable
+from slopeline.formats.tables.arrays.table import ArrayTable
+from slopeline.formats.tables.arrays.tree import Tree
 from slopeline.formats.tables.reader import (
     Reader,
     Report,

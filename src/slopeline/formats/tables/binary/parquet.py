@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from slopeline.extras import require
-from slopeline.formats.tables.arrays import Arrays, ArrayTable, Columns
+from slopeline.formats.tables.arrays.table import Arrays, ArrayTable, Columns
 from slopeline.formats.tables.layout import MAX_COLUMNS
 from slopeline.formats.tables.reader import (
     Reader,

@@ -22,9 +22,9 @@ from slopeline.formats.tables.reader import (
     choose_topic,
     reading,
 )
-from slopeline.formats.tables.sections import tables_in
-from slopeline.formats.tables.table import Table
-from slopeline.formats.tables.text import LineSource
+from slopeline.formats.tables.text.lines import LineSource
+from slopeline.formats.tables.text.sections import tables_in
+from slopeline.formats.tables.text.table import Table
 
 _KIND = "a spreadsheet"
 _MAX_SIZE = 256 << 20  # unpacked

@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 
 from slopeline.extras import require
-from slopeline.formats.tables.arrays import Arrays, ArrayTable, sliced
+from slopeline.formats.tables.arrays.table import Arrays, ArrayTable, sliced
 from slopeline.formats.tables.reader import (
     Reader,
     Request,
     choose_topic,
     reading,
 )
-from slopeline.formats.tables.segments import Segments
+from slopeline.formats.tables.time.segments import Segments
 from slopeline.ingest.time_names import time_rank
 
 _KIND = "TDMS"

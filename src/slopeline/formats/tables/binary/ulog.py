@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from slopeline.extras import require
-from slopeline.formats.tables.arrays import Arrays, ArrayTable, sliced
+from slopeline.formats.tables.arrays.table import Arrays, ArrayTable, sliced
 from slopeline.formats.tables.reader import (
     Reader,
     Request,

@@ -5,12 +5,12 @@ from itertools import pairwise
 
 from slopeline.errors import SettingError
 from slopeline.formats.tables.cells import Kind, quoted
-from slopeline.formats.tables.delimiters import DELIMITERS, split
 from slopeline.formats.tables.layout import COMMENT
-from slopeline.formats.tables.markers import last_axis, marker_starts
-from slopeline.formats.tables.stacked import MisplacedError, stacked_names
-from slopeline.formats.tables.stated import Setting, settings_in
-from slopeline.formats.tables.text_row import TextRow
+from slopeline.formats.tables.text.delimiters import DELIMITERS, split
+from slopeline.formats.tables.text.head_row import TextRow
+from slopeline.formats.tables.text.markers import last_axis, marker_starts
+from slopeline.formats.tables.text.stacked import MisplacedError, stacked_names
+from slopeline.formats.tables.time.stated import Setting, settings_in
 from slopeline.ingest.time_names import is_bare_unit, names_time, time_rank
 
 _SPACED_NAME = re.compile(r"[^\s,]+(?: ?[(\[][^()\[\]]{0,40}[)\]])?")

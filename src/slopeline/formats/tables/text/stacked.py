@@ -5,8 +5,8 @@ from collections import Counter
 from collections.abc import Sequence
 from itertools import groupby, pairwise, takewhile
 
-from slopeline.formats.tables.markers import NUMBERED_AXIS, blocks_of
 from slopeline.formats.tables.names import is_counter
+from slopeline.formats.tables.text.markers import NUMBERED_AXIS, blocks_of
 from slopeline.ingest.time_names import is_bare_unit, names_time, time_rank
 
 Row = Sequence[str]

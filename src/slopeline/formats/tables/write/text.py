@@ -8,7 +8,7 @@ import numpy as np
 
 from slopeline.errors import Report, printable
 from slopeline.formats.messages.flat import FlatEncoder
-from slopeline.formats.tables import decimals
+from slopeline.formats.tables.write import decimals
 from slopeline.frame import SECOND, Floats, Frame, Ints, by_name
 
 # A name starts with its block's, but a spreadsheet that splits elsewhere could still see a formula.

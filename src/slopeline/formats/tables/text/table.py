@@ -5,10 +5,7 @@ from itertools import chain, dropwhile
 from typing import BinaryIO
 
 from slopeline.errors import SettingError
-from slopeline.formats.tables import labview
 from slopeline.formats.tables.cells import Kind
-from slopeline.formats.tables.delimited import Delimited
-from slopeline.formats.tables.jsonlines import JsonLines, is_json
 from slopeline.formats.tables.layout import HEAD_ROWS, Layout
 from slopeline.formats.tables.reader import (
     PAUSE,
@@ -18,10 +15,13 @@ from slopeline.formats.tables.reader import (
     choose_topic,
     refuse_topic,
 )
-from slopeline.formats.tables.rows import RowReader
-from slopeline.formats.tables.sections import Sections, first_table
 from slopeline.formats.tables.selection import Selection
-from slopeline.formats.tables.text import Lines, LineSource
+from slopeline.formats.tables.text import labview
+from slopeline.formats.tables.text.delimited import Delimited
+from slopeline.formats.tables.text.jsonlines import JsonLines, is_json
+from slopeline.formats.tables.text.lines import Lines, LineSource
+from slopeline.formats.tables.text.rows import RowReader
+from slopeline.formats.tables.text.sections import Sections, first_table
 
 _HEAD_CHARACTERS = 1 << 18  # but at least _ENOUGH_ROWS lines
 _ENOUGH_ROWS = 16  # by here, more lines from a pipe won't cure a problem

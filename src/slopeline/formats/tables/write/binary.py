@@ -9,7 +9,7 @@ import numpy as np
 from slopeline import __version__
 from slopeline.errors import Report
 from slopeline.formats.mcap_rows import McapRows
-from slopeline.formats.tables.writers import FixedColumns
+from slopeline.formats.tables.write.text import FixedColumns
 from slopeline.frame import SECOND, Floats, Frame, Ints
 from slopeline.ingest.units import EXACT_SECONDS
 

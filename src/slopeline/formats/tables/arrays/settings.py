@@ -5,8 +5,8 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from slopeline.formats.tables.array_leaf import Place
-from slopeline.formats.tables.stated import Setting, stated_in
+from slopeline.formats.tables.arrays.leaf import Place
+from slopeline.formats.tables.time.stated import Setting, stated_in
 from slopeline.ingest.time_names import time_rank, words_in
 
 _NO_TIME = re.compile(r"start|x_?(0|zero)", re.I)  # among variables, an index or a first state

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from fractions import Fraction
 
-from slopeline.formats.tables.stamps import exact
+from slopeline.formats.tables.time.stamps import exact
 from slopeline.frame import SECOND
 from slopeline.ingest.time_names import UNIT_SUFFIX, time_unit_in, words_in
 

@@ -9,14 +9,6 @@ import numpy as np
 
 from slopeline.errors import SettingError, SlopelineError
 from slopeline.formats.tables.cells import DATA, Kind, Marks, kind_of
-from slopeline.formats.tables.delimiters import (
-    DELIMITERS,
-    TAB_RUNS,
-    find_delimiter,
-    join_quoted,
-    split,
-)
-from slopeline.formats.tables.header import Header
 from slopeline.formats.tables.layout import (
     COMMENT,
     MAX_COLUMNS,
@@ -25,9 +17,17 @@ from slopeline.formats.tables.layout import (
     column_kind,
     too_many_columns,
 )
-from slopeline.formats.tables.markers import marker_starts
 from slopeline.formats.tables.names import unique_names
-from slopeline.formats.tables.text_row import TextRow
+from slopeline.formats.tables.text.delimiters import (
+    DELIMITERS,
+    TAB_RUNS,
+    find_delimiter,
+    join_quoted,
+    split,
+)
+from slopeline.formats.tables.text.head_row import TextRow
+from slopeline.formats.tables.text.header import Header
+from slopeline.formats.tables.text.markers import marker_starts
 from slopeline.ingest.time_names import time_rank
 
 _MOST_NOTES = 30  # rows that have a setting beside them

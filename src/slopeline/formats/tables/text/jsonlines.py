@@ -13,7 +13,7 @@ from slopeline.formats.tables.layout import (
     Layout,
     too_many_columns,
 )
-from slopeline.formats.tables.text import MAX_LINE
+from slopeline.formats.tables.text.lines import MAX_LINE
 from slopeline.frame import SECOND
 from slopeline.ingest.fields import Stamp, flatten
 

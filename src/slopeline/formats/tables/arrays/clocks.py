@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from slopeline.formats.tables.array_leaf import Leaf
+from slopeline.formats.tables.arrays.leaf import Leaf
 from slopeline.ingest.time_names import is_bare_unit, time_rank, words_in
 
 _NO_NAME = re.compile(r"ans|arr_0|data", re.I)  # these say nothing of what a matrix holds

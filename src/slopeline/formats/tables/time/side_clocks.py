@@ -8,8 +8,8 @@ from statistics import median_low
 from slopeline.errors import SettingError
 from slopeline.formats.tables.cells import Kind, quoted
 from slopeline.formats.tables.layout import Layout
-from slopeline.formats.tables.stamp_column import StampColumn, epoch_unit
-from slopeline.formats.tables.stamps import TimeColumn
+from slopeline.formats.tables.time.stamp_column import StampColumn, epoch_unit
+from slopeline.formats.tables.time.stamps import TimeColumn
 from slopeline.ingest.time_names import UNIT_SUFFIX, is_bare_unit, time_rank, time_unit_in, words_in
 
 _CURE = "Read the channels of each clock apart, with `time` (--time) and `columns` (--columns)."

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 
 from slopeline.errors import SettingError
-from slopeline.formats.tables.array_clocks import paired, rival_clocks, starts_with_time
-from slopeline.formats.tables.array_leaf import Leaf, Place
-from slopeline.formats.tables.array_settings import ArraySettings
-from slopeline.formats.tables.arrays import Arrays, sliced
+from slopeline.formats.tables.arrays.clocks import paired, rival_clocks, starts_with_time
+from slopeline.formats.tables.arrays.leaf import Leaf, Place
+from slopeline.formats.tables.arrays.settings import ArraySettings
+from slopeline.formats.tables.arrays.table import Arrays, sliced
 from slopeline.formats.tables.cells import quoted
 from slopeline.formats.tables.layout import MAX_COLUMNS
 from slopeline.formats.tables.reader import Request, choose_topic
-from slopeline.formats.tables.stated import Setting, stated_in
+from slopeline.formats.tables.time.stated import Setting, stated_in
 from slopeline.ingest.time_names import DOUBTFUL, time_rank
 
 _FEWEST_ROWS = 8  # a shorter array is taken for a calibration or the like, if there are longer ones

@@ -8,23 +8,23 @@ from slopeline.errors import SettingError
 from slopeline.formats.tables.cells import DATA, Kind, quoted
 from slopeline.formats.tables.layout import Layout
 from slopeline.formats.tables.names import HEADER_STAMP, find_column
-from slopeline.formats.tables.rate_checks import (
+from slopeline.formats.tables.reader import Request
+from slopeline.formats.tables.time.rate_checks import (
     is_far_slower,
     is_rounded,
     tick_by_count,
     unit_by_rate,
     usual_unit,
 )
-from slopeline.formats.tables.reader import Request
-from slopeline.formats.tables.stamp_column import (
+from slopeline.formats.tables.time.stamp_column import (
     StampColumn,
     by_count,
     epoch_unit,
     in_two_parts,
     is_held,
 )
-from slopeline.formats.tables.stamps import TimeColumn
-from slopeline.formats.tables.stated import Stated, stated_in
+from slopeline.formats.tables.time.stamps import TimeColumn
+from slopeline.formats.tables.time.stated import Stated, stated_in
 from slopeline.frame import SECOND
 from slopeline.ingest.time_names import (
     DOUBTFUL,

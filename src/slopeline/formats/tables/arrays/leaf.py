@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from slopeline.formats.tables.arrays import Columns
+from slopeline.formats.tables.arrays.table import Columns
 from slopeline.formats.tables.layout import HEAD_ROWS
 from slopeline.frame import Floats
 from slopeline.ingest.time_names import time_rank, words_in

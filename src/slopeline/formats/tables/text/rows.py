@@ -11,14 +11,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from slopeline.errors import SlopelineError
-from slopeline.formats.tables.bulk import BulkReader
 from slopeline.formats.tables.cells import plain_number, quoted, read_value
-from slopeline.formats.tables.cutoff import is_cut_off
-from slopeline.formats.tables.delimited import Delimited
-from slopeline.formats.tables.delimiters import join_quoted
 from slopeline.formats.tables.layout import BadRowError, Layout
 from slopeline.formats.tables.reader import Chunk, Report
 from slopeline.formats.tables.selection import Selection
+from slopeline.formats.tables.text.bulk import BulkReader
+from slopeline.formats.tables.text.cutoff import is_cut_off
+from slopeline.formats.tables.text.delimited import Delimited
+from slopeline.formats.tables.text.delimiters import join_quoted
 
 MAX_ROWS = 8192
 _MAX_CELLS = 1 << 19

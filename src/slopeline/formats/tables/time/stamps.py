@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from slopeline.formats.tables.cells import Marks, plain_number
-from slopeline.formats.tables.dates import read_date
+from slopeline.formats.tables.time.dates import read_date
 from slopeline.frame import Ints
 
 _DECIMAL = re.compile(

@@ -6,11 +6,11 @@ from itertools import pairwise
 from statistics import median_low
 
 from slopeline.formats.tables.cells import Kind, Marks, plain_number
-from slopeline.formats.tables.dates import read_date
 from slopeline.formats.tables.layout import Layout
 from slopeline.formats.tables.names import is_counter
-from slopeline.formats.tables.stamps import TimeColumn, exact
-from slopeline.formats.tables.stated import Stated
+from slopeline.formats.tables.time.dates import read_date
+from slopeline.formats.tables.time.stamps import TimeColumn, exact
+from slopeline.formats.tables.time.stated import Stated
 from slopeline.frame import SECOND
 from slopeline.ingest.time_names import is_fraction_of, time_unit_in
 from slopeline.ingest.units import RECENT

@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from itertools import pairwise
 
-from slopeline.formats.tables.text_row import TextRow
+from slopeline.formats.tables.text.head_row import TextRow
 
 NUMBERED_AXIS = re.compile(r"([XYZ])(\d+)", re.I)
 

@@ -14,7 +14,7 @@ from slopeline.formats.tables.layout import HEAD_ROWS, MAX_COLUMNS, Layout, too_
 from slopeline.formats.tables.names import unique_names
 from slopeline.formats.tables.reader import PAUSE, Chunk, Reader, Request, reading
 from slopeline.formats.tables.selection import Selection
-from slopeline.formats.tables.stated import Setting, stated_in
+from slopeline.formats.tables.time.stated import Setting, stated_in
 from slopeline.frame import SECOND, Ints
 
 Columns = list[NDArray[Any]]  # of equal length

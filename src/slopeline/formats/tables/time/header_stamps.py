@@ -8,8 +8,8 @@ from slopeline.errors import SettingError
 from slopeline.formats.tables.layout import Layout
 from slopeline.formats.tables.names import HEADER_STAMP
 from slopeline.formats.tables.reader import Request
-from slopeline.formats.tables.stamps import TimeColumn
-from slopeline.formats.tables.time_finder import TimeFinder
+from slopeline.formats.tables.time.finder import TimeFinder
+from slopeline.formats.tables.time.stamps import TimeColumn
 from slopeline.frame import SECOND
 
 _MOST_SKEW = 10 * SECOND  # between a header's stamp and its row's; more means another clock

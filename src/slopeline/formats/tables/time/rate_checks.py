@@ -5,8 +5,13 @@ from fractions import Fraction
 from statistics import median_low
 
 from slopeline.formats.tables.layout import Layout
-from slopeline.formats.tables.stamp_column import EPOCH_STEPS, StampColumn, by_count, epoch_unit
-from slopeline.formats.tables.stated import Stated
+from slopeline.formats.tables.time.stamp_column import (
+    EPOCH_STEPS,
+    StampColumn,
+    by_count,
+    epoch_unit,
+)
+from slopeline.formats.tables.time.stated import Stated
 from slopeline.frame import SECOND
 from slopeline.ingest.time_names import time_rank
 

@@ -4,8 +4,8 @@ import re
 from collections.abc import Iterable, Iterator
 
 from slopeline.errors import SlopelineError
-from slopeline.formats.tables.dates import read_date
-from slopeline.formats.tables.segments import Segments
+from slopeline.formats.tables.time.dates import read_date
+from slopeline.formats.tables.time.segments import Segments
 
 FIRST_WORDS = "LabVIEW Measurement"
 REMARKS = "Comment"  # the last column

@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from slopeline.formats.tables.cells import EXACT_FLOATS, Marks
-from slopeline.formats.tables.delimited import Delimited
-from slopeline.formats.tables.delimiters import TAB_RUNS
 from slopeline.formats.tables.layout import COMMENT
 from slopeline.formats.tables.selection import Selection
+from slopeline.formats.tables.text.delimited import Delimited
+from slopeline.formats.tables.text.delimiters import TAB_RUNS
 
 _STAMP_BYTES = 48
 _COMMENT_LINE = re.compile("\n" + COMMENT.pattern)

@@ -1,0 +1,1 @@
+"""Reads tables that are stored as arrays, as in HDF5, MAT and NumPy files."""

@@ -1,0 +1,1 @@
+"""Reads text tables: CSV and its dialects, JSON Lines and LabVIEW files."""

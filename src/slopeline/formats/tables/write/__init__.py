@@ -1,0 +1,1 @@
+"""Writes frames as CSV, JSON Lines, Parquet, xlsx or MCAP."""
