@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 from feed_support import need
-from slopeline.cli import progress
 from slopeline.config import load
 from slopeline.errors import ConfigError
 from slopeline.runtime.pipeline import Pipeline
+from slopeline.tools.reports import progress
 from support import cli, read_output, write_config
 
 T = np.arange(1200) / 100

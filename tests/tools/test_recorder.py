@@ -109,8 +109,8 @@ async def test_a_full_disk_is_a_clear_error_and_the_rest_can_be_replayed(tmp_pat
 
 
 def test_nothing_is_overwritten_and_a_failed_start_leaves_no_file(tmp_path):
-    from slopeline.cli.record import add_recorders
     from slopeline.config import load
+    from slopeline.tools.recorder import add_recorders
 
     (tmp_path / "old.mcap").write_bytes(SAMPLE.read_bytes())
     (tmp_path / "link").symlink_to("old.mcap")

@@ -10,10 +10,10 @@ import click
 from pydantic.fields import FieldInfo
 
 from slopeline.block import Block
-from slopeline.cli.columns import aligned
 from slopeline.config import registry
 from slopeline.config.schema import config_schema
 from slopeline.errors import ConfigError, SettingError
+from slopeline.tools.reports.columns import aligned
 
 
 @click.command("blocks")

@@ -1,24 +1,15 @@
 """`pipeline check`"""
 
-import json
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import click
 
-from slopeline.cli.check_loops import Figures, Judged, describe, loop_of
-from slopeline.cli.columns import aligned
 from slopeline.cli.options import as_flag, config_options, loop_options
 from slopeline.cli.plot import keep_apart, plot_option
-from slopeline.config import Graph, Node, load
-from slopeline.config.response import Response, order_of, response, tuned_channels
-from slopeline.errors import ConfigError, SettingError, log, printable
-from slopeline.kernels.loop import HIGHEST_CROSSOVER
-from slopeline.kernels.loop_settings import UNSTATED, LoopSettings
-from slopeline.kernels.transfer import Transfer
-
-_FIGURES = "order", "delay", "noise_gain", "peak_gain", "bandwidth", "delay_s", "bandwidth_hz"
+from slopeline.config import load
+from slopeline.errors import SettingError
+from slopeline.tools.reports.check import check, check_as_json, describe_check, plot_check
 
 
 @click.command("check")
@@ -39,186 +30,14 @@ def command(
     With a crossover, from --crossover or from a block, also whether that loop is safe.
     """
     graph = load(config, sources, assignments)
-    responses, loops, outputs = {}, {}, {}
     try:
-        for name in graph.outputs:
-            responses[name], loops[name] = response(graph, name), loop_of(graph, name, flags)
-            for channel in tuned_channels(graph, name):
-                responses[f"{name}.{channel}"] = response(graph, name, channel)
-                loops[f"{name}.{channel}"] = loops[name]
-        _check_loops(flags, loops, responses, graph)
-        outputs = {name: _output(found, loops[name]) for name, found in responses.items()}
+        checked = check(graph, flags)
     except SettingError as error:
         raise as_flag(error) from None
     if plot:
         keep_apart(plot, [config, *(path for _, _, path in graph.paths)])
-        _plot(plot, responses, loops, Path(config).name)
-    blocks = {
-        name: {"type": node.type, "input": list(node.inputs), "process": node.process}
-        for name, node in graph.nodes.items()
-    }
-    if as_json:
-        click.echo(json.dumps({"blocks": blocks, "outputs": outputs}, indent=2))
-        return
-    rows = [[name, b["type"], b["process"], ", ".join(b["input"])] for name, b in blocks.items()]
-    click.echo(f"{config} is valid.\n\n{aligned([['block', 'type', 'process', 'input'], *rows])}\n")
-    each = {
-        printable(f"{name}.{state}".rstrip(".")): (loops[name], figures)
-        for name, output in outputs.items()
-        for state, figures in output.get("states", {"": output}).items()
-    }
-    header = ["output", "from", "order", "delay", "noise gain", "peak gain", "bandwidth"]
-    click.echo(aligned([header, *(_row(name, figures) for name, (_, figures) in each.items())]))
-    click.echo("\nGains are per second where the rate is set, and otherwise per sample.")
-    click.echo("Up to the bandwidth, a sine's error in gain and phase together is under 10%.")
-    for note in _dashes(graph, responses):
-        click.echo(note)
-    if any(
-        loop.hertz and figures["rate"] and figures["order"] is not None
-        for loop, figures in each.values()
+        plot_check(plot, checked, Path(config).name)
+    for part in (
+        [check_as_json(graph, checked)] if as_json else describe_check(config, graph, checked)
     ):
-        click.echo(f"\n{describe(each)}")
-
-
-def _check_loops(
-    flags: dict[str, Any],
-    loops: dict[str, LoopSettings],
-    responses: dict[str, Response],
-    graph: Graph,
-) -> None:
-    if not any(loop.hertz for loop in loops.values()):
-        LoopSettings.among(flags)  # which refuses a description of no loop
-    if not isinstance(crossover := flags["crossover"], float):
-        return
-    rates = [found.rate for found in responses.values() if found.rate]
-    if not rates:
-        raise SettingError("crossover", f"is in Hz, so it needs a rate. {_rate_cure(graph)}")
-    if crossover > HIGHEST_CROSSOVER * min(rates):
-        raise SettingError(
-            "crossover",
-            f"no loop on samples at {min(rates):g} Hz has one of {crossover:g} Hz. "
-            f"Give up to {HIGHEST_CROSSOVER * min(rates):g} Hz.",
-        )
-
-
-def _rate_cure(graph: Graph) -> str:
-    source = next((s for s in graph.sources if not s.rate), graph.sources[0])
-    return f"Add --set {source.name}.rate=HZ."
-
-
-def _dashes(graph: Graph, responses: dict[str, Response]) -> Iterator[str]:
-    unknown = dict.fromkeys(found.start for found in responses.values() if not found.transfers)
-    nodes = [graph.nodes[name] for name in unknown]
-    tuning = [n.name for n in nodes if n.settings.get("kernel") == "auto"]
-    in_hertz = [
-        n.name
-        for n in nodes
-        if ({"bandwidth", "notch", "crossover"} & n.settings.keys() or n.type == "fusion")
-        and n.name not in tuning
-    ]
-    if in_hertz:
-        names = ", ".join(in_hertz)
-        yield f"A dash: the figures of {names} depend on the rate. {_rate_cure(graph)}"
-    if tuning:
-        yield (
-            f"A dash: the kernels of {', '.join(tuning)} change while it runs. To check one, "
-            "write it to a file with `save`."
-        )
-    yield from filter(None, (_margins_of_auto(graph, graph.nodes[name]) for name in tuning))
-    if others := [name for name in unknown if name not in in_hertz + tuning]:
-        yield f"A dash: no kernel describes {', '.join(others)}, so there is no figure."
-
-
-def _margins_of_auto(graph: Graph, node: Node) -> str | None:
-    loop, rate = getattr(node.block, "loop_settings", UNSTATED), graph.rate(node.name)
-    if order_of(graph, node.name) != 1 or loop.crossover == "none":
-        return None
-    if not loop.hertz:
-        return f"With no `crossover`, {node.name} keeps margins on a rigid mass only."
-    if getattr(node.block, "unsafe_notice", None):
-        return f"At this rate, no kernel of {node.name} is safe in a loop of {loop.hertz:g} Hz."
-    conditions = f", {loop.conditions(rate)}" if rate else ""
-    return f"It tests each kernel of {node.name} in a loop of {loop.hertz:g} Hz{conditions}."
-
-
-def _plot(
-    path: Path, responses: dict[str, Response], loops: dict[str, LoopSettings], title: str
-) -> None:
-    from slopeline.tools.plots.loops import OpenLoop
-    from slopeline.tools.plots.responses import plot_outputs
-
-    drawn = {
-        f"{name}.{state}".rstrip("."): (found.start, transfer)
-        for name, found in responses.items()
-        for state, transfer in found.transfers.items()
-        if found.start != name
-    }
-    if not drawn:
-        raise ConfigError("--plot: no output has a known response. Leave it out.")
-    if others := [n for n, found in responses.items() if found.start == n or not found.transfers]:
-        log.info("--plot leaves out what has no known response: %s", ", ".join(others))
-    in_hertz = all(found.rate for found in responses.values() if found.transfers)
-    closed = {
-        f"{name}.{state}".rstrip("."): OpenLoop(judged.estimate(), judged.loop, transfer.rate)
-        for name, found in responses.items()
-        for state, transfer in found.transfers.items()
-        if found.rate and transfer.order == 1 and loops[name].hertz
-        for judged in [Judged(transfer, loops[name])]
-    }
-    title = f"{title}: each output against the ideal, delay included"
-    plot_outputs(path, title, drawn, in_hertz, closed)
-
-
-def _output(found: Response, loop: LoopSettings) -> Figures:
-    """A block with states has the figures of its velocity, and under `states` those of each."""
-    if not found.transfers:
-        return {"from": found.start, "rate": found.rate} | dict.fromkeys(_FIGURES)
-    states = {state: _figures(found, each, loop) for state, each in found.transfers.items()}
-    return states.get("") or list(states.values())[1] | {"states": states}
-
-
-def _figures(found: Response, transfer: Transfer, loop: LoopSettings) -> Figures:
-    """Per sample, as `pipeline kernel` gives them, and per second too where the rate is known."""
-    kernel, rate = found.kernel, found.rate
-    if kernel:
-        delay, bandwidth = kernel.delay, kernel.bandwidth()
-        noise, peak = kernel.noise_gain, kernel.peak_gain
-    else:
-        assert rate
-        delay, bandwidth = transfer.delay * rate, transfer.bandwidth / rate
-        noise, peak = (g / rate**transfer.order for g in (transfer.noise_gain, transfer.peak_gain))
-    figures = {
-        "from": found.start,
-        "order": transfer.order,
-        "rate": rate,
-        "delay": delay,
-        "noise_gain": noise,
-        "peak_gain": peak,
-        "bandwidth": bandwidth,
-        "delay_s": rate and delay / rate,
-        "bandwidth_hz": rate and bandwidth * rate,
-    }
-    if not bandwidth and rate and (edges := transfer.passband)[0]:
-        figures["passband_hz"] = edges
-    if rate and loop.hertz:
-        figures["crossover"] = Judged(transfer, loop).figures()
-    return figures
-
-
-def _row(name: str, figures: Figures) -> list[str]:
-    if figures["order"] is None:
-        return [name, figures["from"], *"-----"]
-    rate = figures["rate"]
-    per_step = (rate or 1) ** figures["order"]
-    edges = " to ".join(
-        f"{f:.3g}" for f in figures.get("passband_hz", [figures["bandwidth_hz"] or 0])
-    )
-    return [
-        name,
-        figures["from"],
-        str(figures["order"]),
-        f"{figures['delay_s'] * 1000:.5g} ms" if rate else f"{figures['delay']:g} samples",
-        f"{figures['noise_gain'] * per_step:.4g}",
-        f"{figures['peak_gain'] * per_step:.4g}",
-        f"{edges} Hz" if rate else f"{figures['bandwidth']:.3g} of the rate",
-    ]
+        click.echo(part)

@@ -9,7 +9,6 @@ from typing import Any, TypeVar
 
 import click
 
-from slopeline.cli.noise import noise_watch
 from slopeline.cli.options import (
     Positive,
     as_flag,
@@ -20,7 +19,6 @@ from slopeline.cli.options import (
     loop_options,
 )
 from slopeline.cli.plot import keep_apart, plot_option
-from slopeline.cli.progress import showing_progress
 from slopeline.cli.session import run_to_end
 from slopeline.config import Graph, load
 from slopeline.config.loader import STDIN, STDOUT, same_file
@@ -32,6 +30,8 @@ from slopeline.frame import Frame
 from slopeline.kernels.fused import STATES
 from slopeline.kernels.loop_settings import LOOP_KEYS, LoopSettings
 from slopeline.runtime.runner import Runner
+from slopeline.tools.reports.noise import noise_watch
+from slopeline.tools.reports.progress import showing_progress
 from slopeline_blocks._shared.filter_block import FilterBlock
 
 Content = TypeVar("Content")

@@ -1,7 +1,6 @@
 """`pipeline kernel`"""
 
 import json
-import textwrap
 from pathlib import Path
 from typing import Any
 
@@ -10,10 +9,10 @@ import click
 from slopeline.cli.options import Positive, as_flag, given, kernel_options, loop_options
 from slopeline.cli.plot import plot_option
 from slopeline.errors import ConfigError, SettingError, log
-from slopeline.kernels import SHORT, Family, Kernel, specify
+from slopeline.kernels import Family, Kernel, specify
 from slopeline.kernels.designer import at_rate
 from slopeline.kernels.loop_settings import LOOP_KEYS, LoopSettings
-from slopeline.kernels.recipe import in_hertz
+from slopeline.tools.reports.kernel import describe_kernel, kernel_figures
 
 
 @click.command("kernel")
@@ -34,7 +33,7 @@ def command(rate: float | None, as_json: bool, plot: Path | None, **settings: An
     is_for_loop = settings["crossover"] and not settings["length"]
     by_hertz = settings["bandwidth"] or settings["notch"] or is_for_loop
     family: Family = "min-noise" if by_hertz else "holoborodko"
-    click.echo(json.dumps(_figures(kernel)) if as_json else _describe(kernel, rate))
+    click.echo(json.dumps(kernel_figures(kernel)) if as_json else describe_kernel(kernel, rate))
     if plot:
         from slopeline.tools.plots.responses import plot_kernel
 
@@ -53,63 +52,3 @@ def _design(settings: dict[str, Any], rate: float | None) -> Kernel:
     for notice in notices:
         log.warning(notice)
     return kernel
-
-
-def _figures(kernel: Kernel) -> dict[str, Any]:
-    coefficient, derivative = kernel.error_term
-    return {
-        "order": kernel.order,
-        "length": kernel.length,
-        "degree": kernel.degree,
-        "lag": kernel.lag,
-        "taps": kernel.taps,
-        "denominator": kernel.denominator,
-        "delay": kernel.delay,
-        "noise_gain": kernel.noise_gain,
-        "peak_gain": kernel.peak_gain,
-        "bandwidth": kernel.bandwidth(),
-        "error_term": {"coefficient": float(coefficient), "derivative": derivative},
-        **({"passband": kernel.passband()} if kernel.low_pass else {}),
-        **({"notch": kernel.notch_cycles} if kernel.notch else {}),
-    }
-
-
-def _taps(kernel: Kernel) -> str:
-    if kernel.length > SHORT:
-        return "too many to show; --json gives them"
-    return " ".join(map(str, kernel.taps)) + " (newest first)"
-
-
-def _describe(kernel: Kernel, rate: float | None) -> str:
-    per_step = (rate or 1.0) ** kernel.order
-    coefficient, power = kernel.error_term
-    delay = f"{kernel.delay:g} samples" + (f", {1000 * kernel.delay / rate:g} ms" if rate else "")
-    if kernel.delay != kernel.lag:
-        delay += f" (its lag is {kernel.lag}, but with degree = order it describes an older sample)"
-    edges = " to ".join(f"{edge * (rate or 1):.3g}" for edge in kernel.passband() if edge) or "0"
-    bandwidth = f"{edges} {'Hz' if rate else 'of the sample rate'}"
-    kind = "band-pass" if kernel.low_pass else f"degree {kernel.degree}"
-    error = f"{float(coefficient):.4g} * step^{power - kernel.order} * derivative {power}"
-    lines = {
-        "kernel": f"order {kernel.order}, {kernel.length} taps, {kind}",
-        "taps": _taps(kernel),
-        "denominator": str(kernel.denominator),
-        "delay": delay,
-        "noise gain": f"{kernel.noise_gain * per_step:.4g}",
-        "peak gain": f"{kernel.peak_gain * per_step:.4g}",
-        "bandwidth": f"{bandwidth}, to an error of 10%",
-    }
-    if kernel.notch:
-        lines["notch"] = in_hertz(kernel.notch)
-    if not kernel.low_pass:
-        lines["error term"] = error if coefficient else "none"
-    return "\n".join(
-        textwrap.fill(
-            text,
-            100,
-            initial_indent=f"{label:13}",
-            subsequent_indent=" " * 13,
-            break_long_words=False,
-        )
-        for label, text in lines.items()
-    )

@@ -13,14 +13,14 @@ import click
 
 from slopeline.cli.options import Positive, check_suffix, config_options
 from slopeline.cli.plot import keep_apart, plot_option
-from slopeline.cli.results import add_file, hint_if_unsaved, judging, plotting
 from slopeline.cli.session import run_to_end
-from slopeline.cli.view import open_view
-from slopeline.cli.watch import ConfigWatch
 from slopeline.config import Graph, load
 from slopeline.config.loader import STDIN, STDOUT, same_file
 from slopeline.errors import ConfigError, SlopelineError, log
 from slopeline.runtime.runner import Runner
+from slopeline.tools.config_watch import ConfigWatch
+from slopeline.tools.reports.results import add_file, hint_if_unsaved, judging, plotting
+from slopeline.tools.reports.view import open_view
 
 
 @click.command("run")
@@ -74,7 +74,7 @@ def command(
     if stats:
         _check_free("--stats", stats, graph, Path(config))
     if record:
-        from slopeline.cli.record import add_recorders
+        from slopeline.tools.recorder import add_recorders
 
         _check_free("--record", record, graph, Path(config))
         add_recorders(graph, record, stats)

@@ -12,8 +12,6 @@ import numpy as np
 from slopeline.cli import echo_or_drop
 from slopeline.cli.options import Positive, as_flag, file_options, loop_options
 from slopeline.cli.plot import keep_apart, plot_option
-from slopeline.cli.tune_input import Column, read_columns, read_sensors
-from slopeline.cli.tune_report import CAUTION, describe, describe_fused
 from slopeline.config import registry
 from slopeline.config.loader import same_file
 from slopeline.errors import ConfigError, SettingError, printable
@@ -22,6 +20,8 @@ from slopeline.formats.kernel_file import KernelFile, write_kernel_file
 from slopeline.frame import Frame, Stream
 from slopeline.kernels import MAX_TUNED_LENGTH
 from slopeline.kernels.loop_settings import LoopSettings
+from slopeline.tools.reports.tune import CAUTION, describe, describe_fused
+from slopeline.tools.tune_input import Column, read_columns, read_sensors
 from slopeline.tuning import MAX_LAG, Tuning, tune
 from slopeline.tuning.fused_tuner import tune_fused
 from slopeline_blocks.filters.unwrap import Unwrap

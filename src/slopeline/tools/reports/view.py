@@ -17,9 +17,9 @@ from queue import Full, Queue
 from typing import Any
 
 from slopeline.block import Sink
-from slopeline.cli.columns import percent, span
 from slopeline.errors import log, printable
 from slopeline.runtime.runner import Runner
+from slopeline.tools.reports.columns import percent, span
 
 _MAX_VALUES = 8  # in a plain line
 _LAST_DRAWING = 5.0  # seconds; after a short run, the table may not even have shown its warnings
@@ -121,7 +121,7 @@ def open_view(runner: Runner) -> Iterator[View]:
     terminal = os.isatty(1) and os.isatty(2) and os.environ.get("TERM") != "dumb"
     table = None
     if terminal and not prints_data:
-        program = [sys.executable, "-P", "-m", "slopeline.cli.dashboard"]
+        program = [sys.executable, "-P", "-m", "slopeline.tools.reports.dashboard"]
         table = subprocess.Popen(program, stdin=subprocess.PIPE, start_new_session=True)
     handlers = log.handlers
     fd = table.stdin.fileno() if table and table.stdin else 2

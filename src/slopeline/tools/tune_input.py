@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from slopeline.cli.progress import showing_progress
 from slopeline.errors import SettingError, log
 from slopeline.filters.follower import follow
 from slopeline.formats.tables import Chunk, Reader, Request, open_table
 from slopeline.frame import SECOND, Floats, Ints
 from slopeline.kernels.fused import STATES
+from slopeline.tools.reports.progress import showing_progress
 from slopeline.tuning import Timing
 
 _MAX_ROWS = 2_000_000

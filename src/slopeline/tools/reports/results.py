@@ -36,7 +36,7 @@ def plotting(graph: Graph, path: Path, title: str) -> Iterator[None]:
 
 def judging(graph: Graph) -> AbstractContextManager[None]:
     """Warn of an output that is mostly noise, once the run inside has ended."""
-    from slopeline.cli.noise import noise_watch
+    from slopeline.tools.reports.noise import noise_watch
 
     def cure(name: str, times: float) -> str:
         edges, order = graph.nodes[name].block.settings.bandwidth, order_of(graph, name) or 1

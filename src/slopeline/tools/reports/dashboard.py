@@ -14,8 +14,8 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 from rich.text import Text
 
-from slopeline.cli.columns import percent, span
 from slopeline.errors import printable
+from slopeline.tools.reports.columns import percent, span
 
 Status = dict[str, Any]
 

@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from slopeline.cli.columns import aligned
 from slopeline.kernels.fused import STATES
 from slopeline.kernels.loop import MAX_PHASE_COST, Estimate, frequencies
 from slopeline.kernels.loop_settings import LoopSettings, floored
 from slopeline.kernels.transfer import Transfer, ratio
+from slopeline.tools.reports.columns import aligned
 from slopeline.tuning import Timing, Tuning
 from slopeline.tuning.fused_tuner import FusedTuning
 

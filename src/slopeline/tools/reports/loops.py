@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from slopeline.cli.columns import aligned
 from slopeline.config import Graph
 from slopeline.kernels.loop import (
     MAX_PHASE_COST,
@@ -29,6 +28,7 @@ from slopeline.kernels.loop_settings import (
 )
 from slopeline.kernels.plant import DAMPING
 from slopeline.kernels.transfer import Transfer
+from slopeline.tools.reports.columns import aligned
 
 Figures = dict[str, Any]
 

@@ -1,0 +1,1 @@
+"""Builds what the commands print: reports, warnings, progress and the live dashboard."""
