@@ -8,7 +8,7 @@ import numpy as np
 from slopeline import Pipeline
 from slopeline.config import load
 from slopeline.config.response import response
-from slopeline_blocks._shared.arm import Arm
+from slopeline_blocks.sources.simulator import Arm
 
 CONFIG = Path(__file__).parents[1] / "configs" / "robot.yaml"
 OUTPUTS = ["velocity", "acceleration", "jerk"]

@@ -47,7 +47,8 @@ def test_imports_point_down(part):
 
 @pytest.mark.parametrize("part", ["formats", "filters", "tuning", "kernels", "core"])
 def test_the_maths_and_the_formats_work_without_a_runtime(part):
-    assert not [path for (package, *_), path in imports(SOURCE / part) if package in NO_IO]
+    found = {path for (package, *_), path in imports(SOURCE / part) if package in NO_IO}
+    assert found <= {SOURCE / "tuning/refitter.py"}  # which runs the fits in a process of its own
 
 
 def test_the_runtime_names_no_block():

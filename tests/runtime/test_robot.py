@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 from slopeline import Pipeline
-from slopeline_blocks._shared.arm import Arm
+from slopeline_blocks.sources.simulator import Arm
 from support import (
     ROBOT,
     ROOT,

@@ -13,7 +13,7 @@ from slopeline.config.loader import load
 from slopeline.runtime import short_way
 from slopeline.runtime.group import Group
 from slopeline.runtime.layout import lay_out
-from slopeline_blocks._shared import refitter
+from slopeline.tuning import refitter
 from support import ROOT, started
 
 pytestmark = pytest.mark.skipif(core.NAME != "c", reason="only the C core has a short way")

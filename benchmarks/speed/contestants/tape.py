@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from slopeline_blocks._shared.metronome import Metronome
+from slopeline.transport.metronome import Metronome
 
 from ..workload import STEP_NS
 

@@ -10,7 +10,7 @@ from slopeline.filters.refits import Refits, Tuned
 from slopeline.filters.self_tuning import SelfTuningStage
 from slopeline.kernels.loop_settings import LoopSettings, LoopTooFast
 from slopeline.tuning.online import Past, Refit, as_integers
-from slopeline_blocks._shared.refitter import Refitter
+from slopeline.tuning.refitter import Refitter
 
 
 class AutoKernel:

@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 from pydantic import Field
 
 from slopeline.block import Source
+from slopeline.formats import urls
 from slopeline.frame import SECOND, Frame, Ints
-from slopeline_blocks._shared import urls
-from slopeline_blocks._shared.metronome import Metronome
+from slopeline.transport.metronome import Metronome
 
 _MAX_ROWS = 1 << 14  # that one batch may turn into
 REALTIME = Field(False, description="Give each sample at its own time, like a feed.")

@@ -10,7 +10,8 @@ from slopeline.block import Sink
 from slopeline.errors import log
 from slopeline.extras import require
 from slopeline.frame import SECOND, Frame, by_name
-from slopeline_blocks._shared import lsl
+from slopeline.transport import lsl
+from slopeline_blocks._shared.network_settings import LslSettings
 
 _NEAR = 60.0  # seconds within which a first time is taken to be by a clock of this machine
 _DISCOVERY = 3.0  # seconds within which a reader that is running has connected
@@ -23,7 +24,7 @@ class LslSink(Sink):
     The channels are labelled, and the stamps are the samples' own, moved to LSL's clock.
     """
 
-    class Settings(lsl.LslSettings):
+    class Settings(LslSettings):
         name: str | None = Field(None, description="The stream's name. Default: the block's.")
         content: str = Field("Kinematics", description="The stream's type, as LSL calls that.")
 
@@ -37,7 +38,7 @@ class LslSink(Sink):
         self._offset = 0  # nanoseconds from the samples' clock to LSL's
 
     async def open(self) -> None:
-        self._lsl = lsl.library(self.settings)
+        self._lsl = lsl.library(self.settings.network)
 
     def process(self, frame: Frame) -> None:
         if self._outlet is None:

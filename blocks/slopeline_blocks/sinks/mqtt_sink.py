@@ -10,7 +10,8 @@ from slopeline.extras import require
 from slopeline.formats.messages.flat import FlatEncoder
 from slopeline.frame import Frame
 from slopeline.transport.backlog import Backlog
-from slopeline_blocks._shared.broker import Broker, BrokerSettings, check_topic
+from slopeline.transport.mqtt import Broker, check_topic
+from slopeline_blocks._shared.network_settings import BrokerSettings
 
 _IN_FLIGHT = 256  # messages that paho may hold; the rest wait where they are counted
 _OVERHEAD = 150  # bytes that the objects of one queued message take

@@ -16,7 +16,8 @@ from slopeline.formats.messages.ros_writer import FLOAT_ARRAY, JOINT_FIELDS, LAT
 from slopeline.frame import SAMPLED, Frame, Stream
 from slopeline.transport.backlog import Backlog
 from slopeline.transport.ros2.node import Node
-from slopeline_blocks._shared.ros2_node import LOOK, Ros2Place, Ros2Settings, as_ros_name
+from slopeline.transport.ros2.topic import DISCOVERY_PERIOD, Ros2Topic, as_ros_name
+from slopeline_blocks._shared.network_settings import Ros2Settings
 
 _DISCOVERY = 2.0  # seconds within which a subscriber that is running is found
 _SETTLING = 0.3  # seconds more, until it has found us too
@@ -52,7 +53,9 @@ class Ros2Sink(Sink):
     _node: Node | None = None
 
     def setup(self) -> None:
-        self._place = Ros2Place(self, self.settings.topic or as_ros_name(self.name))
+        self._place = Ros2Topic(
+            self.settings.topic or as_ros_name(self.name), self.name, self.settings
+        )
         self.bus_address = self._place.address
         self._is_array = self.settings.message == "Float64MultiArray"
         self._fields: dict[str, str] = {}  # by input
@@ -86,7 +89,7 @@ class Ros2Sink(Sink):
         if self.lossless:  # a file is over in a moment
             deadline = monotonic() + _DISCOVERY
             while monotonic() < deadline and not self._publisher.has_subscribers():
-                await asyncio.sleep(LOOK)
+                await asyncio.sleep(DISCOVERY_PERIOD)
             await asyncio.sleep(_SETTLING)
             if not self._publisher.has_subscribers():
                 log.warning("%s: nobody takes the results. Start the subscriber first.", self.name)
@@ -114,7 +117,7 @@ class Ros2Sink(Sink):
                 self._backlog.take()
             self._backlog.expire()
             self._node.publications()
-            await asyncio.sleep(_RETRY if self.lossless or self._backlog.size else LOOK)
+            await asyncio.sleep(_RETRY if self.lossless or self._backlog.size else DISCOVERY_PERIOD)
         deadline = monotonic() + (_LINGER if self.lossless else _LIVE_LINGER)
         while monotonic() < deadline and not (self._given_up or self._publisher.is_all_taken()):
             await asyncio.sleep(_RETRY)

@@ -6,7 +6,7 @@ from pydantic import Field
 from slopeline.block import Sink
 from slopeline.formats.messages.flat import FlatEncoder
 from slopeline.frame import Frame
-from slopeline_blocks._shared.addresses import Host, Port, udp_socket
+from slopeline.transport.addresses import Host, Port, udp_socket
 
 
 class UdpSink(Sink):

@@ -9,12 +9,12 @@ from pydantic import Field
 from slopeline.block import Source
 from slopeline.block.settings import Names
 from slopeline.errors import SettingError, log, printable, suggest
+from slopeline.formats import urls
 from slopeline.formats.messages.can import CanDecoder
 from slopeline.transport.inbox import OVERFLOW, Inbox
 from slopeline.transport.library_sockets import dropped_by, enlarge_buffer
 from slopeline.transport.pump import pump
 from slopeline.transport.side_thread import SideThread
-from slopeline_blocks._shared import urls
 from slopeline_blocks._shared.live_signals import LiveSignals
 
 _RETRY = 0.2  # seconds between looks for an interface that is away

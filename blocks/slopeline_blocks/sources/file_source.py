@@ -9,8 +9,8 @@ from pydantic import Field
 from slopeline.block import Source
 from slopeline.block.settings import COLUMNS, Names, TimeUnit
 from slopeline.errors import SettingError
+from slopeline.formats import urls
 from slopeline.formats.tables.opener import format_of
-from slopeline_blocks._shared import urls
 from slopeline_blocks._shared.paced_source import REALTIME
 from slopeline_blocks._shared.table_source import TableSource
 

@@ -6,11 +6,11 @@ from pydantic import Field
 
 from slopeline.block.settings import Names, Rate
 from slopeline.errors import SettingError
+from slopeline.formats import urls
 from slopeline.formats.messages.lines import numbered
 from slopeline.frame import MAX_CHANNELS, Floats
 from slopeline.ingest.units import on_grid
 from slopeline.transport import sockets
-from slopeline_blocks._shared import urls
 from slopeline_blocks._shared.socket_source import SocketSource
 
 _VALUES = 1 << 16  # in one frame at most

@@ -13,13 +13,15 @@ from slopeline.block import Source
 from slopeline.block.settings import COLUMNS, Names
 from slopeline.errors import SettingError, log, printable, suggest
 from slopeline.extras import require
+from slopeline.formats import urls
 from slopeline.formats.messages.lines import numbered
 from slopeline.frame import MAX_CHANNELS, SECOND, Floats
 from slopeline.ingest.clock_offset import ClockOffset
 from slopeline.ingest.intake import as_rows
 from slopeline.ingest.units import LIMIT, MAX_RATE
+from slopeline.transport import lsl
 from slopeline.transport.inbox import OVERFLOW, Inbox
-from slopeline_blocks._shared import lsl, urls
+from slopeline_blocks._shared.network_settings import LslSettings
 
 Chunk = tuple[list[Any], list[float]]  # a row for each sample, and the sender's stamps
 
@@ -39,7 +41,7 @@ class LslSource(Source):
     The stream may start late, and go and come back.
     """
 
-    class Settings(Source.Settings, lsl.LslSettings):
+    class Settings(Source.Settings, LslSettings):
         name: str = Field(min_length=1, description="The stream's name.")
         source_id: str | None = Field(None, description="For one of several with that name.")
         columns: Names | None = COLUMNS
@@ -65,7 +67,7 @@ class LslSource(Source):
         self._stop = threading.Event()
 
     async def open(self) -> None:
-        self._lsl = lsl.library(self.settings)
+        self._lsl = lsl.library(self.settings.network)
 
     async def run(self) -> None:
         self._inbox: Inbox[Chunk] = Inbox()

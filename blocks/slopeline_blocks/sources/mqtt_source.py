@@ -5,9 +5,10 @@ from pydantic import Field
 
 from slopeline.errors import log
 from slopeline.extras import require
+from slopeline.formats import urls
 from slopeline.transport.inbox import Inbox
-from slopeline_blocks._shared import urls
-from slopeline_blocks._shared.broker import Broker, BrokerSettings, check_topic
+from slopeline.transport.mqtt import Broker, check_topic
+from slopeline_blocks._shared.network_settings import BrokerSettings
 from slopeline_blocks._shared.text_source import TextSource
 
 _QUIET = 3.0  # seconds without a first message, after which the user gets a hint

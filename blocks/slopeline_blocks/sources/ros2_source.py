@@ -8,13 +8,14 @@ from pydantic import Field
 from slopeline.block import Source
 from slopeline.block.settings import Names
 from slopeline.errors import SettingError, log, printable
+from slopeline.formats import urls
 from slopeline.formats.messages.ros_live import Received, RosDecoder
 from slopeline.formats.messages.ros_types import find_type
 from slopeline.transport.inbox import OVERFLOW, Inbox
 from slopeline.transport.ros2.node import Node, Publication
-from slopeline_blocks._shared import urls
+from slopeline.transport.ros2.topic import DISCOVERY_PERIOD, Ros2Topic
 from slopeline_blocks._shared.live_signals import LiveSignals
-from slopeline_blocks._shared.ros2_node import LOOK, Ros2Place, Ros2Settings
+from slopeline_blocks._shared.network_settings import Ros2Settings
 
 _PATIENCE = 2.0  # seconds in which a publisher that is running would have been found
 _HOPELESS = 500  # messages
@@ -52,7 +53,7 @@ class Ros2Source(Source):
 
     def setup(self) -> None:
         super().setup()
-        self._place = Ros2Place(self, self.settings.topic)
+        self._place = Ros2Topic(self.settings.topic, self.name, self.settings)
         self.bus_address = self._place.address
         if self.settings.msgs and not self.settings.msgs.exists():
             raise SettingError("msgs", f"there is no {self.settings.msgs}. Check the path.")
@@ -94,7 +95,7 @@ class Ros2Source(Source):
             if monotonic() > tell_at and told != seen.keys():
                 told, tell_at = seen.keys(), monotonic() + 5 * _PATIENCE
                 log.warning("%s: %s", self.name, printable(self._not_among(sorted(seen))))
-            await asyncio.sleep(LOOK)
+            await asyncio.sleep(DISCOVERY_PERIOD)
         return seen[self._place.topic]
 
     def _not_among(self, topics: list[str]) -> str:
@@ -112,7 +113,7 @@ class Ros2Source(Source):
         topic, began, overflows = self._place.topic, monotonic(), node.overflows()
         was: str | None = kind
         while True:
-            await asyncio.sleep(4 * LOOK)
+            await asyncio.sleep(4 * DISCOVERY_PERIOD)
             found = node.publications().get(topic)
             if (now := found and found.kind) != was and now != kind:
                 self.report("outages", f"lost {topic}. Waiting for it to come back.")

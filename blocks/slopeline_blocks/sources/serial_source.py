@@ -13,10 +13,10 @@ from pydantic import Field, field_validator
 
 from slopeline.errors import SettingError, log
 from slopeline.extras import require
+from slopeline.formats import urls
 from slopeline.formats.messages.lines import LineCutter, numbered
 from slopeline.formats.messages.records import Checksum, RecordCutter
 from slopeline.transport.pump import READ_SIZE, pump
-from slopeline_blocks._shared import urls
 from slopeline_blocks._shared.text_source import TextSource
 
 if TYPE_CHECKING:

@@ -2,9 +2,9 @@ import os
 from typing import Any
 
 from slopeline.errors import ConfigError, log
+from slopeline.formats import urls
 from slopeline.formats.messages.lines import LineCutter
 from slopeline.transport.pump import READ_SIZE, pump
-from slopeline_blocks._shared import urls
 from slopeline_blocks._shared.text_source import TextSource
 
 

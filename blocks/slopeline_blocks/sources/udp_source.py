@@ -8,9 +8,9 @@ from typing import Any
 from pydantic import Field
 
 from slopeline.errors import SettingError, log
+from slopeline.formats import urls
+from slopeline.transport.addresses import Host, Port, udp_socket
 from slopeline.transport.pump import pump
-from slopeline_blocks._shared import urls
-from slopeline_blocks._shared.addresses import Host, Port, udp_socket
 from slopeline_blocks._shared.text_source import TextSource
 
 _BUDGET = 256  # datagrams at once, after which other tasks get their turn

@@ -1,8 +1,8 @@
 from typing import Any
 
 from slopeline.core.plans import Entry
+from slopeline.formats import urls
 from slopeline.transport import sockets
-from slopeline_blocks._shared import urls
 from slopeline_blocks._shared.message_source import MessageSource
 from slopeline_blocks._shared.socket_source import SocketSource
 

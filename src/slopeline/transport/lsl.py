@@ -4,9 +4,6 @@ import os
 from pathlib import Path
 from typing import Any
 
-from pydantic import Field
-
-from slopeline.block import Block
 from slopeline.errors import SettingError, printable
 from slopeline.transport.library_sockets import keep_to_loopback, new_sockets
 
@@ -17,13 +14,7 @@ _THIS_HOST = "[multicast]\nResolveScope = machine\n[lab]\nKnownPeers = {127.0.0.
 _network: bool | None = None  # as the library was set up
 
 
-class LslSettings(Block.Settings):
-    network: bool = Field(
-        False, description="Look beyond this host. An lsl_api.cfg of your own decides instead."
-    )
-
-
-def library(settings: LslSettings) -> Any:
+def library(network: bool) -> Any:
     global _network
     try:
         import pylsl
@@ -31,10 +22,10 @@ def library(settings: LslSettings) -> Any:
         why = printable(str(error).partition("\n")[0])
         raise SettingError("type", f"{why} Install liblsl, and name it in PYLSL_LIB.") from None
     if _network is None:
-        _network = settings.network
+        _network = network
         if not _has_own_config():
             pylsl.set_config_content(_QUIET + ("" if _network else _THIS_HOST))
-    if settings.network != _network:
+    if network != _network:
         raise SettingError("network", "another block has set it otherwise. Make them agree.")
     return pylsl
 

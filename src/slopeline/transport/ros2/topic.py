@@ -2,52 +2,36 @@
 
 import re
 from importlib.util import find_spec
-from typing import Literal
+from typing import Any
 
-from pydantic import Field
-
-from slopeline.block import Block
 from slopeline.errors import SettingError, printable
 from slopeline.extras import require
-from slopeline.transport.ros2.node import MAX_DOMAIN, Node, Reach
+from slopeline.transport.ros2.node import Node, Reach
 
-LOOK = 0.05  # seconds between looks at who else is there
+DISCOVERY_PERIOD = 0.05  # seconds between looks at who else is there
 
 _TOPIC = re.compile(r"(/[A-Za-z_][A-Za-z0-9_]*)+")
 
 
-class Ros2Settings(Block.Settings):
-    domain: int | None = Field(
-        None, ge=0, le=MAX_DOMAIN, description="Default: ROS_DOMAIN_ID, or else 0."
-    )
-    network: bool | None = Field(
-        None,
-        description="Look for nodes beyond this host. Default: only if ROS's variables say so.",
-    )
-    middleware: Literal["rclpy", "cyclonedds"] | None = Field(
-        None, description="Default: rclpy, if it can be imported."
-    )
-
-
-class Ros2Place:
+class Ros2Topic:
     """A topic in a domain. Making one only checks the settings."""
 
-    def __init__(self, block: Block, topic: str) -> None:
-        self._settings: Ros2Settings = block.settings
-        self._node_name = f"slopeline_{as_ros_name(block.name)}"
+    def __init__(self, topic: str, block_name: str, settings: Any) -> None:
+        self._middleware: str | None = settings.middleware
+        self._node_name = f"slopeline_{as_ros_name(block_name)}"
         require("ros2", "rosbags", *(() if find_spec("rclpy") else ["cyclonedds"]))
         self.topic = "/" + topic.removeprefix("/")
         if not _TOPIC.fullmatch(self.topic) or len(self.topic) > 247:
             raise SettingError("topic", f"{topic!r:.60} is no topic. Write it like /joint_states.")
-        self.reach = Reach.chosen(self._settings.domain, self._settings.network)
+        self.reach = Reach.chosen(settings.domain, settings.network)
         self.address = f"{self.topic} in ROS domain {self.reach.domain}"
 
     def open_node(self) -> Node:
-        if self._settings.middleware != "cyclonedds":
+        if self._middleware != "cyclonedds":
             try:
                 from slopeline.transport.ros2.rcl import RclNode
             except Exception as error:  # such as a ROS that was built for another Python
-                if self._settings.middleware:
+                if self._middleware:
                     why = f"cannot import rclpy: {printable(str(error)):.200}."
                     raise SettingError("middleware", f"{why} Source ROS, or remove it.") from None
             else:

@@ -6,16 +6,12 @@ import os
 import socket
 import ssl
 import sys
+from collections import Counter
 from collections.abc import Callable
-from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
-from pydantic import Field
-
-from slopeline.block import Block
 from slopeline.errors import SettingError, log
 from slopeline.transport.side_thread import SideThread
-from slopeline_blocks._shared.addresses import Host, Port
 
 _KEEPALIVE = 5  # seconds; a dead link is noticed within twice this
 _FIRST_WAIT = 2.0  # seconds that the start waits for a broker's answer
@@ -23,24 +19,14 @@ _LAST_WAIT = 0.5
 _UNAVAILABLE = 0x88  # the one refusal that may pass
 
 
-class BrokerSettings(Block.Settings):
-    host: Host = Field("127.0.0.1", description="The broker.")
-    port: Port | None = Field(None, description="Default: 1883, or 8883 with `tls`.")
-    username: str | None = Field(None, description="For a broker that asks for a login.")
-    password_env: str | None = Field(
-        None, description="The environment variable that holds the password."
-    )
-    tls: bool = Field(False, description="Encrypt, and check the broker's certificate.")
-    ca: Path | None = Field(
-        None, description="With `tls`, the authority that signed that. Default: the system's."
-    )
-    certificate: Path | None = Field(
-        None, description="With `tls`, this client's own, for a broker that asks for one."
-    )
-    key: Path | None = Field(None, description="Its private key, if that is a file of its own.")
-    client_id: str | None = Field(
-        None, description="For a broker that admits by it. No two blocks may share one."
-    )
+class Owner(Protocol):
+    """The block that uses the connection. Its settings include `BrokerSettings`."""
+
+    name: str
+    settings: Any
+    counters: Counter[str]
+
+    def report(self, counter: str, message: str) -> None: ...
 
 
 def check_topic(topic: str, wildcards: bool) -> None:
@@ -54,11 +40,11 @@ def check_topic(topic: str, wildcards: bool) -> None:
 class Broker:
     """paho's client, on a thread of its own. `on_change` is called on the event loop."""
 
-    def __init__(self, block: Block, on_change: Callable[[], None]) -> None:
+    def __init__(self, block: Owner, on_change: Callable[[], None]) -> None:
         from paho.mqtt.client import Client
         from paho.mqtt.enums import CallbackAPIVersion
 
-        self._settings: BrokerSettings = block.settings
+        self._settings = block.settings
         self._block, self._on_change = block, on_change
         self._port = self._settings.port or (8883 if self._settings.tls else 1883)
         self.url = f"mqtt://{self._settings.host}:{self._port}"
