@@ -1,9 +1,8 @@
 """Reads data files as people save them, in bounded memory and without losing digits.
 
-`open_table` picks a `Reader` by the file's first bytes. For text, `text` turns bytes into lines,
-`delimited` or `jsonlines` finds a `Layout` in the first of them, and `rows` turns the lines into
-chunks. Each module in `binary` gives lines or arrays. All meet in `selection`, which picks the time
-and the channels.
+`open_table` picks a `Reader` by the file's first bytes. `text` parses lines, `arrays` takes stored
+arrays, and each module in `binary` feeds one of the two or decodes messages. The first rows give a
+`Layout`, from which `selection` picks the time (with `time`) and the channels.
 """
 
 from slopeline.formats.tables.opener import open_table

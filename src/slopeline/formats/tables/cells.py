@@ -1,4 +1,4 @@
-"""What one cell says: a number in any common spelling, nothing, a date, or text."""
+"""Parses one cell: a number in any common notation, a missing value, a date or text."""
 
 import math
 import re
@@ -38,8 +38,8 @@ class Kind(Enum):
 DATA = (Kind.NUMBER, Kind.DATE)
 
 
-class Marks(Enum):
-    """How a column means 1.234 and 1,234. Every other spelling speaks for itself."""
+class DecimalMark(Enum):
+    """How a column reads 1.234 and 1,234. Every other notation is unambiguous."""
 
     POINT = "the point is decimal and the comma groups thousands"
     COMMA = "the comma is decimal and the point groups thousands"
@@ -47,15 +47,15 @@ class Marks(Enum):
     UNKNOWN = "the point is decimal and the comma can't be told"
 
 
-def plain_number(cell: str, marks: Marks) -> str | None:
-    """The number in `cell` as Python spells it, or None if there is none."""
-    if marks is not Marks.COMMA and _PLAIN.fullmatch(cell):
+def plain_number(cell: str, marks: DecimalMark) -> str | None:
+    """Return the number in `cell` in Python's notation, or None if there is none."""
+    if marks is not DecimalMark.COMMA and _PLAIN.fullmatch(cell):
         return cell
     cell = cell.translate(_LOOKALIKES).strip().removeprefix("'")
     if _AMBIGUOUS.fullmatch(cell):
-        if cell[-4] == "," and marks is Marks.UNKNOWN:
+        if cell[-4] == "," and marks is DecimalMark.UNKNOWN:
             return None
-        groups = marks is (Marks.POINT if cell[-4] == "," else Marks.COMMA)
+        groups = marks is (DecimalMark.POINT if cell[-4] == "," else DecimalMark.COMMA)
         return cell[:-4] + ("" if groups else ".") + cell[-3:]
     if _PLAIN.fullmatch(pointed := cell.replace(",", ".")):
         return pointed
@@ -66,9 +66,9 @@ def plain_number(cell: str, marks: Marks) -> str | None:
     return None
 
 
-def read_value(cell: str, marks: Marks) -> float | int | None:
-    """NaN for a missing value, None for a bad one, and an int where a float would lose digits."""
-    if marks is not Marks.COMMA and cell.isascii() and "_" not in cell:
+def read_value(cell: str, marks: DecimalMark) -> float | int | None:
+    """Parse a cell: NaN if missing, None if bad, and an int if a float would lose digits."""
+    if marks is not DecimalMark.COMMA and cell.isascii() and "_" not in cell:
         try:
             if abs(value := float(cell)) < EXACT_FLOATS:
                 return value
@@ -86,29 +86,32 @@ def read_value(cell: str, marks: Marks) -> float | int | None:
 def kind_of(cell: str) -> Kind:
     if cell.lower() in _MISSING:
         return Kind.MISSING
-    if plain_number(cell, Marks.EITHER) is not None:
+    if plain_number(cell, DecimalMark.EITHER) is not None:
         return Kind.NUMBER
     return Kind.DATE if looks_like_date(cell) else Kind.TEXT
 
 
-def marks_shown(cells: Iterable[str]) -> Marks | None:
-    """The decimal mark of those `cells` that can be read in only one way, if there are any."""
+def infer_mark(cells: Iterable[str]) -> DecimalMark | None:
+    """Infer the decimal mark from the unambiguous `cells`. None if there are none."""
     points = commas = 0
     for cell in cells:
         if ("." in cell or "," in cell) and not _AMBIGUOUS.fullmatch(cell):
-            number = plain_number(cell, Marks.EITHER)
+            number = plain_number(cell, DecimalMark.EITHER)
             if number is not None:
                 # With no fraction, the last mark groups thousands, as in 1.234.567.
                 point = (cell.rfind(".") > cell.rfind(",")) == ("." in number)
                 points += point
                 commas += not point
     if points and commas:
-        return Marks.POINT if points > 10 * commas else Marks.EITHER
-    return Marks.POINT if points else Marks.COMMA if commas else None
+        return DecimalMark.POINT if points > 10 * commas else DecimalMark.EITHER
+    return DecimalMark.POINT if points else DecimalMark.COMMA if commas else None
 
 
 def grouping_mark(cells: Sequence[str]) -> str | None:
-    """The mark in 1,200, if the column also has a plain 5: what pads one would pad the other."""
+    """Return the thousands separator in a column that has both 1,200 and a plain 5.
+
+    If the zeros of 1,200 were decimal padding, the 5 would be padded too.
+    """
     if any(len(cell) <= 3 and cell.isdigit() and cell != "0" for cell in cells):
         return next((c[-4] for c in cells if c.endswith("0") and _AMBIGUOUS.fullmatch(c)), None)
     return None
@@ -119,6 +122,6 @@ def is_ambiguous(cell: str) -> bool:
 
 
 def quoted(cell: str) -> str:
-    """`cell` for a message: short, and harmless to a terminal."""
+    """Quote `cell` for a message, shortened and with control characters escaped."""
     shown = cell if len(cell) <= 60 else cell[:57] + "..."
     return "'" + printable(shown).replace("\n", "\\n") + "'"

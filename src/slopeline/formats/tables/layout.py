@@ -1,4 +1,4 @@
-"""What the head of a file shows about its columns, whatever its format."""
+"""Describes a table's columns from its first rows, in any format."""
 
 import re
 from collections import Counter
@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from slopeline.errors import SettingError
-from slopeline.formats.tables.cells import Kind, Marks, grouping_mark, kind_of, marks_shown
+from slopeline.formats.tables.cells import DecimalMark, Kind, grouping_mark, infer_mark, kind_of
 
 MAX_COLUMNS = 4096
 HEAD_ROWS = 1000
@@ -19,7 +19,7 @@ COMMENT = re.compile(r"[ \t]*(?:#(?!N/A|[A-Z/0]{3,8}[!?])#*|%+|//+|```)")
 
 
 class BadRowError(Exception):
-    """A line that should be a row and can't be used. Its text says why."""
+    """A row that cannot be used. The message says why."""
 
 
 class Layout:
@@ -32,21 +32,21 @@ class Layout:
     sample: list[list[str]]  # the rows in the head
     choices: list[str]
     preamble: Sequence[str] = ()  # the lines before the data
-    default_marks = Marks.UNKNOWN
+    default_marks = DecimalMark.UNKNOWN
     not_channels: tuple[str, ...] = ()
     warnings: Sequence[str] = ()
     settings: Sequence[tuple[str, str]] = ()  # keys and values that stand beside the data
-    plain_header: Sequence[str] = ()  # one row of a header of several; its names are taken too
+    plain_header: Sequence[str] = ()  # the lowest row of a multi-row header; also selectable
     points: Sequence[Sequence[int]] = ()  # the columns of each marker that reads 0 when unseen
     ticks: Mapping[int, int] = {}  # the nanoseconds in a column's unit, where the format fixes it
 
     def cells(self, line: str) -> list[str] | None:
-        """One trimmed cell for each name; None for a line with no row; or BadRowError."""
+        """Return a trimmed cell for each name, or None for no row. Raises BadRowError."""
         raise NotImplementedError
 
     @property
     def inside_row(self) -> bool:
-        """Whether the lines so far end inside a row that is spread over several."""
+        """Whether the lines so far end inside a multi-line row."""
         return False
 
     def column(self, index: int) -> list[str]:
@@ -60,26 +60,26 @@ class Layout:
 
     @cached_property
     def kinds(self) -> list[Kind]:
-        """What each column holds. It is MISSING only if the sample has nothing else there."""
+        """The kind of each column. It is MISSING only if all its sampled cells are."""
         columns = zip(*self.sample, strict=True)
         # A sensor may write ERR in most rows for a while, and is still a channel.
         return [column_kind(list(map(kind_of, cells)), number_weight=4) for cells in columns]
 
     @cached_property
-    def marks(self) -> list[Marks]:
-        """Each column's decimal mark. One that doesn't show its own follows the others."""
+    def marks(self) -> list[DecimalMark]:
+        """Each column's decimal mark. An ambiguous column takes that of the others."""
         shown = [
-            marks_shown(cells) if kind is Kind.NUMBER else None
+            infer_mark(cells) if kind is Kind.NUMBER else None
             for kind, cells in zip(self.kinds, zip(*self.sample, strict=True), strict=True)
         ]
         seen = {marks for marks in shown if marks}
         if not seen:
             groups = {grouping_mark(cells) for cells in zip(*self.sample, strict=True)}
             if "," in groups:
-                seen = {Marks.POINT}
-            elif "." in groups and self.default_marks is Marks.EITHER:
-                seen = {Marks.COMMA}
-        usual = Marks.EITHER if len(seen) > 1 else next(iter(seen), self.default_marks)
+                seen = {DecimalMark.POINT}
+            elif "." in groups and self.default_marks is DecimalMark.EITHER:
+                seen = {DecimalMark.COMMA}
+        usual = DecimalMark.EITHER if len(seen) > 1 else next(iter(seen), self.default_marks)
         return [marks or usual for marks in shown]
 
 

@@ -1,4 +1,4 @@
-"""Tables that read without a fault, but whose columns are not one signal each on one clock."""
+"""Warns of a column that interleaves several signals, and of a second time column."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -8,7 +8,7 @@ from slopeline.formats.tables.cells import Kind, quoted, read_value
 from slopeline.formats.tables.layout import Layout
 from slopeline.formats.tables.time.stamps import TimeColumn
 
-_LOOK_AT = 200  # rows
+_SAMPLE_ROWS = 200  # rows
 _MOST_KEYS = 32
 _KEY_WORDS = ("id", "sensor", "channel", "joint", "motor", "device", "marker", "node", "tag")
 
@@ -36,8 +36,8 @@ def mixed_signals(
 
 
 def _interleaved(layout: Layout, channels: Sequence[int]) -> tuple[int, int] | None:
-    """A column of labels, and a channel that is far smoother when split by them."""
-    rows = layout.sample[:_LOOK_AT]
+    """Find a column of labels, and a channel that is far smoother when split by them."""
+    rows = layout.sample[:_SAMPLE_ROWS]
     keys = [
         k
         for k, name in enumerate(layout.names)
@@ -50,14 +50,14 @@ def _interleaved(layout: Layout, channels: Sequence[int]) -> tuple[int, int] | N
             continue
         by_label = sorted(rows, key=lambda row: row[key])
         for k in [k for k in channels if k != key][:16]:
-            together, apart = (_steps(layout, order, k) for order in (rows, by_label))
+            together, apart = (_typical_change(layout, order, k) for order in (rows, by_label))
             if together > 3 * apart:
                 return key, k
     return None
 
 
-def _steps(layout: Layout, rows: list[list[str]], column: int) -> float:
-    """The size that a fifth of a column's steps exceed."""
+def _typical_change(layout: Layout, rows: list[list[str]], column: int) -> float:
+    """Return the 80th percentile of a column's absolute first differences."""
     values = [read_value(row[column], layout.marks[column]) for row in rows]
     finite = [v for v in values if v is not None and math.isfinite(v)]
     steps = sorted(abs(b - a) for a, b in pairwise(finite))

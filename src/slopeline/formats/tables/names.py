@@ -1,4 +1,4 @@
-"""Giving each column a name, and finding the one that a user means."""
+"""Gives each column a unique name, and looks up the one that a user asks for."""
 
 import re
 from collections.abc import Sequence
@@ -21,7 +21,7 @@ def is_counter(name: str) -> bool:
 
 
 def unique_names(header: Sequence[str]) -> list[str]:
-    """A distinct name for each column: column3 for a nameless one, x_2 for a second x."""
+    """Name each column uniquely: column3 for a nameless one, x_2 for a second x."""
     names: dict[str, None] = {}
     spelled = set(header)
     for number, cell in enumerate(header, 1):
@@ -36,7 +36,7 @@ def unique_names(header: Sequence[str]) -> list[str]:
 
 
 def find_column(key: str, wanted: str, names: Sequence[str], file: str) -> int:
-    """The column that the setting `key` means: by its exact name, or else by the only near one."""
+    """Return the index of the column `wanted`: an exact match, or else the only near one."""
     if wanted in names:
         return names.index(wanted)
     for loosen in (

@@ -1,4 +1,4 @@
-"""Telling a file's format by its first bytes, whatever its name."""
+"""Detects a file's format by its first bytes, and opens it."""
 
 import zipfile
 from contextlib import ExitStack, suppress
@@ -12,7 +12,7 @@ from slopeline.formats.mcap_file import MAGIC as MCAP
 from slopeline.formats.mcap_file import is_ros
 from slopeline.formats.recording import is_recording
 from slopeline.formats.tables.reader import Reader, Request
-from slopeline.formats.tables.text.table import Table
+from slopeline.formats.tables.text.table import TextTable
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _STARTS = {  # the module in `binary` that reads a file which starts so
@@ -28,14 +28,14 @@ _STARTS = {  # the module in `binary` that reads a file which starts so
 
 
 def open_table(source: Path | BinaryIO, request: Request) -> Reader:
-    """A stream must hold text, and is left open."""
+    """Open a file or a stream. A stream must hold text, and is left open."""
     file = _name_of(source)
     with ExitStack() as opened:
         if request.dbc and not (isinstance(source, Path) and source.is_file()):
             cure = "Save it first, or read the bus itself with --source can://..."
             raise SettingError("dbc", f"{file} is no file, and a CAN log is read twice. {cure}")
         if not isinstance(source, Path):
-            return Table(source, file, request)
+            return TextTable(source, file, request)
         try:
             module = "can_log" if request.dbc else format_of(source)
             # Unbuffered, so that closing never waits for a thread that is reading a named pipe.
@@ -45,7 +45,7 @@ def open_table(source: Path | BinaryIO, request: Request) -> Reader:
             raise SettingError("path", problem) from None
         reader: Reader
         if stream:
-            reader = Table(stream, file, request)
+            reader = TextTable(stream, file, request)
         else:
             binary = import_module(f"slopeline.formats.tables.binary.{module}")
             reader = binary.read(source, file, request, opened)
@@ -54,7 +54,7 @@ def open_table(source: Path | BinaryIO, request: Request) -> Reader:
 
 
 def format_of(path: Path) -> str | None:
-    """The module in `binary` that reads it, or None for text."""
+    """Return the name of the module in `binary` that reads the file, or None for text."""
     if path.is_dir():
         has_parts = any(part.suffix in (".db3", ".mcap") for part in path.iterdir())
         return "bag" if has_parts or (path / "metadata.yaml").exists() else None
@@ -74,7 +74,7 @@ def format_of(path: Path) -> str | None:
         return "hdf5"
     if b"\0" in head and head[1:2] == b"P" and (head[0] < 32 or path.suffix.lower() == ".c3d"):
         return "c3d"
-    if b"\0" in head[:20] and path.suffix.lower() == ".mat":  # version 4 has no mark
+    if b"\0" in head[:20] and path.suffix.lower() == ".mat":  # version 4 has no magic
         return "mat"
     return next((module for start, module in _STARTS.items() if head.startswith(start)), None)
 

@@ -1,4 +1,4 @@
-"""What every kind of data file gives: the names of its channels, and chunks of rows."""
+"""Defines what every file reader gives: channel names, and chunks of rows."""
 
 import math
 from abc import ABC, abstractmethod
@@ -24,7 +24,7 @@ Report = Callable[[str, str], None]
 
 @dataclass(frozen=True)
 class Request:
-    """The settings of `file_source`. `report(counter, message)` hears of each bad cell or row."""
+    """The settings of `file_source`. `report` is called for each bad cell or row."""
 
     time: str | None = None
     time_unit: str | float | None = None
@@ -47,10 +47,10 @@ class Request:
 
 @dataclass(frozen=True)
 class Chunk:
-    """Rows that follow each other in the file.
+    """Consecutive rows of a file.
 
-    If the channels were not sampled together, each chunk has the rows of one `signal`. A chunk
-    with no rows and no signal then says that every signal has been read up to the same place.
+    If the channels were not sampled together, each chunk has the rows of one `signal`.
+    `EMPTY_CHUNK` then marks a point in the file up to which every signal has been read.
     """
 
     t: Ints | None  # nanoseconds; None with no time column
@@ -60,24 +60,24 @@ class Chunk:
     signal: Signal | None = None
 
 
-PAUSE = Chunk(np.empty(0, np.int64), np.empty((0, 0)))
+EMPTY_CHUNK = Chunk(np.empty(0, np.int64), np.empty((0, 0)))
 
 
 class Reader(ABC):
-    """Reads the head of a file at once, and the rest as it is iterated, once."""
+    """Parses the first rows when it is made, and the rest lazily. It can be iterated once."""
 
     names: tuple[str, ...]
     tick_ns: Fraction | None = None
     rate: float | None = None
-    """The samples a second, if the file says that they are evenly spaced."""
+    """The sample rate in Hz, if the file says that the samples are evenly spaced."""
     signals: Sequence[Signal] = ()
-    """Those that are known so far. There are none if all channels were sampled together."""
+    """The signals known so far. Empty if all channels were sampled together."""
     progress: float | None = 0.0
-    """The share of the file up to the end of the latest chunk, or None for a pipe."""
+    """The fraction of the file up to the end of the latest chunk, or None for a pipe."""
 
     def __init__(self) -> None:
         self.choices: list[str] = []
-        """What was detected, in words."""
+        """Sentences that tell the user what was detected."""
         self.opened = ExitStack()
 
     @abstractmethod
@@ -94,7 +94,7 @@ class Reader(ABC):
 
 
 def choose_topic(wanted: str | None, topics: Collection[str], file: str, noun: str) -> str:
-    """Which of a file's tables to read. `noun` is what its format calls one."""
+    """Choose which of a file's tables to read. `noun` is the format's word for a table."""
     if not topics:
         raise SettingError("path", f"{file} has no {noun} with numbers. Check what wrote it.")
     if wanted in topics or (wanted is None and len(topics) == 1):
@@ -130,7 +130,7 @@ def check_size(size: int, file: str, limit: int = MAX_UNPACKED) -> None:
 
 @contextmanager
 def reading(file: str, kind: str, cure: str = "Copy or save it again.") -> Iterator[None]:
-    """A library can raise nearly anything on a damaged file, and one in Rust even a panic."""
+    """Turn whatever a library raises on a damaged file, even a Rust panic, into our error."""
     try:
         yield
     except (SlopelineError, KeyboardInterrupt, SystemExit, GeneratorExit):

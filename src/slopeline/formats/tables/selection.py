@@ -1,4 +1,4 @@
-"""Which of a table's columns are its clocks and which its channels, whatever its format."""
+"""Chooses a table's time columns and channels, in any format."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -7,7 +7,14 @@ from itertools import pairwise
 import numpy as np
 
 from slopeline.errors import SettingError
-from slopeline.formats.tables.cells import Kind, Marks, is_ambiguous, kind_of, plain_number, quoted
+from slopeline.formats.tables.cells import (
+    DecimalMark,
+    Kind,
+    is_ambiguous,
+    kind_of,
+    plain_number,
+    quoted,
+)
 from slopeline.formats.tables.layout import Layout
 from slopeline.formats.tables.mixed_signals import mixed_signals
 from slopeline.formats.tables.names import find_column, unique_names
@@ -20,7 +27,7 @@ from slopeline.formats.tables.time.stamps import TimeColumn
 
 
 class Selection:
-    """Read the columns `read`, with times by `clock`, and hand each chunk to `finish`."""
+    """A reader parses the columns `read`, times them by `clock`, and calls `finish`."""
 
     def __init__(self, layout: Layout, file: str, request: Request) -> None:
         self._file = file
@@ -32,7 +39,7 @@ class Selection:
         self.warnings = [*layout.warnings, *found.warnings]
         clocks: dict[int, TimeColumn] = {}
         stamps: set[int] = set()
-        if found.clock and request.time is None:  # a time that is named is for all
+        if found.clock and request.time is None:  # a named time column applies to all channels
             side = SideClocks(layout, file, found.clock)
             clocks = side.clocks | (topic_clocks(layout, file, found.clock) if merged else {})
             stamps = side.copies | {part.column for own in clocks.values() for part in own.parts}
@@ -138,7 +145,7 @@ class Selection:
         for column in columns:
             marks = layout.marks[column]
             cells = [c for c in layout.column(column) if "," in c and kind_of(c) is Kind.NUMBER]
-            commas |= bool(cells) and marks is not Marks.POINT
+            commas |= bool(cells) and marks is not DecimalMark.POINT
             if unclear := [cell for cell in cells if plain_number(cell, marks) is None]:
                 raise SettingError(
                     "path",
@@ -148,7 +155,7 @@ class Selection:
                 )
         if commas:
             self.choices.append("Numbers have decimal commas.")
-        if layout.default_marks is Marks.EITHER:  # with semicolons, 1.234 may mean either
+        if layout.default_marks is DecimalMark.EITHER:  # with semicolons, 1.234 may mean either
             for column in columns:
                 cells = [cell for cell in layout.column(column) if "." in cell]
                 if cells and all(map(is_ambiguous, cells)):
@@ -158,7 +165,7 @@ class Selection:
 
 
 def _counter(layout: Layout, taken: set[int]) -> int | None:
-    """The column `seq`, if it counts samples. In a table, that name may mean a trial's number."""
+    """Return the column `seq` if it counts samples. It could also be a trial's number."""
     if "seq" not in layout.names or (column := layout.names.index("seq")) in taken:
         return None
     cells = [cell.removesuffix(".0") for cell in layout.column(column)]

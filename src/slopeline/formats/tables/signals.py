@@ -1,4 +1,4 @@
-"""Tables whose channels were not sampled together: a merged log, or several clocks side by side."""
+"""Splits a table whose channels were not sampled together, such as a merged log, into signals."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ from slopeline.formats.tables.time.stamps import TimeColumn
 
 Mask = NDArray[np.bool_]
 
-_ALIKE = 0.9  # of their rows, which two channels of one signal have in common
+_MIN_OVERLAP = 0.9  # the least fraction of rows that two channels of one signal share
 
 
 def is_merged(layout: Layout) -> bool:
@@ -34,7 +34,7 @@ def _runs(filled: Mask) -> list[int]:
 
 
 def _is_sparse(filled: Mask) -> bool:
-    """Whether values keep coming, but never in three rows running."""
+    """Whether values recur, but never in three consecutive rows."""
     runs = _runs(filled)
     return len(runs) >= 4 and max(runs) < 3
 
@@ -48,9 +48,9 @@ class _Group:
 
 
 class Splitter:
-    """Takes chunks that hold the columns `read`, and gives each signal its own rows.
+    """Splits chunks that hold the columns `read` into a chunk for each signal.
 
-    `clocks` has the time column of each channel that does not go by the time of the row.
+    `clocks` has the time column of each channel that does not use the row's own time.
     """
 
     def __init__(
@@ -70,7 +70,7 @@ class Splitter:
         for column in {each.tobytes(): each for each in filled.T}.values():
             if 2 * column.sum() <= len(column) + 1 or _is_sparse(column):
                 slow |= column
-        self._sort(filled[:, read], slow)
+        self._group_new_channels(filled[:, read], slow)
 
     @property
     def signals(self) -> list[Signal]:
@@ -83,7 +83,7 @@ class Splitter:
     def split(self, chunk: Chunk) -> Iterator[Chunk]:
         filled: Mask = chunk.values == chunk.values
         if self._unseen:
-            self._sort(filled, None)
+            self._group_new_channels(filled, None)
         for group in self._groups:
             signal = self._signal(group)
             own = filled[:, signal].any(axis=1) | group.has_every_row
@@ -104,7 +104,7 @@ class Splitter:
     def _signal(self, group: _Group) -> Signal:
         return tuple(self._place[column] for column in group.columns)
 
-    def _sort(self, filled: Mask, slow: Mask | None) -> None:
+    def _group_new_channels(self, filled: Mask, slow: Mask | None) -> None:
         """Group the channels that have their first values in these rows."""
         found: list[tuple[_Group, Mask]] = []
         for column in list(self._unseen):
@@ -113,12 +113,12 @@ class Splitter:
                 continue
             self._unseen.remove(column)
             for group, rows in found:
-                together = (own & rows).sum() >= _ALIKE * (own | rows).sum()
+                together = (own & rows).sum() >= _MIN_OVERLAP * (own | rows).sum()
                 if group.clock == clock and (together or not self._merged):
                     group.columns.append(column)
                     break
             else:
                 always = slow is not None and own[slow].all() and (own & ~slow).any()
-                always = always and slow is not None and slow.any() and own.mean() >= _ALIKE
+                always = always and slow is not None and slow.any() and own.mean() >= _MIN_OVERLAP
                 found.append((_Group([column], clock, bool(always or not self._merged)), own))
         self._groups += [group for group, _ in found]

@@ -1,4 +1,4 @@
-"""One array in a file of many."""
+"""Describes one array in a file that holds many."""
 
 import math
 from collections.abc import Callable
@@ -14,14 +14,14 @@ from slopeline.formats.tables.layout import HEAD_ROWS
 from slopeline.frame import Floats
 from slopeline.ingest.time_names import time_rank, words_in
 
-Place = tuple[str, ...]  # the names of its groups, and then its own
+ArrayPath = tuple[str, ...]  # the names of its groups, and then its own
 
 
 @dataclass(eq=False)
 class Leaf:
     """An array that may still be on disk."""
 
-    place: Place
+    place: ArrayPath
     shape: tuple[int, ...]
     get: Callable[[tuple[slice, ...]], NDArray[Any]]
     is_date: bool = False
@@ -47,22 +47,22 @@ class Leaf:
     @property
     def is_time(self) -> bool:
         return self.width == 1 and (
-            self.is_date or time_rank(self.name) in range(5) or self.is_t_of
+            self.is_date or time_rank(self.name) in range(5) or self.is_t_prefixed
         )
 
     @cached_property
-    def is_t_of(self) -> bool:
-        """Whether it is a time by a name like `t_imu` or `tout`, which a temperature may have."""
+    def is_t_prefixed(self) -> bool:
+        """Whether it rises and has a name like `t_imu` or `tout`, as a temperature may too."""
         is_named = "t" in words_in(self.name) or self.name == "tout"
-        return self.width == 1 and is_named and self.climbs
+        return self.width == 1 and is_named and self.is_increasing
 
     @property
-    def climbs(self) -> bool:
+    def is_increasing(self) -> bool:
         head = self.head
         return bool((head[1:] >= head[:-1]).all() and self._rises > 0.95 * (len(head) - 1) > 0)
 
     @property
-    def advances(self) -> bool:
+    def trends_upward(self) -> bool:
         return self._rises > 2 * int(np.count_nonzero(self.head[1:] < self.head[:-1]))
 
     @property
@@ -71,7 +71,7 @@ class Leaf:
 
     @cached_property
     def head(self) -> Floats:
-        """The first numbers of its first column; none if it holds text."""
+        """Return the first numbers of the first column, or none if it holds text."""
         first = self.columns(slice(0, HEAD_ROWS))[0]
         return first.astype(np.float64) if first.dtype.kind in "iufMm" else np.empty(0)
 

@@ -1,4 +1,4 @@
-"""A table that is stored as arrays. Its time and its channels are found as in text."""
+"""Reads a table of arrays, and finds its time and channels by the same rules as for text."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -9,12 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from slopeline.errors import SettingError
-from slopeline.formats.tables.cells import EXACT_FLOATS, Marks, read_value
+from slopeline.formats.tables.cells import EXACT_FLOATS, DecimalMark, read_value
 from slopeline.formats.tables.layout import HEAD_ROWS, MAX_COLUMNS, Layout, too_many_columns
 from slopeline.formats.tables.names import unique_names
-from slopeline.formats.tables.reader import PAUSE, Chunk, Reader, Request, reading
+from slopeline.formats.tables.reader import EMPTY_CHUNK, Chunk, Reader, Request, reading
 from slopeline.formats.tables.selection import Selection
-from slopeline.formats.tables.time.stated import Setting, stated_in
+from slopeline.formats.tables.time.stated import Setting, stated_rate
 from slopeline.frame import SECOND, Ints
 
 Columns = list[NDArray[Any]]  # of equal length
@@ -27,14 +27,14 @@ class Arrays:
     names: list[str]
     rows: int
     blocks: Callable[[int], Iterator[Columns]]
-    """Gives the columns a few rows at a time: about so many."""
+    """Yields the columns in blocks of about the given number of rows."""
     settings: Sequence[Setting] = ()
     units: dict[str, str] = field(default_factory=dict)
     header: list[str] | None = None
-    """What to find the time by, if not the names. A bare matrix has only empty ones."""
+    """The names in which to look for the time, if not `names`. Empty for a bare matrix."""
     notes: Sequence[str] = ()
     resumes: Sequence[tuple[int, float]] = ()
-    """With a stated rate: each row that follows a pause, and its time in steps from the first."""
+    """Each row that follows a pause, with its time in sample periods from the first row."""
 
 
 def sliced(rows: int, columns: Callable[[slice], Columns]) -> Callable[[int], Iterator[Columns]]:
@@ -54,7 +54,7 @@ class ArrayTable(Reader):
         self._layout = _layout(arrays, self._first)
         self._selection = Selection(self._layout, file, request)
         self._selection.describe(self)
-        stated = stated_in(arrays.settings)
+        stated = stated_rate(arrays.settings)
         self._start = round(stated.start or 0) if stated and not request.rate else 0
         self._step = SECOND / (request.rate or self.rate or 1)
         self._resumes = np.array([(0, 0), *arrays.resumes], np.float64)
@@ -65,7 +65,7 @@ class ArrayTable(Reader):
             self._report("doubtful_layout", f"{self._file}: {warning}")
         for block in chain([self._first], self._blocks):
             count = len(block[0])
-            values = _side_by_side([self._numbers(block[k], k) for k in selection.read])
+            values = _stacked([self._numbers(block[k], k) for k in selection.read])
             t, timed = self._times(block, done)
             self.progress = min((done + count) / self._rows, 1.0)
             edges = np.flatnonzero(np.diff(timed, prepend=False, append=False)).tolist()
@@ -77,7 +77,7 @@ class ArrayTable(Reader):
                 self._report("skipped_rows", f"{self._file}, row {done + row + 1}: {problem}")
             done, lost = done + count, not timed[-1]
             if selection.is_split or not edges:
-                yield PAUSE
+                yield EMPTY_CHUNK
 
     def _guarded(self, blocks: Iterator[Columns]) -> Iterator[Columns]:
         with reading(self._file, self._kind):
@@ -85,21 +85,19 @@ class ArrayTable(Reader):
 
     def _times(self, block: Columns, done: int) -> tuple[Ints | None, NDArray[np.bool_]]:
         if not (clock := self._selection.clock):
-            return self._stated_times(done + np.arange(len(block[0]))), np.ones(
-                len(block[0]), np.bool_
-            )
-        parts = [_plain(block[part.column]) for part in clock.parts]
+            rows_here = done + np.arange(len(block[0]))
+            return self._stated_times(rows_here), np.ones(len(rows_here), np.bool_)
+        parts = [_dates_to_ns(block[part.column]) for part in clock.parts]
         if all(part.dtype.kind in "iuf" for part in parts):
             return clock.of_numbers(parts)
         places = [part.column for part in clock.parts]
         rows = zip(*map(_cells, parts), strict=True)
         stamps = [clock.read_row(dict(zip(places, row, strict=True))) for row in rows]
-        return np.array([t or 0 for t in stamps], np.int64), np.array(
-            [t is not None for t in stamps]
-        )
+        timed = np.array([t is not None for t in stamps])
+        return np.array([t or 0 for t in stamps], np.int64), timed
 
     def _stated_times(self, rows: Ints) -> Ints | None:
-        """None if the rate says it all."""
+        """Return the rows' times in ns, or None if the rate alone gives them."""
         if self._selection.is_split or (not self._start and len(self._resumes) == 1):
             return None
         first, steps = self._resumes[self._resumes[:, 0].searchsorted(rows, "right") - 1].T
@@ -107,7 +105,7 @@ class ArrayTable(Reader):
         return t
 
     def _numbers(self, column: NDArray[Any], index: int) -> NDArray[Any]:
-        if (column := _plain(column)).dtype.kind in "biuf":
+        if (column := _dates_to_ns(column)).dtype.kind in "biuf":
             return column
         values = [read_value(cell, self._layout.marks[index]) for cell in _cells(column)]
         if None in values:
@@ -116,8 +114,8 @@ class ArrayTable(Reader):
         return np.array([np.nan if value is None else value for value in values], object)
 
 
-def _plain(column: NDArray[Any]) -> NDArray[Any]:
-    """Dates and spans as nanoseconds."""
+def _dates_to_ns(column: NDArray[Any]) -> NDArray[Any]:
+    """Convert dates and durations to nanoseconds."""
     if column.dtype.kind not in "Mm":
         return column
     ticks = column.astype(f"{column.dtype.kind}8[ns]").astype(np.int64)
@@ -137,14 +135,14 @@ def _text(value: Any) -> str:
     return "" if value is None or value != value else str(value)[:100].strip()
 
 
-def _side_by_side(columns: Columns) -> NDArray[Any]:
-    """In float64, unless that would lose an integer's digits."""
+def _stacked(columns: Columns) -> NDArray[Any]:
+    """Stack the columns as float64, or as objects if an integer would lose digits."""
     with np.errstate(all="ignore"):
         values = np.stack([column.astype(np.float64) for column in columns], axis=1)
     large = np.flatnonzero((np.abs(values) >= EXACT_FLOATS).any(axis=0)).tolist()
-    wide = [k for k in large if columns[k].dtype.kind in "iuO"]
-    exact = values.astype(object) if wide else values
-    for k in wide:
+    inexact = [k for k in large if columns[k].dtype.kind in "iuO"]
+    exact = values.astype(object) if inexact else values
+    for k in inexact:
         exact[:, k] = columns[k].tolist()
     return exact
 
@@ -155,8 +153,8 @@ def _layout(arrays: Arrays, first: Columns) -> Layout:
     layout.header = arrays.header or arrays.names
     layout.units = [arrays.units.get(name, "") for name in arrays.names]
     layout.ticks = {k: 1 for k, column in enumerate(first) if column.dtype.kind in "Mm"}
-    cells = [_cells(_plain(column[:rows])) for column in first]
+    cells = [_cells(_dates_to_ns(column[:rows])) for column in first]
     layout.sample = list(map(list, zip(*cells, strict=True)))
-    layout.default_marks = Marks.POINT
+    layout.default_marks = DecimalMark.POINT
     layout.settings, layout.choices = arrays.settings, list(arrays.notes)
     return layout

@@ -1,4 +1,4 @@
-"""Which arrays in a file of many belong together as the columns of one table."""
+"""Groups the arrays of a file into tables."""
 
 import math
 from collections import defaultdict
@@ -9,29 +9,29 @@ from typing import Any
 import numpy as np
 
 from slopeline.errors import SettingError
-from slopeline.formats.tables.arrays.clocks import paired, rival_clocks, starts_with_time
-from slopeline.formats.tables.arrays.leaf import Leaf, Place
+from slopeline.formats.tables.arrays.clocks import rival_clocks, split_by_clock, starts_with_time
+from slopeline.formats.tables.arrays.leaf import ArrayPath, Leaf
 from slopeline.formats.tables.arrays.settings import ArraySettings
 from slopeline.formats.tables.arrays.table import Arrays, sliced
 from slopeline.formats.tables.cells import quoted
 from slopeline.formats.tables.layout import MAX_COLUMNS
 from slopeline.formats.tables.reader import Request, choose_topic
-from slopeline.formats.tables.time.stated import Setting, stated_in
+from slopeline.formats.tables.time.stated import Setting, stated_rate
 from slopeline.ingest.time_names import DOUBTFUL, time_rank
 
 _FEWEST_ROWS = 8  # a shorter array is taken for a calibration or the like, if there are longer ones
 
 
-class Tree:
-    """`add` every array, and then ask for a `table`."""
+class ArrayTree:
+    """Collects a file's arrays. Call `add` for each, and then `table`."""
 
     def __init__(self) -> None:
         self._leaves: list[Leaf] = []
-        self._settings: list[tuple[Place, Setting]] = []
+        self._settings: list[tuple[ArrayPath, Setting]] = []
         self.skipped: list[str] = []
 
-    def add(self, place: Place, array: Any, unit: str = "") -> None:
-        """`array` is NumPy's, or like it. A single number is a setting, such as a rate."""
+    def add(self, place: ArrayPath, array: Any, unit: str = "") -> None:
+        """Add a NumPy-like array. A scalar is kept as a setting, such as a rate."""
         for inner, dtype, shape, get in _fields(place, array.dtype, array.shape, array.__getitem__):
             if dtype.kind not in "biufMm" and not (dtype.kind in "SU" and len(shape) == 1):
                 self.skipped.append(".".join(inner))
@@ -40,7 +40,7 @@ class Tree:
             elif math.prod(shape):
                 self._leaves.append(Leaf(inner, shape, get, dtype.kind in "Mm", unit))
 
-    def add_setting(self, place: Place, value: Any) -> None:
+    def add_setting(self, place: ArrayPath, value: Any) -> None:
         text = value.decode(errors="replace") if isinstance(value, bytes) else str(value)
         self._settings.append((place[:-1], (place[-1] if place else "", text[:100])))
 
@@ -50,7 +50,7 @@ class Tree:
         tables, usual = self._tables(settings)
         name = choose_topic(topic, usual if topic is None else tables, file, "group")
         leaves = tables[name]
-        root = _shared([leaf.place[:-1] for leaf in leaves])
+        root = _common_prefix([leaf.place[:-1] for leaf in leaves])
         own = {leaf: ".".join(leaf.place[len(root) :]) for leaf in leaves}
         names: list[str] = []
         for leaf in leaves:
@@ -73,24 +73,26 @@ class Tree:
         blocks = sliced(leaves[0].rows, lambda rows: [c for x in leaves for c in x.columns(rows)])
         header = None
         if len(leaves) == 1 and leaves[0].width > 1:
-            rate = request.rate or (stated.rate if (stated := stated_in(near)) else None)
+            rate = request.rate or (stated.rate if (stated := stated_rate(near)) else None)
             if not leaves[0].place or starts_with_time(leaves[0], rate):
                 header = [""] * len(names)
-        elif clocks and all(leaf.is_t_of for leaf in clocks):
+        elif clocks and all(leaf.is_t_prefixed for leaf in clocks):
             header = ["time" if n == own[_likeliest(clocks)] else n for n in names]
         return Arrays(names, leaves[0].rows, blocks, near, units, header, notes)
 
     def _tables(self, settings: ArraySettings) -> tuple[dict[str, list[Leaf]], list[str]]:
-        """All that a topic can name, and those among which a user must choose."""
+        """Return every table by its topic, and the topics to offer when none is given."""
         groups = self._groups(settings)
         tables: dict[str, list[Leaf]] = {}
         ranks = {}
-        for home, leaves in groups:
-            is_alone = home is not None and sum(other == home for other, _ in groups) == 1
+        for time_group, leaves in groups:
+            is_alone = (
+                time_group is not None and sum(other == time_group for other, _ in groups) == 1
+            )
             signal = next((leaf for leaf in leaves if not leaf.is_time), None)
-            name = "/".join(home if home and is_alone else (signal or leaves[0]).place)
+            name = "/".join(time_group if time_group and is_alone else (signal or leaves[0]).place)
             tables[name] = leaves
-            ranks[name] = signal is not None, leaves[0].rows >= _FEWEST_ROWS, home is not None
+            ranks[name] = signal is not None, leaves[0].rows >= _FEWEST_ROWS, time_group is not None
         usual = [name for name in tables if ranks[name] == max(ranks.values())]
         for leaves in list(tables.values()):
             inner: dict[str, list[Leaf]] = defaultdict(list)
@@ -103,29 +105,34 @@ class Tree:
                 tables.setdefault(name, own if any(x.is_time for x in own) else times + own)
         return tables, usual
 
-    def _groups(self, settings: ArraySettings) -> list[tuple[Place | None, list[Leaf]]]:
-        """The arrays of each table, with the group that holds their time.
+    def _groups(self, settings: ArraySettings) -> list[tuple[ArrayPath | None, list[Leaf]]]:
+        """Return the arrays of each table, with the group that holds their time vector.
 
-        An array goes with the nearest time of its length, or with its like in length and rate.
+        An array takes the nearest time vector of its length. Those that have none are grouped by
+        length and rate.
         """
         clocks = {(leaf.place[:-1], leaf.rows) for leaf in self._leaves if leaf.is_time}
-        groups: dict[tuple[Place | None, int], list[Leaf]] = defaultdict(list)
+        groups: dict[tuple[ArrayPath | None, int], list[Leaf]] = defaultdict(list)
         for leaf in self._leaves:
-            homes = (leaf.place[:depth] for depth in reversed(range(len(leaf.place))))
+            time_groups = (leaf.place[:depth] for depth in reversed(range(len(leaf.place))))
             axes = 0, len(leaf.shape) - 1
-            fits = ((home, axis) for home in homes for axis in axes)
-            home, leaf.axis = next(
+            fits = ((time_group, axis) for time_group in time_groups for axis in axes)
+            time_group, leaf.axis = next(
                 (fit for fit in fits if (fit[0], leaf.shape[fit[1]]) in clocks), (None, leaf.axis)
             )
             if leaf.width <= MAX_COLUMNS // 4 or len(self._leaves) == 1:  # a wider one is a picture
-                groups[home, leaf.rows].append(leaf)
-        for (home, rows), leaves in list(groups.items()):  # a time that has a group to itself
-            if home is not None and all(x.is_time for x in leaves) and (None, rows) in groups:
+                groups[time_group, leaf.rows].append(leaf)
+        for (time_group, rows), leaves in list(groups.items()):  # a time that has a group to itself
+            if time_group is not None and all(x.is_time for x in leaves) and (None, rows) in groups:
                 leaves += groups.pop((None, rows))
-        found: list[tuple[Place | None, list[Leaf]]] = []
-        for (home, _), leaves in groups.items():
-            parts = _by_rate(leaves, settings) if home is None else paired(leaves, len(home))
-            found += [(home, part) for part in parts]
+        found: list[tuple[ArrayPath | None, list[Leaf]]] = []
+        for (time_group, _), leaves in groups.items():
+            parts = (
+                _by_rate(leaves, settings)
+                if time_group is None
+                else split_by_clock(leaves, len(time_group))
+            )
+            found += [(time_group, part) for part in parts]
         return found
 
 
@@ -150,7 +157,7 @@ def _refuse_rival_rates(leaves: list[Leaf], settings: ArraySettings, file: str) 
 
 
 def _by_rate(leaves: list[Leaf], settings: ArraySettings) -> list[list[Leaf]]:
-    alike, read = defaultdict(list), cache(stated_in)
+    alike, read = defaultdict(list), cache(stated_rate)
     for leaf in leaves:
         stated = read(settings.of(leaf.place))
         alike[stated.step if stated else None].append(leaf)
@@ -163,9 +170,9 @@ def _likeliest(times: list[Leaf]) -> Leaf:
 
 
 def _fields(
-    place: Place, dtype: np.dtype[Any], shape: tuple[int, ...], get: Callable[[Any], Any]
-) -> Iterator[tuple[Place, np.dtype[Any], tuple[int, ...], Callable[[Any], Any]]]:
-    """The array itself, or each field of its records."""
+    place: ArrayPath, dtype: np.dtype[Any], shape: tuple[int, ...], get: Callable[[Any], Any]
+) -> Iterator[tuple[ArrayPath, np.dtype[Any], tuple[int, ...], Callable[[Any], Any]]]:
+    """Yield the array itself, or each field if it is a structured array."""
     if not dtype.names:
         yield place, dtype, shape, get
     for name in dtype.names or ():
@@ -176,7 +183,7 @@ def _fields(
         yield from _fields((*place, name), dtype[name].base, shape + dtype[name].shape, get_field)
 
 
-def _shared(places: Sequence[Place]) -> Place:
+def _common_prefix(places: Sequence[ArrayPath]) -> ArrayPath:
     depth = min(map(len, places))
     while any(place[:depth] != places[0][:depth] for place in places):
         depth -= 1

@@ -1,4 +1,4 @@
-"""One topic of a ROS bag. It is streamed."""
+"""Streams one topic of a ROS bag."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack, suppress
@@ -12,7 +12,7 @@ from slopeline.formats import bags
 from slopeline.formats.messages import ros
 from slopeline.formats.messages.ros_channels import RosChannels
 from slopeline.formats.messages.signals import Sample
-from slopeline.formats.tables.binary.message_log import SampleRuns
+from slopeline.formats.tables.binary.message_log import MessageLog
 from slopeline.formats.tables.reader import (
     Reader,
     Request,
@@ -30,11 +30,11 @@ def read(path: Path, file: str, request: Request, opened: ExitStack) -> Reader:
     if request.time not in (None, "header", "bag") or request.time_unit:
         problem = "a bag has its times. Say `header` or `bag`, and give no unit."
         raise SettingError("time", problem)
-    said: set[str] = set()
+    reported: set[str] = set()
 
     def report(counter: str, message: str) -> None:
-        if message not in said:  # as the bag is read twice
-            said.add(message)
+        if message not in reported:  # as the bag is read twice
+            reported.add(message)
             request.report(counter, message)
 
     with reading(file, _KIND, _CURE):
@@ -46,7 +46,7 @@ def read(path: Path, file: str, request: Request, opened: ExitStack) -> Reader:
     return _Topic([each for each in found if each.topic == topic], file, request)
 
 
-class _Topic(SampleRuns):
+class _Topic(MessageLog):
     def __init__(self, parts: list[bags.Connection], file: str, request: Request) -> None:
         super().__init__(sum(part.count for part in parts), request.report)
         self._parts, self._file = parts, file
@@ -55,7 +55,7 @@ class _Topic(SampleRuns):
             self._decode, definitions = bags.decoder(first)
         self._channels = channels = RosChannels(first.kind, definitions, request.columns or ())
         for _, message in islice(self.messages(), None if channels.varies else _FIRST):
-            with suppress(Malformed):  # it is counted when its turn comes
+            with suppress(Malformed):  # it is counted in the second pass
                 channels.learn(message)
         channels.settle(topic)
         if problem := channels.lacks(topic):
@@ -74,7 +74,7 @@ class _Topic(SampleRuns):
         return samples if self._by_header else [s._replace(stamp=received) for s in samples]
 
     def messages(self) -> Iterator[tuple[int, Any]]:
-        """Each message, or None for one that cannot be read, after when the bag got it."""
+        """Yield each message's receive time in ns, and the message, or None if it is damaged."""
         with reading(self._file, _KIND, _CURE):
             for raw in (raw for part in self._parts for raw in part.messages()):
                 try:

@@ -1,4 +1,4 @@
-"""C3D, from motion capture: its `points`, or its `analogs`. It is streamed."""
+"""Streams the `points` or the `analogs` of a C3D motion-capture file."""
 
 import warnings
 from collections.abc import Iterator
@@ -61,7 +61,7 @@ def _open(stream: BinaryIO) -> Any:
 
     class Lenient(c3d.Reader):  # type: ignore[misc]
         def _check_metadata(self) -> None:
-            """The library's own check refuses rates such as 59.94 Hz, for their rounding."""
+            """Check only the frame size. The library's check refuses rates such as 59.94 Hz."""
             header = self.header
             sizes = int(self.point_used), int(self.analog_used) * int(header.analog_per_frame)
             if (header.point_count, header.analog_count) != sizes:
@@ -74,13 +74,13 @@ def _open(stream: BinaryIO) -> Any:
 
 
 def _labels(source: Any, group: str, count: int) -> list[str]:
-    """Past 255, they go on in LABELS2 and so on."""
+    """Return the labels. Beyond 255, they continue in LABELS2 and so on."""
     lists = (source.get(f"{group}:LABELS{n if n > 1 else ''}") for n in range(1, count // 255 + 2))
     labels = [str(label).strip("\0 ") for each in lists if each for label in each.string_array]
     return (labels + [""] * count)[:count]
 
 
 def _coordinates(points: NDArray[Any]) -> Columns:
-    """A marker that was not seen has a negative residual, or stands at 0, 0, 0."""
+    """Return the X, Y, Z columns, with NaN for a negative residual or a marker at 0, 0, 0."""
     unseen = (points[..., 3] < 0) | (points[..., :3] == 0).all(axis=2)
     return list(np.where(unseen[..., None], np.nan, points[..., :3]).reshape(len(points), -1).T)

@@ -1,4 +1,4 @@
-"""A CAN log, decoded with a DBC file. It is streamed, once to find its messages and then again."""
+"""Streams a CAN log through a DBC file. A first pass finds which messages it has."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack, suppress
@@ -10,7 +10,7 @@ from slopeline.errors import Malformed, SettingError, SlopelineError
 from slopeline.formats import can_logs
 from slopeline.formats.messages.can import CanDecoder
 from slopeline.formats.messages.signals import Sample
-from slopeline.formats.tables.binary.message_log import SampleRuns
+from slopeline.formats.tables.binary.message_log import MessageLog
 from slopeline.formats.tables.reader import Reader, Request, check_size, choose_topic, reading
 from slopeline.formats.tables.text.lines import Lines
 
@@ -23,19 +23,19 @@ def read(path: Path, file: str, request: Request, opened: ExitStack) -> Reader:
     return _Log(path, file, request.dbc, request)
 
 
-class _Log(SampleRuns):
+class _Log(MessageLog):
     def __init__(self, path: Path, file: str, dbc: Path, request: Request) -> None:
         super().__init__(0, request.report)
         self._path, self._file = path, file
         self._decoder = CanDecoder(dbc, request.columns or (), request.report)
         self._bus: str | None = None
-        examples = self._survey()
+        examples = self._first_pass()
         ids = [{key[0] for key in own} for own in examples.values()]
         if request.topic or sum(map(len, ids)) > len(set().union(*ids)):
             self._bus = choose_topic(request.topic, examples, file, "CAN channel")
         for bus, frames in examples.items():
             for frame in frames.values() if self._bus in (None, bus) else ():
-                with suppress(Malformed):  # it is counted when its turn comes
+                with suppress(Malformed):  # it is counted in the second pass
                     self._decoder.samples(frame)
         if problem := self._decoder.lacks():
             raise SettingError("dbc", f"in {file}, {problem}")
@@ -53,8 +53,8 @@ class _Log(SampleRuns):
             raise Malformed("its line is damaged, or an error frame")
         return self._decoder.samples(message) if self._bus in (None, str(message.channel)) else []
 
-    def _survey(self) -> dict[str, dict[tuple[Any, ...], Any]]:
-        """For each bus, a frame of each id that the DBC file has, and of each of its pages."""
+    def _first_pass(self) -> dict[str, dict[tuple[Any, ...], Any]]:
+        """Return, for each bus, one frame of each known id and multiplexer value."""
         examples: dict[str, dict[tuple[Any, ...], Any]] = {}
         latest, backward = 0.0, 0
         try:

@@ -1,4 +1,4 @@
-"""HDF5, and so MATLAB's version 7.3 and NetCDF 4 too. It is streamed."""
+"""Streams HDF5, which includes MATLAB's version 7.3 and NetCDF 4."""
 
 import math
 from contextlib import ExitStack, suppress
@@ -9,7 +9,7 @@ import numpy as np
 
 from slopeline.extras import require
 from slopeline.formats.tables.arrays.table import ArrayTable
-from slopeline.formats.tables.arrays.tree import Tree
+from slopeline.formats.tables.arrays.tree import ArrayTree
 from slopeline.formats.tables.reader import (
     Reader,
     Request,
@@ -24,7 +24,7 @@ def read(path: Path, file: str, request: Request, opened: ExitStack) -> Reader:
     require("formats", "h5py")
     import h5py
 
-    tree = Tree()
+    tree = ArrayTree()
 
     def visit(name: str, item: Any) -> None:
         place = tuple(filter(None, name.split("/")))
@@ -51,7 +51,7 @@ def read(path: Path, file: str, request: Request, opened: ExitStack) -> Reader:
 
 
 def _attributes(item: Any) -> dict[str, str]:
-    """Those that are a single number or text."""
+    """Return the attributes that are a single number or text."""
     found = {}
     for key in item.attrs:
         shape = item.attrs.get_id(key).shape

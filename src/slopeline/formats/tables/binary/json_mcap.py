@@ -1,4 +1,4 @@
-"""MCAP of JSON messages, such as our own results. A topic reads as JSON Lines."""
+"""Reads one topic of an MCAP file of JSON messages, such as our own results, as JSON Lines."""
 
 import json
 from collections.abc import Iterator
@@ -16,7 +16,7 @@ from slopeline.formats.tables.reader import (
     choose_topic,
 )
 from slopeline.formats.tables.text.lines import LineSource
-from slopeline.formats.tables.text.table import Table
+from slopeline.formats.tables.text.table import TextTable
 
 
 def read(path: Path, file: str, request: Request, opened: ExitStack) -> Reader:
@@ -26,7 +26,7 @@ def read(path: Path, file: str, request: Request, opened: ExitStack) -> Reader:
     names = dict.fromkeys(topic.name for topic in topics.values())
     name = choose_topic(request.topic, names, file, "JSON or ROS topic")
     lines = _Lines(source, {n: topic for n, topic in topics.items() if topic.name == name})
-    return Table(lines, file, replace(request, topic=None))
+    return TextTable(lines, file, replace(request, topic=None))
 
 
 class _Lines(LineSource):
@@ -51,5 +51,5 @@ class _Lines(LineSource):
 
 
 def _line(message: Any) -> str:
-    """A damaged part is a bad row, which no estimate spans."""
+    """Return a message as one line. A damaged one becomes a bad row, and so a gap."""
     return message.data.decode(errors="replace").replace("\n", " ") if message else "{"

@@ -1,4 +1,4 @@
-"""MATLAB's files up to version 7, with their structs and cells."""
+"""Reads MATLAB's files up to version 7, with their structs and cells."""
 
 import struct
 import warnings
@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from slopeline.extras import require
-from slopeline.formats.tables.arrays.leaf import Place
+from slopeline.formats.tables.arrays.leaf import ArrayPath
 from slopeline.formats.tables.arrays.table import ArrayTable
-from slopeline.formats.tables.arrays.tree import Tree
+from slopeline.formats.tables.arrays.tree import ArrayTree
 from slopeline.formats.tables.reader import (
     Reader,
     Request,
@@ -29,7 +29,7 @@ def read(path: Path, file: str, request: Request, opened: ExitStack) -> Reader:
     require("formats", "scipy")
     from scipy.io import loadmat
 
-    tree = Tree()
+    tree = ArrayTree()
     with reading(file, _KIND), warnings.catch_warnings(action="ignore"):
         check_size(path.stat().st_size, file)
         _check_unpacked_size(path, file)
@@ -46,7 +46,7 @@ def read(path: Path, file: str, request: Request, opened: ExitStack) -> Reader:
     return ArrayTable(arrays, file, _KIND, request)
 
 
-def _add(tree: Tree, place: Place, value: Any) -> None:
+def _add(tree: ArrayTree, place: ArrayPath, value: Any) -> None:
     if type(value).__name__ in ("MatlabOpaque", "MatlabFunction") or hasattr(value, "toarray"):
         tree.skipped.append(".".join(place))
     elif isinstance(value, dict):
@@ -77,8 +77,8 @@ def _longest(value: Any) -> int:
     return max(getattr(value, "shape", ()), default=1)
 
 
-def _add_field(tree: Tree, place: Place, values: list[Any]) -> None:
-    """One field of all the samples. Where it is empty, the value is missing."""
+def _add_field(tree: ArrayTree, place: ArrayPath, values: list[Any]) -> None:
+    """Add one field of a struct array as a column. An empty element is a missing value."""
     if all(isinstance(value, dict) for value in values):
         _add(tree, place, values)
         return
@@ -92,7 +92,7 @@ def _add_field(tree: Tree, place: Place, values: list[Any]) -> None:
 
 
 def _check_unpacked_size(path: Path, file: str) -> None:
-    """Each variable is a type, a length and its bytes."""
+    """Refuse a file that unpacks to too much. Each variable is a type, a length and bytes."""
     with path.open("rb") as stream:
         head, size = stream.read(128), 0
         tag = struct.Struct("<II" if head.endswith(b"IM") else ">II")

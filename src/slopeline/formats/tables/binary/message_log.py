@@ -1,4 +1,4 @@
-"""A file of messages, each of which holds a sample of some of its channels."""
+"""The base of readers for logs in which each message holds some of the channels."""
 
 from abc import abstractmethod
 from collections import defaultdict
@@ -9,29 +9,29 @@ import numpy as np
 
 from slopeline.errors import Malformed, printable
 from slopeline.formats.messages.signals import Sample, Senders, of_another_sender
-from slopeline.formats.tables.reader import PAUSE, Chunk, Reader, Report, Signal
+from slopeline.formats.tables.reader import EMPTY_CHUNK, Chunk, Reader, Report, Signal
 from slopeline.ingest.units import LIMIT
 
 _BATCH = 256  # messages
 
 
-class SampleRuns(Reader):
+class MessageLog(Reader):
     """Gathers each signal's samples into chunks."""
 
     def __init__(self, total: int, report: Report) -> None:
         super().__init__()
         self.total, self._report = total, report
-        self._runs: dict[Signal, list[tuple[int, Sequence[Any]]]] = {}
+        self._pending: dict[Signal, list[tuple[int, Sequence[Any]]]] = {}
         self._senders: dict[Signal, Senders] = defaultdict(Senders)
-        self._broken: set[Signal] = set()
+        self._after_loss: set[Signal] = set()
 
     @abstractmethod
     def messages(self) -> Iterator[Any]:
-        """About `total` of them."""
+        """Yield the log's messages, of which there are about `total`."""
 
     @abstractmethod
     def samples(self, message: Any) -> Sequence[Sample]:
-        """Raises Malformed."""
+        """Decode one message. Raises Malformed."""
 
     def __iter__(self) -> Iterator[Chunk]:
         for count, message in enumerate(self.messages(), 1):
@@ -41,10 +41,10 @@ class SampleRuns(Reader):
                 self._report("malformed", f"skipped a message, as {printable(str(why))}.")
             if not count % _BATCH:
                 self.progress = min(count / self.total, 1.0)
-                yield from self._flush(list(self._runs))
-                yield PAUSE
+                yield from self._flush(list(self._pending))
+                yield EMPTY_CHUNK
         self.progress = 1.0
-        yield from self._flush(list(self._runs))
+        yield from self._flush(list(self._pending))
 
     def _take(self, samples: Sequence[Sample]) -> Iterator[Chunk]:
         if not samples:
@@ -54,16 +54,16 @@ class SampleRuns(Reader):
                 raise Malformed("its time is out of range")
             if self._senders[signal].is_another(sender):
                 self._report("gaps", of_another_sender(self.names[signal[0]]))
-                yield from self._flush([signal] if signal in self._runs else [])
-                self._broken.add(signal)
-            self._runs.setdefault(signal, []).append((t, values))
+                yield from self._flush([signal] if signal in self._pending else [])
+                self._after_loss.add(signal)
+            self._pending.setdefault(signal, []).append((t, values))
 
     def _flush(self, signals: Sequence[Signal]) -> Iterator[Chunk]:
         for signal in signals:
-            times, rows = zip(*self._runs.pop(signal), strict=True)
+            times, rows = zip(*self._pending.pop(signal), strict=True)
             values = np.array(rows, object)  # which keeps every digit of a large integer
             if not any(type(value) is int and abs(value) > 2**53 for value in values.flat):
                 values = values.astype(np.float64)
-            t, broken = np.array(times, np.int64), signal in self._broken
-            self._broken.discard(signal)
-            yield Chunk(t, values, broken, signal=signal if self.signals else None)
+            t, after_loss = np.array(times, np.int64), signal in self._after_loss
+            self._after_loss.discard(signal)
+            yield Chunk(t, values, after_loss, signal=signal if self.signals else None)

@@ -1,4 +1,4 @@
-"""NumPy's npy, which is streamed, and npz. Nothing is ever unpickled."""
+"""Reads NumPy's npy, which is streamed, and npz. Nothing is ever unpickled."""
 
 import math
 import zipfile
@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from slopeline.errors import SettingError
 from slopeline.formats.tables.arrays.table import ArrayTable
-from slopeline.formats.tables.arrays.tree import Tree
+from slopeline.formats.tables.arrays.tree import ArrayTree
 from slopeline.formats.tables.reader import (
     Reader,
     Report,
@@ -25,7 +25,7 @@ _KIND = "a NumPy file"
 
 
 def read(path: Path, file: str, request: Request, opened: ExitStack) -> Reader:
-    tree = Tree()
+    tree = ArrayTree()
     with reading(file, _KIND):
         stream = opened.enter_context(path.open("rb"))
         if stream.peek(2).startswith(b"PK"):
@@ -54,7 +54,7 @@ def _mapped(stream: IO[bytes], path: Path, file: str, report: Report) -> NDArray
     return np.memmap(path, dtype, "r", stream.tell(), shape, "F" if by_column else "C")
 
 
-def _add_zipped(tree: Tree, archive: zipfile.ZipFile, file: str) -> None:
+def _add_zipped(tree: ArrayTree, archive: zipfile.ZipFile, file: str) -> None:
     members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
     check_size(sum(member.file_size for member in members), file)
     for member in members:

@@ -1,4 +1,4 @@
-"""Parquet. It is streamed."""
+"""Streams a Parquet file."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack
@@ -47,7 +47,7 @@ def _columns(batch: Any, widths: dict[str, int]) -> Iterator[tuple[str, NDArray[
 
 
 def _flat(name: str, array: Any, widths: dict[str, int]) -> Iterator[tuple[str, NDArray[Any]]]:
-    """Structs and lists get dotted names. `widths` keeps each list's length in the first rows."""
+    """Flatten structs and lists to dotted names. `widths` keeps each list's first length."""
     import pyarrow as pa
     import pyarrow.compute as pc
 

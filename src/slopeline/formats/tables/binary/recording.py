@@ -1,4 +1,4 @@
-"""Our own recordings, as a table of one source's samples."""
+"""Reads one source of a `--record` file as a table."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack
@@ -13,7 +13,7 @@ from slopeline.formats.messages import flat
 from slopeline.formats.messages.frames import FrameDecoder
 from slopeline.formats.recording import RecordingReader
 from slopeline.formats.tables.names import find_column
-from slopeline.formats.tables.reader import PAUSE, Chunk, Reader, Request, choose_topic
+from slopeline.formats.tables.reader import EMPTY_CHUNK, Chunk, Reader, Request, choose_topic
 from slopeline.frame import SAMPLED, Frame, Gap, read_mark
 
 
@@ -55,7 +55,7 @@ class _Samples(Reader):
                 if signal and (own := marks & SAMPLED > 0).any():
                     lost = read_mark(marks.item(0))[0] == Gap.LOSS
                     yield Chunk(frame.t[own], values[np.ix_(own, signal)], lost, signal=signal)
-            yield PAUSE
+            yield EMPTY_CHUNK
 
     def _decoded(self, source: str) -> Iterator[Frame]:
         decoder = FrameDecoder(next_seq=0)

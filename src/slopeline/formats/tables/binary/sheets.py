@@ -1,4 +1,4 @@
-"""Excel's xlsx and xls. A sheet becomes lines, and so has the same header rules as text."""
+"""Reads Excel's xlsx and xls. A sheet becomes lines, so the header rules of text apply."""
 
 import re
 import zipfile
@@ -24,7 +24,7 @@ from slopeline.formats.tables.reader import (
 )
 from slopeline.formats.tables.text.lines import LineSource
 from slopeline.formats.tables.text.sections import tables_in
-from slopeline.formats.tables.text.table import Table
+from slopeline.formats.tables.text.table import TextTable
 
 _KIND = "a spreadsheet"
 _MAX_SIZE = 256 << 20  # unpacked
@@ -49,7 +49,7 @@ def read(path: Path, file: str, request: Request, opened: ExitStack) -> Reader:
             names = [n for n in names if _has_numbers(sheet(n))] or names
         name, section = _choose(request.topic, names, sheet, file)
         lines = _SheetLines(sheet(name), file)
-    table = Table(lines, file, replace(request, topic=section), delimiter="\t")
+    table = TextTable(lines, file, replace(request, topic=section), delimiter="\t")
     table.choices[:0] = [f"Reading the sheet {name!r}."] * (len(book.sheet_names) > 1)
     return table
 
@@ -57,7 +57,7 @@ def read(path: Path, file: str, request: Request, opened: ExitStack) -> Reader:
 def _choose(
     topic: str | None, names: list[str], sheet: Callable[[str], Any], file: str
 ) -> tuple[str, str | None]:
-    """A sheet, and one of its sections if it has several. A topic may be `sheet/section`."""
+    """Choose a sheet, and a section if it has several. A topic may be `sheet/section`."""
     names = [name for name in names if name == (topic or "").partition("/")[0]] or names
     tables: dict[str, tuple[str, str | None]] = {}
     for name in names:

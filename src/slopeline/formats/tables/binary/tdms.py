@@ -1,4 +1,4 @@
-"""National Instruments' TDMS. It is streamed."""
+"""Streams National Instruments' TDMS."""
 
 import logging
 from collections import defaultdict
@@ -56,7 +56,7 @@ def read(path: Path, file: str, request: Request, opened: ExitStack) -> Reader:
 
 
 def _tables(group: Any) -> dict[str, list[Any]]:
-    """A group, or else each set of its channels that were sampled alike."""
+    """Split a group into tables of channels that have the same timing."""
     alike = defaultdict(list)
     filled = list(filter(len, group.channels()))
     times = [len(channel) for channel in filled if _is_time(channel)]
@@ -75,7 +75,7 @@ def _is_time(channel: Any) -> bool:
 
 
 def _timing(channel: Any) -> tuple[float, float]:
-    """The step and the start in seconds. LabVIEW gives a step of 1 to what is no waveform."""
+    """Return the sample period and start in s. LabVIEW gives a non-waveform a period of 1."""
     about = channel.properties
     step = float(about.get("wf_increment", 0))
     began = about.get("wf_start_time")
@@ -86,9 +86,9 @@ def _timing(channel: Any) -> tuple[float, float]:
 
 
 def _starts(path: Path, channel: str) -> tuple[float, dict[int, float]]:
-    """The first offset, and by its first row each segment that starts anew, in seconds after that.
+    """Return the first start offset, and each new start time (s from the first) by its row.
 
-    The library keeps only a property's last value, so this listens while it reads the segments.
+    The library keeps only a property's last value, so this hooks into its segment reader.
     """
     from nptdms.reader import TdmsReader
 
@@ -129,7 +129,7 @@ def _resumes(starts: dict[int, float], step: float) -> list[tuple[int, float]]:
 
 
 def _is_cut_off(path: Path) -> bool:
-    """Each segment's lead-in gives its length. The library passes over one that is incomplete."""
+    """Whether the segments' lengths miss the file's size. The library skips a partial one."""
     size, end = path.stat().st_size, 0
     with path.open("rb") as stream:
         while end < size and len(lead_in := stream.read(_LEAD_IN)) == _LEAD_IN:

@@ -1,4 +1,4 @@
-"""PX4's ULog."""
+"""Reads one topic of PX4's ULog."""
 
 import io
 from contextlib import ExitStack, redirect_stdout
@@ -33,7 +33,7 @@ def read(path: Path, file: str, request: Request, opened: ExitStack) -> Reader:
         request.report("skipped_rows", f"{file} is cut off, so its last samples are lost.")
     topics = {d.name + (f"_{d.multi_id}" if d.multi_id else ""): d.data for d in log.data_list}
     fields = dict(topics[choose_topic(request.topic, topics, file, "topic")])
-    # When the sensor was read beats when its message was published.
+    # Prefer the time of sampling to the time of publishing.
     if request.time is None and np.any(fields.get("timestamp_sample", 0)):
         del fields["timestamp"]
     columns = {name: column for name, column in fields.items() if "_padding" not in name}
@@ -44,7 +44,7 @@ def read(path: Path, file: str, request: Request, opened: ExitStack) -> Reader:
 
 
 def _is_cut_off(path: Path) -> bool:
-    """After the header, each message is a length of two bytes, a type and so many bytes."""
+    """Whether the last message is incomplete. Each is a 2-byte length, a type and a body."""
     with path.open("rb") as stream, mmap(stream.fileno(), 0, access=ACCESS_READ) as content:
         size, end = len(content), 16
         while end + 3 <= size:

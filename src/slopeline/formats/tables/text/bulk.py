@@ -1,4 +1,4 @@
-"""The fast way through clean lines. It declines whatever needs a look at each cell."""
+"""Parses clean lines quickly with NumPy, and declines any that need a cell-by-cell parse."""
 
 import re
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from slopeline.formats.tables.cells import EXACT_FLOATS, Marks
+from slopeline.formats.tables.cells import EXACT_FLOATS, DecimalMark
 from slopeline.formats.tables.layout import COMMENT
 from slopeline.formats.tables.selection import Selection
 from slopeline.formats.tables.text.delimited import Delimited
@@ -24,7 +24,7 @@ class BulkReader:
         self._has_times = bool(clock) or selection.is_split
         self._clock = clock
         self._count = len(channels)
-        # The others have a name, but no cell in a usual row.
+        # Channels beyond `layout.width` have a name, but no cell in a usual row.
         self._places = [k for k, column in enumerate(channels) if column < layout.width]
         channels = [channels[k] for k in self._places]
         self._channels = [f"f{column}" for column in channels]
@@ -40,13 +40,16 @@ class BulkReader:
         self._surplus = [f"f{column}" for column in range(len(layout.names), layout.width)]
         numbers = used if clock and clock.tick_ns else channels
         marks = {layout.marks[column] for column in numbers}
-        self._points_group = Marks.COMMA in marks
-        self._decimal_commas = self._delimiter != "," and marks <= {Marks.COMMA, Marks.EITHER}
+        self._point_is_thousands = DecimalMark.COMMA in marks
+        self._decimal_commas = self._delimiter != "," and marks <= {
+            DecimalMark.COMMA,
+            DecimalMark.EITHER,
+        }
 
     def read(self, lines: list[str]) -> tuple[NDArray[np.int64] | None, NDArray[Any]] | None:
-        """The stamps and values of `lines`, if each of them is a sound row."""
+        """Return the timestamps and values of `lines`, or None unless all are clean rows."""
         text = "\n".join(lines)
-        if not self._usable or self._needs_care(text):
+        if not self._usable or self._needs_slow_path(text):
             return None
         if self._has_runs:
             text = re.sub(r"(?m)^\t+|\t+$|\t(?=\t)", "", text)
@@ -58,7 +61,7 @@ class BulkReader:
             lines = text.split("\n")
         rows = self._load(lines)
         if rows is None and self._has_times and self._delimiter != " " and '"' not in text:
-            rows = self._load(self._with_empty_cells_spelled(text))
+            rows = self._load(self._with_nan_in_empty_cells(text))
         if rows is None or len(rows) != len(lines):
             return None
         if any(np.strings.str_len(rows[field]).any() for field in self._surplus):
@@ -80,8 +83,8 @@ class BulkReader:
             t += more
         return t, values
 
-    def _needs_care(self, text: str) -> bool:
-        if "\0" in text or not text.strip() or (self._points_group and "." in text):
+    def _needs_slow_path(self, text: str) -> bool:
+        if "\0" in text or not text.strip() or (self._point_is_thousands and "." in text):
             return True
         if '"' in text and (self._delimiter == " " or ' "' in text):
             return True
@@ -96,7 +99,7 @@ class BulkReader:
         except ValueError:
             return None
 
-    def _with_empty_cells_spelled(self, text: str) -> list[str]:
+    def _with_nan_in_empty_cells(self, text: str) -> list[str]:
         d = self._delimiter
         text = f"\n{text}\n".replace(d + d, f"{d}nan{d}").replace(d + d, f"{d}nan{d}")
         return text.replace(f"\n{d}", f"\nnan{d}").replace(f"{d}\n", f"{d}nan\n")[1:-1].split("\n")

@@ -1,6 +1,6 @@
-"""Tells a number that lost its end from the last number of a file with no final line end.
+"""Detects a truncated last number in a file that has no final line end.
 
-Nothing in the file marks the difference, so the cells above it in its column have to.
+The file does not mark the truncation, so the number is compared with the cells above it.
 """
 
 import math
@@ -9,7 +9,7 @@ from itertools import pairwise
 
 
 def is_cut_off(number: str, above: Sequence[str]) -> bool:
-    """Whether `number` looks like the start of a longer one. All are spelled as Python does."""
+    """Whether `number` looks like the start of a longer one. All are in Python's notation."""
     number, above = number.lower(), [n.lower() for n in above]
     if not above:
         return False
@@ -45,20 +45,20 @@ def _breaks_format(number: str, above: list[str]) -> bool:
 
 
 def _breaks_trend(number: str, above: Sequence[str]) -> bool:
-    """Whether `number` is far from where the column was going, and more digits could mend that."""
+    """Whether `number` is far from the extrapolated value, and more digits could fix that."""
     values = [float(n) for n in above[-16:]]
     if len(values) < 2 or not all(map(math.isfinite, values)):
         return False
     steps = [b - a for a, b in pairwise(values)]
-    bends = [b - a for a, b in pairwise(steps)] or steps
+    second_differences = [b - a for a, b in pairwise(steps)] or steps
     expected = values[-1] + steps[-1]
     last_place = 10.0 ** -len(_decimals(above[-1])) if "e" not in above[-1] else 0
-    wobble = max(map(abs, bends))
-    reach = 3 * wobble + 2 * last_place + 1e-12 * abs(expected)
+    scatter = max(map(abs, second_differences))
+    tolerance = 3 * scatter + 2 * last_place + 1e-12 * abs(expected)
     # A number shorter than all before it gets less benefit of the doubt.
     short = len(above) >= 3 and len(number) < min(map(len, above[-16:]))
     value = float(number)
-    if abs(value - expected) <= reach - 2 * wobble * short:
+    if abs(value - expected) <= tolerance - 2 * scatter * short:
         return False
     if "e" in above[-1]:
         mantissa, _, exponent = number.partition("e")
@@ -72,4 +72,4 @@ def _breaks_trend(number: str, above: Sequence[str]) -> bool:
     ranges = [(size, size + 10.0 ** -len(_decimals(number)))]
     if "." not in number and size:
         ranges += [(size * 10**k, (size + 1) * 10**k) for k in range(1, 20)]
-    return any(low - reach <= target <= high + reach for low, high in ranges)
+    return any(low - tolerance <= target <= high + tolerance for low, high in ranges)

@@ -1,4 +1,4 @@
-"""Tables of delimited text: which delimiter, where the data starts, and which line names it."""
+"""Finds the layout of delimited text: its delimiter, its header and its first row of data."""
 
 import re
 from collections import Counter
@@ -8,7 +8,7 @@ from statistics import median_low
 import numpy as np
 
 from slopeline.errors import SettingError, SlopelineError
-from slopeline.formats.tables.cells import DATA, Kind, Marks, kind_of
+from slopeline.formats.tables.cells import DATA, DecimalMark, Kind, kind_of
 from slopeline.formats.tables.layout import (
     COMMENT,
     MAX_COLUMNS,
@@ -25,22 +25,22 @@ from slopeline.formats.tables.text.delimiters import (
     join_quoted,
     split,
 )
-from slopeline.formats.tables.text.head_row import TextRow
+from slopeline.formats.tables.text.head_row import HeadRow
 from slopeline.formats.tables.text.header import Header
 from slopeline.formats.tables.text.markers import marker_starts
 from slopeline.ingest.time_names import time_rank
 
-_MOST_NOTES = 30  # rows that have a setting beside them
+_MAX_SETTING_ROWS = 30  # rows that have a setting beside them
 
 
 class Delimited(Layout):
-    """`skipped` lines of the file come before `lines`."""
+    """The layout of delimited `lines`, which follow `skipped` earlier lines of the file."""
 
     def __init__(self, lines: list[str], file: str, delimiter: str | None, skipped: int) -> None:
         self._file = file
         lines = join_quoted(lines)
         self.delimiter = delimiter or find_delimiter(lines)
-        self.default_marks = Marks.EITHER if self.delimiter == ";" else Marks.UNKNOWN
+        self.default_marks = DecimalMark.EITHER if self.delimiter == ";" else DecimalMark.UNKNOWN
         spelled = DELIMITERS[self.delimiter]
         rows = self._rows(lines)
         if self.delimiter == "\t" and not delimiter and _is_lined_up(rows):
@@ -56,7 +56,7 @@ class Delimited(Layout):
                 row.cells += [""] * lacking
                 row.kinds += [Kind.MISSING] * lacking
         first = self._find_data(rows)
-        found = Header(rows[:first], lines, self.delimiter, self._shape, file, skipped + 1)
+        found = Header(rows[:first], lines, self.delimiter, self._column_kinds, file, skipped + 1)
         self.header, self.units, self.plain_header = found.names, found.units, found.plain
         self.settings, self.warnings = found.settings, found.warnings
         self.start = rows[first].index if found.start is None else found.start
@@ -73,11 +73,11 @@ class Delimited(Layout):
         self.header, self.units = self.header[:size], self.units[:size]
         self.names = unique_names(self.header)
         self.plain_header = self.plain_header[:size]
-        self._spelled = set(self.header)
+        self._header_names = set(self.header)
         self._fewest = min(size, self.width)
-        self.sample = [self._fitted(cells) for cells in self.sample if self._fits(cells)]
+        self.sample = [self._padded(cells) for cells in self.sample if self._fits(cells)]
         if self.sample and not any(self.header):
-            self._take_side_notes()
+            self._take_side_settings()
         self.points = self._find_points()
         if "field." in (*self.names, "")[1][:6]:  # as `rostopic echo -p` writes it
             stamps = (k for k, name in enumerate(self.names) if k == 0 or name.endswith(".stamp"))
@@ -87,29 +87,29 @@ class Delimited(Layout):
         if not line.strip() or COMMENT.match(line):
             return None
         cells = split(line, self.delimiter)
-        if cells and cells[0] and (cells[0] in self._spelled or cells[0][0].isalpha()):
+        if cells and cells[0] and (cells[0] in self._header_names or cells[0][0].isalpha()):
             self._refuse_header(cells)
         cells += [""] * self._lacking(cells)
         if any(cells) and not self._fits(cells):
             raise BadRowError(f"it has {len(cells)} cells, not {len(self.names)}")
-        return self._fitted(cells)
+        return self._padded(cells)
 
     def is_short(self, line: str) -> bool:
         return bool(line.strip()) and self._lacking(split(line, self.delimiter)) > 0
 
     def _lacking(self, cells: list[str]) -> int:
-        """How many cells a row leaves out, if those are the cells of its last markers."""
+        """Return how many cells a row omits, if they belong to its last motion-capture markers."""
         count = len(cells) - (cells[-1:] == [""] and len(cells) not in self._marker_starts)
         return self._full - len(cells) if count in self._marker_starts else 0
 
     def _refuse_header(self, cells: list[str]) -> None:
-        """Files joined end to end repeat their header. Another one would mix up the channels."""
+        """Skip a repeated header, as in concatenated files, and refuse a different one."""
         names, header = list(filter(None, cells)), list(filter(None, self.header))
         if all(kind_of(name) is Kind.TEXT for name in names):
             if names == header:
                 raise BadRowError("it repeats the header")
             if len(names) > 1 and len(names) == len(header):
-                if self._spelled.issuperset(names):
+                if self._header_names.issuperset(names):
                     raise SlopelineError(
                         "a second header has the columns in another order. Split the file there."
                     )
@@ -119,23 +119,23 @@ class Delimited(Layout):
     def _fits(self, cells: list[str]) -> bool:
         return len(cells) >= self._fewest and not any(cells[len(self.names) :])
 
-    def _fitted(self, cells: list[str]) -> list[str]:
+    def _padded(self, cells: list[str]) -> list[str]:
         return cells[: len(self.names)] + [""] * (len(self.names) - len(cells))
 
-    def _rows(self, lines: list[str]) -> list[TextRow]:
+    def _rows(self, lines: list[str]) -> list[HeadRow]:
         rows = [self._row(index, line) for index, line in enumerate(lines) if line.strip()]
         return [row for row in rows if any(row.cells) or row.comment]
 
-    def _row(self, index: int, line: str) -> TextRow:
+    def _row(self, index: int, line: str) -> HeadRow:
         comment = COMMENT.match(line)
         cells = split(line[comment.end() :] if comment else line, self.delimiter)
         if any(cells[MAX_COLUMNS:]) and not comment:
             raise too_many_columns(self._file)
         del cells[MAX_COLUMNS:]
-        return TextRow(index, cells, [kind_of(cell) for cell in cells], bool(comment))
+        return HeadRow(index, cells, [kind_of(cell) for cell in cells], bool(comment))
 
-    def _find_data(self, rows: list[TextRow]) -> int:
-        """Learn the shape of the data from its largest block, and find the first row like it."""
+    def _find_data(self, rows: list[HeadRow]) -> int:
+        """Learn the column kinds from the largest block of data, and return the first such row."""
         plain = [row for row in rows if not row.comment]
         blocks = [list(run) for data, run in groupby(plain, lambda r: r.data_cells > 0) if data]
         if not blocks:
@@ -148,16 +148,20 @@ class Delimited(Layout):
         self.width = self._usual_width(block, plain)
         block = [row for row in block if len(row.cells) == self.width]
         columns = zip(*(row.kinds for row in block), strict=True)
-        self._shape = [column_kind(list(kinds)) for kinds in columns]
+        self._column_kinds = [column_kind(list(kinds)) for kinds in columns]
         alike = [k for k, row in enumerate(rows) if self._is_data(row)] or [rows.index(block[0])]
         # Numbers above the only header that names a time belong to a preamble.
         for k, row in enumerate(rows[: rows.index(block[0])]):
-            if len(row.cells) >= self.width and row.is_header_for(self._shape) and row.names_time:
+            if (
+                len(row.cells) >= self.width
+                and row.is_header_for(self._column_kinds)
+                and row.names_time
+            ):
                 alike = [first for first in alike if first > k] or alike
                 break
-        # So does a number that is alone in its row but for padding, if a header comes after it.
+        # So does a row with a single number, if a header comes after it.
         headers = [k for k in range(rows.index(block[0])) if len(rows[k].filled) > 1]
-        last = max((k for k in headers if rows[k].is_header_for(self._shape)), default=-1)
+        last = max((k for k in headers if rows[k].is_header_for(self._column_kinds)), default=-1)
         usual = median_low(len(row.filled) for row in block)
         for k in alike:
             if k > last or len(rows[k].filled) >= min(usual, 2 + usual // 2):
@@ -165,25 +169,27 @@ class Delimited(Layout):
         return alike[0]
 
     @staticmethod
-    def _usual_width(block: list[TextRow], rows: list[TextRow]) -> int:
+    def _usual_width(block: list[HeadRow], rows: list[HeadRow]) -> int:
         widths = Counter(len(row.cells) for row in block)
         above = rows[: rows.index(block[0])][-1:]
-        # A header outvotes rows that are short or broken.
+        # Trust the header's width over rows that are short or broken.
         if above and above[0].names_time and 4 * widths[len(above[0].cells)] >= len(block):
             return len(above[0].cells)
         return max(widths, key=lambda width: widths[width] * width)
 
-    def _is_data(self, row: TextRow) -> bool:
+    def _is_data(self, row: HeadRow) -> bool:
         if not row.data_cells or len(row.cells) < self.width or any(row.cells[self.width :]):
             return False
-        pairs = zip(self._shape, row.kinds, strict=False)
+        pairs = zip(self._column_kinds, row.kinds, strict=False)
         return all(kind in (usual, Kind.MISSING) for usual, kind in pairs if usual in DATA)
 
-    def _take_side_notes(self) -> None:
-        """Settings may stand beside the first rows of a table with no header, as on a scope."""
+    def _take_side_settings(self) -> None:
+        """Take the settings that an oscilloscope writes beside the first rows of data."""
         filled = self.filled.sum(axis=0)
         short = (
-            (filled <= _MOST_NOTES) & (filled < len(self.sample)) & ~self.filled[-3:].all(axis=0)
+            (filled <= _MAX_SETTING_ROWS)
+            & (filled < len(self.sample))
+            & ~self.filled[-3:].all(axis=0)
         )
         keys = [k for k in range(len(self.names) - 1) if short[k : k + 2].all()]
         keys = [k for k in keys if kind_of(self.sample[0][k]) is Kind.TEXT and not short.all()]
@@ -191,7 +197,7 @@ class Delimited(Layout):
             return
         self.plain_header, self.header = self.header, list(self.header)
         for key, end in pairwise([*keys, len(self.names)]):
-            notes = {row[key]: row[key + 1] for row in self.sample[:_MOST_NOTES]}
+            notes = {row[key]: row[key + 1] for row in self.sample[:_MAX_SETTING_ROWS]}
             self.settings = [*self.settings, *notes.items()]
             if len(data := [k for k in range(key, end) if not short[k]]) == 2:
                 self.header[data[0]], self.header[data[1]] = "Time", notes.get("Source", "")
@@ -202,15 +208,15 @@ class Delimited(Layout):
         self.choices.append("The settings beside the first rows are skipped.")
 
     def _find_points(self) -> list[range]:
-        """Programs that count their markers above the data write 0, 0, 0 for one unseen."""
+        """Return each marker's X, Y, Z columns, in formats that write 0, 0, 0 for an unseen one."""
         if not any(key in ("NO_OF_MARKERS", "NumMarkers") for key, _ in self.settings):
             return []
         axes = "".join(name[-1] if name[-2:-1] in (".", " ") else "-" for name in self.names)
         return [range(*match.span()) for match in re.finditer("XYZ", axes)]
 
 
-def _is_lined_up(rows: list[TextRow]) -> bool:
-    """Whether the cells of the data stand under their names only once runs of tabs count as one."""
+def _is_lined_up(rows: list[HeadRow]) -> bool:
+    """Whether the data lines up with the header only if runs of tabs count as one."""
     data = [row.filled for row in rows[-200:] if row.data_cells == len(row.filled) > 1]
     if not data or all(filled[-1] < len(filled) for filled in data):
         return False

@@ -1,4 +1,4 @@
-"""Splits a line into cells, and finds the delimiter that does it best."""
+"""Splits a line into cells, and detects the delimiter."""
 
 import csv
 import re
@@ -20,7 +20,7 @@ _MONITOR_STAMP = re.compile(r"^([\d:.]{8,}) -> ")  # as Arduino's serial monitor
 
 
 def split(line: str, delimiter: str) -> list[str]:
-    """The trimmed cells of `line`. A space stands for any run of white space."""
+    """Return the trimmed cells of `line`. A space as `delimiter` means any white space."""
     if " -> " in line:
         line = _MONITOR_STAMP.sub(rf"\1{delimiter}", line)
     if delimiter == TAB_RUNS:
@@ -39,7 +39,7 @@ def split(line: str, delimiter: str) -> list[str]:
 
 
 def join_quoted(lines: list[str]) -> list[str]:
-    """`lines`, with each quoted cell that holds line breaks on one line, and blanks after it."""
+    """Join each quoted cell that spans lines, and add blank lines to keep the line numbers."""
     if '"' not in "".join(lines):
         return lines
     lines = list(lines)
@@ -67,11 +67,11 @@ def find_delimiter(lines: list[str]) -> str:
     if one_name and all(" " not in line and kind_of(line) is Kind.NUMBER for line in rest):
         return ";" if len(content[0].split()) == 1 or "(" in content[0] else ","
     tried = content[::-1][:: len(content) // 25 + 1]
-    return max(DELIMITERS, key=lambda delimiter: _merit(delimiter, tried, content[:50]))
+    return max(DELIMITERS, key=lambda delimiter: _score(delimiter, tried, content[:50]))
 
 
-def _merit(delimiter: str, lines: list[str], first_lines: list[str]) -> int:
-    """The digits that land in numbers or dates, weighted if the result looks like a table."""
+def _score(delimiter: str, lines: list[str], first_lines: list[str]) -> int:
+    """Score a delimiter by the digits in valid cells, with a bonus for a table's shape."""
     digits, widths = 0, []
     for line in lines:
         cells = split(line, delimiter)

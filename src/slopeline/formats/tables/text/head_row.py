@@ -7,7 +7,7 @@ from slopeline.ingest.time_names import time_rank
 
 
 @dataclass
-class TextRow:
+class HeadRow:
     index: int
     cells: list[str]
     kinds: list[Kind]
@@ -28,7 +28,7 @@ class TextRow:
 
     @property
     def weight(self) -> int:
-        """A row that starts with a word may be a setting in a preamble, so it counts less."""
+        """The row's evidence of being data. One that starts with a word may be a setting."""
         return self.data_cells * (1 if self.kinds[0] is Kind.TEXT else 10)
 
     @property

@@ -1,4 +1,4 @@
-"""The lines above the data: which of them name its columns, and what the others state."""
+"""Finds the column names, units and settings in the lines above the data."""
 
 import re
 from itertools import pairwise
@@ -7,7 +7,7 @@ from slopeline.errors import SettingError
 from slopeline.formats.tables.cells import Kind, quoted
 from slopeline.formats.tables.layout import COMMENT
 from slopeline.formats.tables.text.delimiters import DELIMITERS, split
-from slopeline.formats.tables.text.head_row import TextRow
+from slopeline.formats.tables.text.head_row import HeadRow
 from slopeline.formats.tables.text.markers import last_axis, marker_starts
 from slopeline.formats.tables.text.stacked import MisplacedError, stacked_names
 from slopeline.formats.tables.time.stated import Setting, settings_in
@@ -22,11 +22,11 @@ _MOST_ROWS = 7  # in a header
 
 
 class Header:
-    """`shape` is what each column of the data holds. `first_line` is the number of `lines[0]`."""
+    """Parses a header. `shape` is each column's kind; `first_line` numbers `lines[0]`."""
 
     def __init__(
         self,
-        above: list[TextRow],
+        above: list[HeadRow],
         lines: list[str],
         delimiter: str,
         shape: list[Kind],
@@ -47,11 +47,11 @@ class Header:
         markers = marker_starts(above)
         self._axes = markers[0] if markers else None
         if self._axes and self._delimiter in ",\t;|" and last_axis(self._axes) >= self._width:
-            raise self._miscount(self._axes)
+            raise self._count_error(self._axes)
         self._find(above)
 
-    def _settings(self, above: list[TextRow]) -> list[Setting]:
-        """Each is a key with its number after it or under it. It is no part of the header."""
+    def _settings(self, above: list[HeadRow]) -> list[Setting]:
+        """Extract the keys that have a number after or under them, which are not column names."""
         found = [s for row in above for s in settings_in(self._lines[row.index], self._delimiter)]
         for row, below in pairwise(above):
             pairs = enumerate(zip(row.kinds, below.kinds, strict=False))
@@ -72,7 +72,7 @@ class Header:
             found += [("rate", row.cells[0]) for row in alone]
         return found
 
-    def _find(self, above: list[TextRow]) -> None:
+    def _find(self, above: list[HeadRow]) -> None:
         found = []  # the nearest first
         for row in [row for row in above[::-1] if not row.is_only_data][:30]:
             if row.is_header_for(self._shape) and (names := self._as_names(row)):
@@ -90,13 +90,13 @@ class Header:
         if listed and not any(
             row.index > listed.index and all(names[k] for k in used) for row, names in found
         ):
-            self._go_by_list(listed)
+            self._use_name_list(listed)
         elif found:
-            self._adopt(*min(found, key=lambda candidate: _doubt(*candidate)), above)
+            self._use_header(*min(found, key=lambda candidate: _header_rank(*candidate)), above)
         else:
-            self._go_without(above)
+            self._use_no_header(above)
 
-    def _adopt(self, row: TextRow, names: list[str], above: list[TextRow]) -> None:
+    def _use_header(self, row: HeadRow, names: list[str], above: list[HeadRow]) -> None:
         self.names, self.start, place = names, row.index + 1, above.index(row)
         below = []
         for other in above[place + 1 :]:
@@ -110,7 +110,7 @@ class Header:
             try:
                 self._stack(above[:place], below)
             except MisplacedError:
-                raise self._mismatch(
+                raise self._error(
                     row,
                     "the names of the markers do not match their numbered axes. Put each name "
                     "over its X.",
@@ -124,8 +124,8 @@ class Header:
                 f"{quoted(spare[0])} gets none. Check that the names before it are in their places."
             )
 
-    def _stack(self, above: list[TextRow], below: list[list[str]]) -> None:
-        """Join the rows of a header of several. It takes those that it uses out of `below`."""
+    def _stack(self, above: list[HeadRow], below: list[list[str]]) -> None:
+        """Merge a multi-row header into one row of names, and remove the used rows from `below`."""
         stack = [self.names]
         for other in reversed(above[-_MOST_ROWS:]):
             is_setting = other.kinds[0] is Kind.NUMBER or other.filled == [0]
@@ -148,8 +148,8 @@ class Header:
     def _padded(self, cells: list[str]) -> list[str]:
         return (cells + [""] * len(self.names))[: len(self.names)]
 
-    def _as_names(self, row: TextRow) -> list[str] | None:
-        """A name for each column, if `row` can be split that way."""
+    def _as_names(self, row: HeadRow) -> list[str] | None:
+        """Return a name for each column, or None if `row` cannot be split that way."""
         cells, line = row.cells, self._lines[row.index]
         if self._delimiter != " " and row.filled and row.filled[-1] >= self._filled:
             names = list(filter(None, cells))
@@ -180,8 +180,8 @@ class Header:
             return ["date", *cells]  # one name stands over a day and a time, with a space between
         return None
 
-    def _go_by_list(self, row: TextRow) -> None:
-        """A line such as MARKER_NAMES has a name for each column, or for each three."""
+    def _use_name_list(self, row: HeadRow) -> None:
+        """Take the names from a line like MARKER_NAMES: one for each column, or for each three."""
         listed = list(filter(None, row.cells[1:]))
         triples = [f"{name}.{axis}" for name in listed for axis in "XYZ"]
         names = triples if row.cells[0].startswith("MARKER") else listed
@@ -191,9 +191,9 @@ class Header:
                 self.plain = [""] * self._width
                 self.choices.append(f"The names are on line {row.index + self._first_line}.")
                 return
-        self._go_without([])
+        self._use_no_header([])
 
-    def _go_without(self, above: list[TextRow]) -> None:
+    def _use_no_header(self, above: list[HeadRow]) -> None:
         for row in reversed(above):
             if row.comment or _is_rule(row) or (row.filled and _is_units(row.cells)):
                 continue
@@ -204,47 +204,47 @@ class Header:
             break
         self.choices.append("There is no header, so the columns are column1, column2 and so on.")
 
-    def _refuse_as_header(self, row: TextRow, above: list[TextRow]) -> None:
-        """`row` is the last above the data, and its names fit no columns. It may be a title."""
+    def _refuse_as_header(self, row: HeadRow, above: list[HeadRow]) -> None:
+        """Raise if `row`, the last above the data, is a mismatched header and not a title."""
         if not row.is_header_for(self._shape):
             return
         has_clock = names_time(row.cells) or row.cells[0].casefold() == "frame"
         if len(row.filled) > 1 and (has_clock or row is self._axes):
-            raise self._miscount(row)
+            raise self._count_error(row)
         data = next(filter(str.strip, self._lines[above[-1].index + 1 :]), "")
         for other in "\t;|".replace(self._delimiter[0], ""):
             names = split(self._lines[row.index], other)
             if len(names) == len(split(data, other)) > 1 and names_time(names):
-                raise self._mismatch(
+                raise self._error(
                     row,
                     f"the header has {len(names)} names between {DELIMITERS[other]}, but the "
                     f"cells under them hold several numbers, between "
                     f"{DELIMITERS[self._delimiter[0]]}. Give each number a column and a name.",
                 )
 
-    def _miscount(self, row: TextRow) -> SettingError:
+    def _count_error(self, row: HeadRow) -> SettingError:
         count = row.filled[-1] + 1 if row is self._axes else len(row.filled)
-        return self._mismatch(
+        return self._error(
             row,
             f"the header has {count} names{' in other places' * (count == self._filled)}, but the "
             f"rows have {self._filled} cells. Give each column one name, and don't let the "
             "delimiter stand inside names or numbers.",
         )
 
-    def _mismatch(self, row: TextRow, problem: str) -> SettingError:
+    def _error(self, row: HeadRow, problem: str) -> SettingError:
         return SettingError("path", f"{self._file}, line {row.index + self._first_line}: {problem}")
 
 
-def _erase(row: TextRow, column: int) -> None:
+def _erase(row: HeadRow, column: int) -> None:
     row.cells[column], row.kinds[column] = "", Kind.MISSING
 
 
-def _is_rule(row: TextRow) -> bool:
+def _is_rule(row: HeadRow) -> bool:
     return not "".join(row.cells).strip("-=_*+ ")
 
 
-def _doubt(row: TextRow, names: list[str]) -> tuple[bool, ...]:
-    """What speaks against `row` as the header, the weightiest first."""
+def _header_rank(row: HeadRow, names: list[str]) -> tuple[bool, ...]:
+    """Return a sort key that is lowest for the likeliest header row."""
     sparse = 2 * sum(map(bool, names)) <= len(names)
     title = sparse and bool(names[0])
     timeless = not (names_time(names) or names[0].casefold() == "frame")

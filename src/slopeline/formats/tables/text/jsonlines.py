@@ -1,4 +1,4 @@
-"""JSON Lines: one object on each line, its fields matched by name."""
+"""Finds the layout of JSON Lines: one object on each line, with fields matched by name."""
 
 import json
 from collections.abc import Callable
@@ -17,7 +17,7 @@ from slopeline.formats.tables.text.lines import MAX_LINE
 from slopeline.frame import SECOND
 from slopeline.ingest.fields import Stamp, flatten
 
-# Numbers stay text, so that a stamp keeps all its digits.
+# Numbers stay text, so that a timestamp keeps all its digits.
 _decode = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str).decode
 _MAX_DEPTH = 200
 
@@ -42,10 +42,10 @@ class JsonLines(Layout):
 
     def __init__(self, lines: list[str], file: str) -> None:
         records = []
-        gatherer = _Gatherer(_is_indented(lines))
+        joiner = _ObjectJoiner(_is_indented(lines))
         for line in lines:
             with suppress(BadRowError):
-                records.append(_record(gatherer.take(line)) or {})
+                records.append(_record(joiner.take(line)) or {})
         self.names = self.header = list({name: None for record in records for name in record})
         if len(self.names) > MAX_COLUMNS:
             raise too_many_columns(file)
@@ -61,14 +61,14 @@ class JsonLines(Layout):
         self.choices = []
         self.on_new_field: Callable[[str], None] = lambda problem: None
         self._known = set(self.names)
-        self._gatherer = _Gatherer(_is_indented(lines))
+        self._joiner = _ObjectJoiner(_is_indented(lines))
 
     @property
     def inside_row(self) -> bool:
-        return self._gatherer.end is not None
+        return self._joiner.end is not None
 
     def cells(self, line: str) -> list[str] | None:
-        record = _record(self._gatherer.take(line))
+        record = _record(self._joiner.take(line))
         if not record:
             return None
         if not self._known.issuperset(record):
@@ -86,8 +86,8 @@ class JsonLines(Layout):
                     )
 
 
-class _Gatherer:
-    """Puts an indented object, as `jq` prints it, back on one line."""
+class _ObjectJoiner:
+    """Joins a pretty-printed object, as from `jq`, into one line."""
 
     def __init__(self, wanted: bool) -> None:
         self._wanted = wanted
@@ -96,7 +96,7 @@ class _Gatherer:
         self._size = 0
 
     def take(self, line: str) -> str:
-        """The whole object that `line` completes, or nothing."""
+        """Return the object that `line` completes, or an empty string."""
         if self.end is None:
             if not self._wanted or line.strip() != "{":
                 return line

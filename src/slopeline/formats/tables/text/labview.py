@@ -1,4 +1,4 @@
-"""LabVIEW's .lvm, turned line for line into a plain table with one header and its own times."""
+"""Converts LabVIEW's .lvm, line for line, to a plain table with one header and a time column."""
 
 import re
 from collections.abc import Iterable, Iterator
@@ -15,7 +15,7 @@ _HEADER_LINE = re.compile(r"\*|(?!NaN\b|Inf\b)[A-Za-z]")
 
 
 class LabView:
-    """Each segment may have a header of its own, and may leave its times to X0 and Delta_X."""
+    """Converts lines. A segment may have its own header, and times given by X0 and Delta_X."""
 
     def __init__(self, file: str) -> None:
         self.delimiter = "\t"
@@ -24,9 +24,7 @@ class LabView:
         self._settings: dict[str, list[str]] = {}
         self._names: list[str] = []
         self._special = False
-        self._clocks: list[
-            tuple[float, float]
-        ] = []  # each channel's start and step, or one for all
+        self._clocks: list[tuple[float, float]] = []  # start and period: per channel, or one
         self._row = 0  # within the segment
         self._began: int | None = None  # the first segment's date and time
         self._segments = Segments(0)

@@ -1,4 +1,4 @@
-"""Bytes in, lines out: gzip, encodings and line ends, without waiting for more than has arrived."""
+"""Splits a byte stream into lines as it arrives, handling gzip, encodings and line ends."""
 
 import codecs
 import copy
@@ -49,17 +49,17 @@ class LineSource(ABC):
     def __iter__(self) -> Iterator[list[str]]: ...
 
     def again(self) -> Iterator[list[str]]:
-        """All the lines from the start, without disturbing the first reading. Not for a pipe."""
+        """Yield all lines from the start, without disturbing the first pass. Not for a pipe."""
         return iter(copy.copy(self))
 
     @property
     def share(self) -> float:
-        """How much has been read, from 0 to 1."""
+        """The fraction that has been read."""
         return min(self.position / (self.size or 1), 1.0)
 
 
 class Lines(LineSource):
-    """The lines of a stream, in batches of whatever has arrived."""
+    """Yields the lines of a stream, in batches of whatever has arrived."""
 
     def __init__(self, stream: BinaryIO, name: str, may_be_can: bool = False) -> None:
         self.name = name
@@ -123,7 +123,7 @@ class Lines(LineSource):
             raise SlopelineError(f"{self.name} can't be read: {error.strerror or error}.") from None
 
     def _unzipped(self, blocks: Iterator[bytes]) -> Iterator[bytes]:
-        """Unlike `gzip.open`, this hands over all that it has before it waits or fails."""
+        """Decompress. Unlike `gzip.open`, yield all available data before blocking or failing."""
         member = zlib.decompressobj(wbits=31)
         for block in blocks:
             while True:
@@ -170,7 +170,7 @@ def _bytes_left(stream: BinaryIO) -> int | None:
 
 
 def _peek(blocks: Iterator[bytes]) -> tuple[bytes, Iterator[bytes]]:
-    """Enough of the start to tell the format, and all the blocks again."""
+    """Return enough bytes to detect the format, and an iterator over all the blocks."""
     taken = []
     for block in blocks:
         taken.append(block)
@@ -183,7 +183,7 @@ def _encoding(start: bytes) -> str:
     for mark, encoding in _BYTE_ORDER_MARKS.items():
         if start.startswith(mark):
             return encoding
-    # With no mark, UTF-16 shows in the zero half of each Latin character.
+    # With no byte order mark, UTF-16 shows in the zero byte of each Latin character.
     even, odd = start[0:256:2], start[1:256:2]
     for zeros, letters, encoding in (odd, even, "utf-16-le"), (even, odd, "utf-16-be"):
         if zeros.count(0) > 0.7 * len(zeros) and letters.count(0) < 0.1 * len(letters):

@@ -1,10 +1,10 @@
-"""Headers in which a marker's name stands once, over the first of its axes."""
+"""Parses motion-capture headers, which name each marker once, over its first axis."""
 
 import re
 from collections.abc import Sequence
 from itertools import pairwise
 
-from slopeline.formats.tables.text.head_row import TextRow
+from slopeline.formats.tables.text.head_row import HeadRow
 
 NUMBERED_AXIS = re.compile(r"([XYZ])(\d+)", re.I)
 
@@ -12,8 +12,8 @@ _AXIS = re.compile(r"[RT]?[XYZ]\d*'*", re.I)
 _FIRST_AXIS = re.compile(r"[RT]?X\d*'*", re.I)
 
 
-def marker_starts(rows: list[TextRow]) -> tuple[TextRow, set[int]] | None:
-    """The row of axes, and the column at which each marker starts."""
+def marker_starts(rows: list[HeadRow]) -> tuple[HeadRow, set[int]] | None:
+    """Return the row of axis names, and the column at which each marker starts."""
     for above, row in pairwise(rows):
         if not (above.data_cells or row.data_cells or above.comment or row.comment):
             starts = {k for k in above.filled if _starts_marker(above, row, k)}
@@ -22,18 +22,18 @@ def marker_starts(rows: list[TextRow]) -> tuple[TextRow, set[int]] | None:
     return None
 
 
-def last_axis(row: TextRow) -> int:
+def last_axis(row: HeadRow) -> int:
     return max(k for k in row.filled if _AXIS.fullmatch(row.cells[k]))
 
 
-def _starts_marker(above: TextRow, axes: TextRow, k: int) -> bool:
+def _starts_marker(above: HeadRow, axes: HeadRow, k: int) -> bool:
     if not 0 < k < len(axes.cells) - 1 or any(above.cells[k + 1 : k + 2]):
         return False
     return bool(_FIRST_AXIS.fullmatch(axes.cells[k]) and axes.cells[k + 1])
 
 
-def blocks_of(axes: Sequence[str]) -> list[int] | None:
-    """For each axis, which marker it is of: by its number, or else by the way the axes repeat."""
+def marker_indices(axes: Sequence[str]) -> list[int] | None:
+    """Return each axis's marker index, from its number or from how the axes repeat."""
     numbered = [NUMBERED_AXIS.fullmatch(axis) for axis in axes]
     if all(numbered):
         numbers = [match[2] for match in numbered if match]

@@ -1,4 +1,4 @@
-"""Lines in, chunks out. A bad cell is reported and missing; a bad row is reported and skipped."""
+"""Parses lines into chunks. A bad cell becomes missing, a bad row is skipped; both are reported."""
 
 import math
 import re
@@ -32,7 +32,7 @@ class RowReader:
     def __init__(self, layout: Layout, selection: Selection, file: str, report: Report) -> None:
         self._layout, self._clock, self._channels = layout, selection.clock, selection.read
         self._file, self._report = file, report
-        self._is_counted = not (selection.clock or selection.is_split)  # rows stand for time
+        self._is_counted = not (selection.clock or selection.is_split)  # row number gives time
         self._bulk = BulkReader(layout, selection) if isinstance(layout, Delimited) else None
         self._most_rows = min(MAX_ROWS, _MAX_CELLS // len(layout.names))
         self._one_column = isinstance(layout, Delimited) and len(layout.names) == 1
@@ -57,39 +57,43 @@ class RowReader:
             elif self._bulk and len(part) > _RETRY_ROWS:
                 yield from self._read_in_parts(part, _RETRY_ROWS)
             else:
-                yield from self._read_carefully(part)
+                yield from self._read_cell_by_cell(part)
 
     def finish(self, tail: str, truncated: bool) -> Iterator[Chunk]:
         """Read the line that has no line end, unless it was cut off."""
         if truncated:
             self.line += 1
-            self.complain("skipped_rows", "the gzip data is cut off here, so the rest is lost.")
+            self.report_at_line(
+                "skipped_rows", "the gzip data is cut off here, so the rest is lost."
+            )
         elif self._is_cut_off(tail):
             self.line += 1
-            self.complain(
+            self.report_at_line(
                 "skipped_rows",
                 f"skipped, as it looks cut off at {quoted(tail[-30:])}. "
                 "If it is whole, end the file with a line break.",
             )
         else:
-            yield from self._read_carefully([tail])
+            yield from self._read_cell_by_cell([tail])
             if self._layout.inside_row:
-                self.complain("skipped_rows", "the last object is cut off, so it is skipped.")
+                self.report_at_line("skipped_rows", "the last object is cut off, so it is skipped.")
 
-    def complain(self, counter: str, problem: str, column: int | None = None) -> None:
+    def report_at_line(self, counter: str, problem: str, column: int | None = None) -> None:
         place = f"{self._file}, line {self.line}"
         if column is not None:
             place += f", column {column + 1} ({quoted(self._layout.names[column])})"
         self._report(counter, f"{place}: {problem}")
 
-    def _read_carefully(self, lines: list[str]) -> Iterator[Chunk]:
+    def _read_cell_by_cell(self, lines: list[str]) -> Iterator[Chunk]:
         rows: list[_Row] = []
         for line in lines:
             self.line += 1
             try:
                 row = self._row(line)
             except BadRowError as error:
-                self.complain("skipped_rows", f"skipped, as {error.args[0]}.", *error.args[1:])
+                self.report_at_line(
+                    "skipped_rows", f"skipped, as {error.args[0]}.", *error.args[1:]
+                )
                 yield from self._flush(rows)
                 self._lost = True
                 continue
@@ -111,7 +115,7 @@ class RowReader:
     def _row(self, line: str) -> _Row | None:
         cells = self._layout.cells(line)
         if cells is None or not any(cells):
-            # With no stamps, an empty row holds a sample's place, if more data follows it.
+            # With no timestamps, an empty row is a missing sample, if more data follows it.
             is_row = cells is not None or (self._one_column and not line.strip())
             self._empty_rows += is_row and self._is_counted
             return None
@@ -125,7 +129,7 @@ class RowReader:
             value = read_value(cells[column], marks[column])
             if value is None:
                 problem = f"{quoted(cells[column])} is not a number, so it counts as missing."
-                self.complain("bad_cells", problem, column)
+                self.report_at_line("bad_cells", problem, column)
             values.append(math.nan if value is None else value)
         return t, values
 
@@ -133,9 +137,9 @@ class RowReader:
         if rows:
             stamps, values = zip(*rows, strict=True)
             rows.clear()
-            wide = any(type(value) is int for row in values for value in row)
+            has_large_ints = any(type(value) is int for row in values for value in row)
             t = np.array(stamps, np.int64) if self._clock else None
-            yield self._chunk(t, np.array(values, object if wide else np.float64))
+            yield self._chunk(t, np.array(values, object if has_large_ints else np.float64))
 
     def _chunk(self, t: NDArray[np.int64] | None, values: NDArray[Any]) -> Chunk:
         lost, self._lost = self._lost, False

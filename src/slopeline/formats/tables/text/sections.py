@@ -1,4 +1,4 @@
-"""Text files with several tables, each under a title and a rate, as Vicon's programs write them."""
+"""Selects one table of a Vicon-style text file, which has a title and a rate above each."""
 
 import re
 from collections.abc import Iterable, Iterator
@@ -11,7 +11,7 @@ _HEADER_ROWS = 4  # after a section's rate
 
 
 def first_table(lines: list[str]) -> str | None:
-    """The title of the first section that has frames, if `lines` start a file of sections."""
+    """Return the title of the first section with frames, or None if there are no sections."""
     lines = lines[:1000]
     filled = [k for k, line in enumerate(lines) if not _is_blank(line)]
     if not filled or not _TITLE.fullmatch(lines[filled[0]]):
@@ -19,22 +19,22 @@ def first_table(lines: list[str]) -> str | None:
     for n, k in enumerate(filled):
         if (n == 0 or _is_blank(lines[k - 1])) and (title := _TITLE.fullmatch(lines[k])):
             scan = Sections(None)
-            scan.skim([lines[each] for each in filled[n : n + 2 + _HEADER_ROWS]])
+            scan.scan_titles([lines[each] for each in filled[n : n + 2 + _HEADER_ROWS]])
             if scan.tables[:1] == [title[1].strip()]:
                 return scan.tables[0]
     return None
 
 
 def tables_in(batches: Iterator[list[str]]) -> list[str]:
-    """The titles of the sections that have frames. Any other file has none."""
+    """Return the titles of the sections that have frames."""
     first, scan = next(batches, []), Sections(None)
     for batch in chain([first], batches) if first_table(first) else ():
-        scan.skim(batch)
+        scan.scan_titles(batch)
     return scan.tables
 
 
 class Sections:
-    """Empties the lines outside one section, so that those inside keep their numbers."""
+    """Blanks the lines outside one section, so that those inside keep their line numbers."""
 
     def __init__(self, wanted: str | None) -> None:
         self.tables: list[str] = []
@@ -45,7 +45,7 @@ class Sections:
         self._title = ""  # the line before, if it may be one
         self._header_rows = 0  # that may still come
 
-    def skim(self, lines: Iterable[str]) -> None:
+    def scan_titles(self, lines: Iterable[str]) -> None:
         list(self.translate(lines))
 
     def translate(self, lines: Iterable[str]) -> Iterator[str]:

@@ -1,4 +1,4 @@
-"""Headers of several rows, in which a name above stands for the columns under it: `knee.X`."""
+"""Merges multi-row headers, in which a name spans the columns under it, into `knee.X`."""
 
 import re
 from collections import Counter
@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from itertools import groupby, pairwise, takewhile
 
 from slopeline.formats.tables.names import is_counter
-from slopeline.formats.tables.text.markers import NUMBERED_AXIS, blocks_of
+from slopeline.formats.tables.text.markers import NUMBERED_AXIS, marker_indices
 from slopeline.ingest.time_names import is_bare_unit, names_time, time_rank
 
 Row = Sequence[str]
@@ -20,13 +20,14 @@ _NOT_NAMES = ("id", "parent", "scorer", "type")
 
 
 class MisplacedError(Exception):
-    """The axes are numbered, and the names above them do not stand where the numbers change."""
+    """The names above numbered axes do not start where the numbers change."""
 
 
 def stacked_names(above: Sequence[Row], lowest: Row) -> list[str] | None:
-    """A name for each column, or None if the rows `above` add nothing to the `lowest`.
+    """Return a name for each column, or None if the rows `above` add nothing to `lowest`.
 
-    One of those rows leads each name. Others are added only where names would still be alike.
+    Each name starts with its cell in the best of those rows. Other rows are added only to make
+    names unique.
     """
     lowest, is_completed = _with_clocks_from(above, lowest)
     labelled = bool(above) and all(row[0] and row[0] != row[1] and row[1] for row in above)
@@ -34,15 +35,15 @@ def stacked_names(above: Sequence[Row], lowest: Row) -> list[str] | None:
     lead = max(len(list(takewhile(_is_clock, lowest))), labelled)
     columns = [k for k in range(lead, len(lowest)) if not _is_clock(lowest[k])]
     axes = [k for k in columns if lowest[k]]
-    blocks = blocks_of([lowest[k] for k in axes]) or []
-    rows = [_spread(_unpacked(row, axes, blocks)) for row in above]
+    blocks = marker_indices([lowest[k] for k in axes]) or []
+    rows = [_filled_right(_unpacked(row, axes, blocks)) for row in above]
     # Only the nearest row may have a name of its own for each column.
     order = [n for n in reversed(range(len(rows))) if any(rows[n][k] for k in columns)]
     order = [n for n in order if n == len(rows) - 1 or _spans(rows[n], columns)]
     if not order:
         return None
-    # Of two rows that tell as much, the lower has the IDs.
-    first = max(order, key=lambda n: (_merit(above[n][:lead], [rows[n][k] for k in columns]), -n))
+    # Of two equally good rows, the lower one has only IDs.
+    first = max(order, key=lambda n: (_score(above[n][:lead], [rows[n][k] for k in columns]), -n))
     leaves = {k: lowest[k] or above[-1][k] for k in columns}
     if is_numbered := all(map(NUMBERED_AXIS.fullmatch, filter(None, leaves.values()))):
         leaves = {k: leaf[:1] for k, leaf in leaves.items()}
@@ -67,7 +68,7 @@ def _is_clock(name: str) -> bool:
 
 
 def _with_clocks_from(above: Sequence[Row], lowest: Row) -> tuple[list[str], bool]:
-    """A time column may have its name in a higher row. Returns also whether one has."""
+    """Fill in time columns that are named in a higher row. Also return whether any was."""
     row = list(lowest)
     for k, name in enumerate(() if names_time(lowest[1:]) else lowest):
         clock = next((cells[k] for cells in above if _is_clock(cells[k])), "")
@@ -77,7 +78,7 @@ def _with_clocks_from(above: Sequence[Row], lowest: Row) -> tuple[list[str], boo
 
 
 def _unpacked(row: Row, axes: list[int], blocks: list[int]) -> Row:
-    """Names that stand side by side, one for each block of axes, are moved over their blocks."""
+    """Move names that are listed side by side so that each stands over its block of axes."""
     if not blocks:
         return row
     first, count = axes[0], max(blocks) + 1
@@ -90,8 +91,8 @@ def _unpacked(row: Row, axes: list[int], blocks: list[int]) -> Row:
     return cells
 
 
-def _spread(row: Row) -> list[str]:
-    """A name that is written once stands for the empty cells to its right too."""
+def _filled_right(row: Row) -> list[str]:
+    """Copy each name into the empty cells to its right."""
     cells = list(row)
     if not any(a and a == b for a, b in pairwise(row)):
         for k in range(1, len(cells)):
@@ -103,8 +104,8 @@ def _spans(row: Row, columns: list[int]) -> bool:
     return 2 * len(list(groupby(row[k] for k in columns))) <= len(columns) + 1
 
 
-def _merit(margin: Row, cells: list[str]) -> tuple[bool, bool, int]:
-    """How likely a row is to name things, and not to give their kind or their number."""
+def _score(margin: Row, cells: list[str]) -> tuple[bool, bool, int]:
+    """Score how likely a row is to hold names, and not types or IDs."""
     label = next((cell.casefold() for cell in reversed(margin) if cell), "")
     others = all(_KIND.fullmatch(cell) or _CODE.fullmatch(cell) for cell in cells if cell)
     return label in ("name", "bodyparts"), not (others or label in _NOT_NAMES), len(set(cells))

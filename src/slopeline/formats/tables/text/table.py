@@ -1,4 +1,4 @@
-"""A text file, opened: its channels, what was detected in it, and its rows."""
+"""Reads a text file: detects its layout from the first lines, and then streams its rows."""
 
 from collections.abc import Iterator
 from itertools import chain, dropwhile
@@ -8,7 +8,7 @@ from slopeline.errors import SettingError
 from slopeline.formats.tables.cells import Kind
 from slopeline.formats.tables.layout import HEAD_ROWS, Layout
 from slopeline.formats.tables.reader import (
-    PAUSE,
+    EMPTY_CHUNK,
     Chunk,
     Reader,
     Request,
@@ -27,8 +27,8 @@ _HEAD_CHARACTERS = 1 << 18  # but at least _ENOUGH_ROWS lines
 _ENOUGH_ROWS = 16  # by here, more lines from a pipe won't cure a problem
 
 
-class Table(Reader):
-    """`source` is a stream of bytes, which is left open, or lines with a known `delimiter`."""
+class TextTable(Reader):
+    """Reads `source`: a byte stream, which is left open, or lines with a known `delimiter`."""
 
     def __init__(
         self,
@@ -58,14 +58,14 @@ class Table(Reader):
                     self.progress = start + (end - start) * (self._rows.line - first) / len(lines)
                 given = True
                 yield from self._selection.finish(chunk)
-            # Even with no rows, the caller gets its turn.
+            # Yield even if there are no rows, so that the caller is not starved.
             if self._selection.is_split or (not given and len(lines) >= _ENOUGH_ROWS):
-                yield PAUSE
+                yield EMPTY_CHUNK
         for chunk in self._rows.finish(self._lines.tail, self._lines.truncated):
             yield from self._selection.finish(chunk)
 
     def _translated(self) -> Iterator[list[str]]:
-        """The lines of one plain table, whatever else the file holds."""
+        """Yield the lines of one plain table, converting LabVIEW and multi-section files."""
         batches = iter(self._lines)
         first = next(batches, [])
         self._is_labview = any(
@@ -95,12 +95,12 @@ class Table(Reader):
             choose_topic(self._request.topic, translator.tables, self._file, "section")
 
     def _section(self, first: str) -> str:
-        """A pipe shows its other sections only at its end."""
+        """Choose the section to read. In a pipe, the later ones cannot be seen in advance."""
         if self._lines.size is None:
             return self._request.topic or first
         scan = Sections(None)
         for batch in self._lines.again():
-            scan.skim(batch)
+            scan.scan_titles(batch)
         return choose_topic(self._request.topic, scan.tables, self._file, "section")
 
     def _read_head(self) -> None:
@@ -111,19 +111,19 @@ class Table(Reader):
             characters += sum(map(len, lines))
             count = len(self._head)
             if count >= HEAD_ROWS or (characters >= _HEAD_CHARACTERS and count >= _ENOUGH_ROWS):
-                self._decide(self._layout(_sample(self._head)))
+                self._use_layout(self._layout(_sample(self._head)))
                 return
             if self._lines.size is None and count > 1.1 * tried:
                 tried = count
-                if self._decide_early():
+                if self._try_layout_early():
                     return
         tail = [] if self._lines.truncated else [self._lines.tail]
         if not any(line.strip() for line in self._head + tail):
             raise SettingError("path", f"{self._file} is empty. Check the step that wrote it.")
-        self._decide(self._layout(self._head + tail))
+        self._use_layout(self._layout(self._head + tail))
 
-    def _decide_early(self) -> bool:
-        """Decide from the lines that a pipe has given, if they can't be a preamble."""
+    def _try_layout_early(self) -> bool:
+        """Try to fix the layout from a pipe's lines so far. False if they may be a preamble."""
         rows = 0
         try:
             layout = self._layout(self._head)
@@ -132,7 +132,7 @@ class Table(Reader):
             doubt = isinstance(layout, Delimited) and layout.kinds[0] is Kind.TEXT
             if rows < (_ENOUGH_ROWS if doubt else 2):
                 return False
-            self._decide(layout)
+            self._use_layout(layout)
         except SettingError:
             if rows >= _ENOUGH_ROWS:
                 raise
@@ -147,7 +147,7 @@ class Table(Reader):
             layout.not_channels += (layout.names[-1],)
         return layout
 
-    def _decide(self, layout: Layout) -> None:
+    def _use_layout(self, layout: Layout) -> None:
         self._selection = selection = Selection(layout, self._file, self._request)
         selection.describe(self)
         if self._lines.legacy_encoding:
@@ -155,12 +155,12 @@ class Table(Reader):
         self._rows = rows = RowReader(layout, selection, self._file, self._request.report)
         rows.line += self._skipped
         if isinstance(layout, JsonLines) and self._request.columns is None:
-            layout.on_new_field = lambda problem: rows.complain("ignored_fields", problem)
+            layout.on_new_field = lambda problem: rows.report_at_line("ignored_fields", problem)
         del self._head[: layout.start]
 
 
 def _sample(lines: list[str]) -> list[str]:
-    """The first lines, fewer if they are long."""
+    """Return the first lines, and fewer if they are long."""
     characters = 0
     for count, line in enumerate(lines[:HEAD_ROWS]):
         characters += len(line)

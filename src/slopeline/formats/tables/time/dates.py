@@ -1,4 +1,4 @@
-"""Dates and times of day as exact nanoseconds. One with no zone counts as UTC."""
+"""Parses dates and times of day to exact nanoseconds. With no time zone, UTC is assumed."""
 
 import re
 from datetime import date
@@ -24,7 +24,7 @@ def looks_like_date(cell: str) -> bool:
 
 
 def read_date(cell: str, day_first: bool) -> int | None:
-    """Nanoseconds since 1970, or since midnight for a time alone. None if `cell` is neither.
+    """Return ns since 1970, or since midnight for a time of day. None if `cell` is neither.
 
     `day_first` matters only to dates such as 01/02/2024.
     """

@@ -18,13 +18,13 @@ from slopeline.formats.tables.time.rate_checks import (
 )
 from slopeline.formats.tables.time.stamp_column import (
     StampColumn,
-    by_count,
+    column_pair,
+    counter_clock,
     epoch_unit,
-    in_two_parts,
     is_held,
 )
 from slopeline.formats.tables.time.stamps import TimeColumn
-from slopeline.formats.tables.time.stated import Stated, stated_in
+from slopeline.formats.tables.time.stated import StatedRate, stated_rate
 from slopeline.frame import SECOND
 from slopeline.ingest.time_names import (
     DOUBTFUL,
@@ -45,14 +45,14 @@ _UNIT_NAMES: dict[Fraction | int, str] = {
 }
 _SPREADSHEET_DAYS = range(36_892, 54_789)  # the years 2001 to 2049
 _ROUND_SECONDS = 2, 5, 10, 15, 20, 30, 60, 120, 300, 600, 900, 1200, 1800, 3600
-_STRETCH = 10**6  # for steps that are too short to count
+_STRETCH = 10**6  # scales time when the sample period is under a nanosecond or so
 _UNIT_SETTING = re.compile(r"\W*time(?:stamp)?[ _]?units?\W+(\w+)\W*", re.I)
 
 
 class TimeFinder:
-    """After construction, `clock` is the time column's, or None if a rate stands in for it.
+    """Sets `clock` to the time column, or to None if a sample rate replaces it.
 
-    `even_rate` is the rate that the file states, if the samples should be spaced by that.
+    `even_rate` is the file's stated rate in Hz, if the samples should be spaced by it.
     """
 
     def __init__(self, layout: Layout, file: str, request: Request, merged: bool) -> None:
@@ -63,18 +63,18 @@ class TimeFinder:
         self.not_channels: set[int] = set()
         self.warnings: list[str] = []
         self.choice = f"There is no time column, so rows are taken at {self._rate or 0:g} Hz."
-        stated = stated_in(layout.settings)
+        stated = stated_rate(layout.settings)
         if request.time is not None:
-            self._adopt(self._named(request.time), sure=True)
+            self._use_column(self._named(request.time), sure=True)
         else:
             found = self._likeliest()
             if not merged and (stamp := self._header_stamp(found)):
                 self.not_channels |= {found[0].index} if found and found[1] else set()
                 found = stamp, True
             if stated and not (self._rate or self._tick):
-                self._adopt_with(stated, found)
+                self._use_column_or_rate(stated, found)
             elif found:
-                self._adopt(*found)
+                self._use_column(*found)
         if self.clock is None and not self.even_rate:
             coarse = self._coarse_time()
             if not self._rate:
@@ -83,26 +83,28 @@ class TimeFinder:
             if stated:
                 self._check_rate(stated, self._rate)
         if self.clock and (tick := self.clock.tick_ns) and not self._rate:
-            steps = StampColumn(layout, self.clock.column).forward
+            steps = StampColumn(layout, self.clock.column).positive_steps
             if steps and _is_too_fine(step := median_low(steps) * tick):
                 raise self._too_fine(step, "time_unit", tick * _STRETCH / SECOND)
 
     def _header_stamp(self, found: tuple[StampColumn, bool] | None) -> StampColumn | None:
-        """When a message was made, which beats when it arrived, but not its own `t`."""
+        """Return a ROS header's timestamp column. It outranks arrival time, but not `t`."""
         if found and found[0].name in ("t", "t_ns"):
             return None
         for index, name in enumerate(self._layout.names):
             if HEADER_STAMP.search(name):
                 column = StampColumn(self._layout, index)
-                parts = in_two_parts(self._layout, index)
-                if found and found[0].climbs and is_held(self._layout, column, found[0]):
+                parts = column_pair(self._layout, index)
+                if found and found[0].is_increasing and is_held(self._layout, column, found[0]):
                     continue
-                if column.advances or (parts and any(parts[1].values)):
+                if column.trends_upward or (parts and any(parts[1].values)):
                     return column
         return None
 
-    def _adopt_with(self, stated: Stated, found: tuple[StampColumn, bool] | None) -> None:
-        """A time column of a known unit goes before what is stated beside the data."""
+    def _use_column_or_rate(
+        self, stated: StatedRate, found: tuple[StampColumn, bool] | None
+    ) -> None:
+        """Choose between a time column and a stated rate. A column of a known unit wins."""
         column, sure = found or (None, False)
         if column and not sure and not self._layout.header[column.index]:
             column = self._if_it_fits(column, stated)
@@ -110,7 +112,7 @@ class TimeFinder:
         is_count = column and column.is_whole and not states_a_unit(column.name + column.unit)
         if column and not (is_count and not column.dates and is_far_slower(column, stated)):
             try:
-                self._adopt(column, sure)
+                self._use_column(column, sure)
             except SettingError as error:
                 if error.key != "time_unit":
                     raise
@@ -122,8 +124,8 @@ class TimeFinder:
                     self.even_rate = stated.rate
                     self.choice += f" It is rounded, so samples are taken at {stated.rate:g} Hz."
                 return
-        self.clock = by_count(self._layout, stated)
-        if column and column.forward:
+        self.clock = counter_clock(self._layout, stated)
+        if column and column.positive_steps:
             self.not_channels.add(column.index)
             self.clock = self.clock or self._by_stated_rate(column, stated)
         self.not_channels |= {part.column for part in self.clock.parts} if self.clock else set()
@@ -134,9 +136,9 @@ class TimeFinder:
         counted = self.clock and quoted(self._layout.names[self.clock.column])
         self.choice += f", and counted by column {counted}." if counted else "."
 
-    def _if_it_fits(self, column: StampColumn, stated: Stated) -> StampColumn | None:
-        """A nameless first column is only a guess at the time."""
-        off = abs(median_low(column.forward or [Fraction(0)]) * SECOND / stated.step - 1)
+    def _if_it_fits(self, column: StampColumn, stated: StatedRate) -> StampColumn | None:
+        """Accept a nameless first column as the time if its steps match the stated rate."""
+        off = abs(median_low(column.positive_steps or [Fraction(0)]) * SECOND / stated.step - 1)
         if off >= 0.25:
             return None
         if off > 0.02 and not is_rounded(column, Fraction(SECOND), stated, 0):
@@ -147,18 +149,18 @@ class TimeFinder:
             )
         return column
 
-    def _by_stated_rate(self, column: StampColumn, stated: Stated) -> TimeColumn:
-        """The rate tells a column's unit only if that is a usual one, or the column counts rows."""
+    def _by_stated_rate(self, column: StampColumn, stated: StatedRate) -> TimeColumn:
+        """Infer a column's unit from the stated rate: a standard unit, or one sample period."""
         tick = stated.step if column.counts_rows else usual_unit(column, stated.step, 1.1)
         if not tick:
             hint = f" No usual unit agrees with its {quoted(stated.key)}, {stated.rate:g} Hz."
             raise self._ambiguous(column, hint)
         return TimeColumn(column.index, Fraction(tick), column.marks)
 
-    def _check_rate(self, stated: Stated, rate: float) -> None:
-        """The rows are taken at `rate`, whatever the file states."""
+    def _check_rate(self, stated: StatedRate, rate: float) -> None:
+        """Warn if `rate`, which overrides the file's stated rate, differs from it."""
         if _is_too_fine(stated.step) and abs(stated.rate / _STRETCH / rate - 1) <= 1e-3:
-            count = by_count(self._layout, stated)
+            count = counter_clock(self._layout, stated)
             self.not_channels |= {part.column for part in count.parts} if count else set()
         elif abs(stated.rate / rate - 1) > 1e-3:
             self.warnings.append(
@@ -170,14 +172,14 @@ class TimeFinder:
         return SettingError(
             key,
             f"the samples of {self._file} are {float(step):.3g} ns apart, and time counts in "
-            f"whole nanoseconds. {_stretched(key, float(value))}",
+            f"whole nanoseconds. {_stretch_advice(key, float(value))}",
         )
 
     def _coarse_time(self) -> StampColumn | None:
-        """A first column in a unit of time, with too few digits to tell its rows apart."""
+        """Return the first column if it is a time with too few digits to tell its rows apart."""
         column = StampColumn(self._layout, 0)
-        is_time = is_bare_unit(column.unit) and column.forward and min(column.steps) == 0
-        return column if is_time and not column.climbs else None
+        is_time = is_bare_unit(column.unit) and column.positive_steps and min(column.steps) == 0
+        return column if is_time and not column.is_increasing else None
 
     def _too_coarse(self, column: StampColumn) -> SettingError:
         rises = [k for k, step in enumerate(column.steps) if step]
@@ -189,7 +191,7 @@ class TimeFinder:
             "rate",
             f"the times in column {quoted(column.name)} of {self._file} have too few digits, and "
             f"repeat. They suggest about {rate:g} Hz; check that against the instrument. "
-            f"{cure if rate <= MAX_RATE else _stretched('rate', rate / _STRETCH)}",
+            f"{cure if rate <= MAX_RATE else _stretch_advice('rate', rate / _STRETCH)}",
         )
 
     def _no_time(self) -> SettingError:
@@ -220,7 +222,7 @@ class TimeFinder:
         return column
 
     def _likeliest(self) -> tuple[StampColumn, bool] | None:
-        """The best column, and whether its name or its dates vouch for it."""
+        """Return the likeliest time column, and whether its name or its dates make it certain."""
         layout = self._layout
         ranked = []
         for index, (name, kind) in enumerate(zip(layout.header, layout.kinds, strict=True)):
@@ -235,21 +237,21 @@ class TimeFinder:
                 ranked.append((rank, index))
         columns = [(rank, StampColumn(layout, index)) for rank, index in sorted(ranked)[:16]]
         for rank, column in columns:
-            if in_two_parts(layout, column.index):
+            if column_pair(layout, column.index):
                 return column, True
-            if column.climbs if rank == DOUBTFUL else column.advances:
+            if column.is_increasing if rank == DOUBTFUL else column.trends_upward:
                 return column, rank != DOUBTFUL
-        # Stamps that stand still are the caller's to report, unless the rate can stand in.
+        # Accept constant timestamps, which the caller reports, unless a rate can replace them.
         for rank, column in columns:
             needed = not self._rate and (column.dates or not column.steps) and rank != DOUBTFUL
             if (rank <= 2 or needed) and (column.values or column.dates):
                 return column, True
         return None
 
-    def _adopt(self, column: StampColumn, sure: bool) -> None:
+    def _use_column(self, column: StampColumn, sure: bool) -> None:
         name = quoted(column.name)
-        if parts := in_two_parts(self._layout, column.index):
-            self._adopt_parts(*parts)
+        if parts := column_pair(self._layout, column.index):
+            self._use_two_columns(*parts)
         elif len(column.steps) > 2 and max(column.steps) <= 0 > min(column.steps) and sure:
             raise SettingError(
                 "time",
@@ -280,13 +282,13 @@ class TimeFinder:
         if column.name == "t_ns" and "t" in self._layout.names:
             self.not_channels.add(self._layout.names.index("t"))
 
-    def _adopt_parts(self, column: StampColumn, other: StampColumn) -> None:
+    def _use_two_columns(self, column: StampColumn, other: StampColumn) -> None:
         self.not_channels |= {column.index, other.index}
         self.choice = f"Time is the sum of columns {quoted(column.name)} and {quoted(other.name)}."
         if not column.dates:
             part = TimeColumn(other.index, Fraction(time_unit_in(other.name) or 1), other.marks)
             self.clock = TimeColumn(column.index, Fraction(SECOND), column.marks, part=part)
-        elif not other.has_clear_dates and _runs_on(column, other):
+        elif not other.has_clear_dates and _day_changes_at_gaps(column, other):
             self.clock = TimeColumn(column.index, None)
             self.choice = (
                 f"Time is column {quoted(column.name)}, as times of day. The date "
@@ -297,15 +299,15 @@ class TimeFinder:
             self.clock = TimeColumn(column.index, None, part=part)
 
     def _unit(self, column: StampColumn, sure: bool) -> tuple[Fraction | int, str] | None:
-        """Nanoseconds in a tick, and the reason to think so."""
+        """Return the tick in nanoseconds, and the reason for it as text for the user."""
         if self._tick:
             return self._tick, ""
         if fixed := self._layout.ticks.get(column.index):
             return fixed, ""
-        stated = column.stated_unit or self._unit_above()
+        stated = column.stated_unit or self._unit_in_preamble()
         if stated and (sure or not self._rate):
             return stated, ""
-        if self._rate and column.forward:
+        if self._rate and column.positive_steps:
             if tick := unit_by_rate(column, self._rate, sure):
                 return tick, ", judging by the rate"
             if not sure or (column.counts_rows and not epoch_unit(column)):
@@ -320,16 +322,18 @@ class TimeFinder:
             raise self._ambiguous(column, " For a spreadsheet's dates, that is 86400.")
         doubt = "; if that is wrong, set `time_unit` (--time-unit)"
         if not column.is_whole:
-            return SECOND, doubt if column.forward and median_low(column.forward) > 1 else ""
+            return SECOND, doubt if column.positive_steps and median_low(
+                column.positive_steps
+            ) > 1 else ""
         # Seconds by convention, but only for a count from the start. Any other whole numbers are
         # as likely to be a microcontroller's milliseconds.
-        by_ones = 1 in column.forward and column.name.lower() in ("t", "time")
+        by_ones = 1 in column.positive_steps and column.name.lower() in ("t", "time")
         if (by_ones or column.has_decimals) and abs(column.values[0]) <= 100:
             return SECOND, doubt
         return None
 
-    def _unit_above(self) -> int | None:
-        """From a line of the preamble, such as "Time unit: ms"."""
+    def _unit_in_preamble(self) -> int | None:
+        """Return the unit, in ns, from a line of the preamble such as "Time unit: ms"."""
         settings = filter(None, (_UNIT_SETTING.fullmatch(s[:80]) for s in self._layout.preamble))
         return next((time_unit_in(setting[1]) for setting in settings), None)
 
@@ -358,22 +362,22 @@ def _is_too_fine(step: Fraction) -> bool:
     return step < SECOND / MAX_RATE and abs(step - round(step)) > step / 1000
 
 
-def _stretched(key: str, value: float) -> str:
+def _stretch_advice(key: str, value: float) -> str:
     return (
         f"Set `{key}` (--{key.replace('_', '-')}) to {value:.9g}, which stretches time a million "
         "times: derivatives are then per microsecond."
     )
 
 
-def _runs_on(time: StampColumn, day: StampColumn) -> bool:
-    """Whether the day changes only where the time goes back, so that no estimate spans that."""
+def _day_changes_at_gaps(time: StampColumn, day: StampColumn) -> bool:
+    """Whether the date changes only where the time of day steps back, which is a gap anyway."""
     changes = zip(time.steps, day.cells, day.cells[1:], strict=False)
     return all(step < 0 for step, before, after in changes if before != after)
 
 
 def _may_be_days(column: StampColumn) -> bool:
-    """Whether the stamps are a spreadsheet's recent dates, at a step that makes sense as days."""
-    if not column.forward or int(column.values[0]) not in _SPREADSHEET_DAYS:
+    """Whether the values may be a spreadsheet's serial dates, at a plausible sample period."""
+    if not column.positive_steps or int(column.values[0]) not in _SPREADSHEET_DAYS:
         return False
-    seconds = median_low(column.forward) * 86_400
+    seconds = median_low(column.positive_steps) * 86_400
     return seconds < 1.5 or any(abs(seconds / step - 1) < 0.01 for step in _ROUND_SECONDS)

@@ -1,4 +1,4 @@
-"""What a rate says about a column of stamps: their unit, or that they are only rounded."""
+"""Compares timestamps with a known sample rate, to find their unit or to detect rounding."""
 
 import math
 from fractions import Fraction
@@ -8,21 +8,23 @@ from slopeline.formats.tables.layout import Layout
 from slopeline.formats.tables.time.stamp_column import (
     EPOCH_STEPS,
     StampColumn,
-    by_count,
+    counter_clock,
     epoch_unit,
 )
-from slopeline.formats.tables.time.stated import Stated
+from slopeline.formats.tables.time.stated import StatedRate
 from slopeline.frame import SECOND
 from slopeline.ingest.time_names import time_rank
 
 
-def is_far_slower(column: StampColumn, stated: Stated) -> bool:
-    is_plain = time_rank(column.name) != 4 or epoch_unit(column) or not column.forward
-    return not is_plain and median_low(column.forward) * SECOND > 1000 * stated.step
+def is_far_slower(column: StampColumn, stated: StatedRate) -> bool:
+    is_plain = time_rank(column.name) != 4 or epoch_unit(column) or not column.positive_steps
+    return not is_plain and median_low(column.positive_steps) * SECOND > 1000 * stated.step
 
 
-def is_rounded(column: StampColumn, tick: Fraction, stated: Stated, least: Fraction | int) -> bool:
-    """Whether the stamps are those of the stated rate, but uneven by over `least` nanoseconds."""
+def is_rounded(
+    column: StampColumn, tick: Fraction, stated: StatedRate, least: Fraction | int
+) -> bool:
+    """Whether the timestamps are the stated rate's, rounded, with jitter over `least` ns."""
     if len(column.steps) < 4 or (max(column.steps) - min(column.steps)) * tick <= least:
         return False
     digit = Fraction(1, math.lcm(*(value.denominator for value in column.values)))
@@ -42,15 +44,15 @@ def unit_by_rate(column: StampColumn, rate: float, sure: bool) -> Fraction | int
 
 
 def tick_by_count(layout: Layout, column: StampColumn, rate: float) -> Fraction | None:
-    """Any tick will do where a counter shows that each step is one sample."""
-    if not column.forward or not column.is_whole or column.has_decimals:
+    """Return the tick in ns, if a counter shows that each row is one sample period."""
+    if not column.positive_steps or not column.is_whole or column.has_decimals:
         return None
     period = SECOND / Fraction(str(rate))
-    count = by_count(layout, Stated(period, None, "rate"))
-    return period / median_low(column.forward) if count and not count.part else None
+    count = counter_clock(layout, StatedRate(period, None, "rate"))
+    return period / median_low(column.positive_steps) if count and not count.part else None
 
 
 def usual_unit(column: StampColumn, period: Fraction, slack: float) -> int | None:
-    """The one in which the usual step is `period`, within a factor of `slack`."""
-    step = median_low(column.forward)
+    """Return the unit, in ns, that makes the median step `period` within a factor `slack`."""
+    step = median_low(column.positive_steps)
     return next((tick for tick in EPOCH_STEPS if 1 / slack < step * tick / period < slack), None)

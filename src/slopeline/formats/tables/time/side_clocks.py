@@ -1,4 +1,4 @@
-"""A time column that comes again, with other times, is for the columns after it."""
+"""Finds further time columns. Each applies to the columns after it."""
 
 import re
 from dataclasses import replace
@@ -17,12 +17,12 @@ _MOST_RATIO = 100  # between the steps of two clocks that are taken to share a u
 
 
 class SideClocks:
-    """`clocks` has the clock of each column that does not go by `first`."""
+    """Fills `clocks` with the time column of each column that does not use `first`."""
 
     def __init__(self, layout: Layout, file: str, first: TimeColumn) -> None:
         self.clocks: dict[int, TimeColumn] = {}
         self.copies: set[int] = set()
-        """Time columns that only say the same as the first."""
+        """Time columns that duplicate the first."""
         self.warnings: list[str] = []
         if not first.tick_ns or first.part:
             return
@@ -30,24 +30,24 @@ class SideClocks:
         self._lead, self._tick = StampColumn(layout, first.column), first.tick_ns
         name, clock = layout.header[first.column], first
         for k in range(first.column + 1, len(layout.names)):
-            if layout.kinds[k] is Kind.NUMBER and _is_of_a_kind(layout, k, first.column):
+            if layout.kinds[k] is Kind.NUMBER and _has_similar_name(layout, k, first.column):
                 column = StampColumn(layout, k)
                 if layout.header[k] == name:
-                    clock = self._same_name(column) or clock
-                elif clock.column + 1 < k < len(layout.names) - 1 and column.climbs:
-                    clock = self._like_name(column) or clock
+                    clock = self._by_same_name(column) or clock
+                elif clock.column + 1 < k < len(layout.names) - 1 and column.is_increasing:
+                    clock = self._by_similar_name(column) or clock
             if clock != first:
                 self.clocks[k] = clock
         if all(clock.column == k for k, clock in self.clocks.items()):
             self.clocks = {}
 
-    def _same_name(self, column: StampColumn) -> TimeColumn | None:
-        """It is a time for certain, unless it stands still."""
-        if column.steps and not column.forward:
+    def _by_same_name(self, column: StampColumn) -> TimeColumn | None:
+        """Return the clock of a column named just as the first, unless it never increases."""
+        if column.steps and not column.positive_steps:
             return None
         tick = self._own_unit(column)
         is_alike = _has_points(column) == _has_points(self._lead)
-        if not tick and not is_alike and not self._has_like_steps(column):
+        if not tick and not is_alike and not self._has_similar_steps(column):
             raise SettingError(
                 "time",
                 f"the unit of column {quoted(column.name)}, a second time column in {self._file}, "
@@ -59,18 +59,21 @@ class SideClocks:
             return self._first  # the same clock, from another origin
         return self._clock(column, tick)
 
-    def _like_name(self, column: StampColumn) -> TimeColumn | None:
-        """It may be a channel that rises, as `t1` may be a temperature."""
+    def _by_similar_name(self, column: StampColumn) -> TimeColumn | None:
+        """Return the clock of a similarly named column, unless it may be a rising channel."""
         own = self._own_unit(column)
         tick, lead = own or self._tick, self._lead
-        if not lead.forward or not self._overlaps(column, tick):
+        if not lead.positive_steps or not self._overlaps(column, tick):
             return None
-        steps = median_low(column.forward) * tick, median_low(lead.forward) * self._tick
+        steps = (
+            median_low(column.positive_steps) * tick,
+            median_low(lead.positive_steps) * self._tick,
+        )
         respelled = time_unit_in(column.name) != time_unit_in(lead.name)
         if respelled and abs(steps[0] - steps[1]) <= max(min(tick, steps[1] / 2), steps[1] / 20):
             return None  # the same time in another unit
         is_time = own or time_rank(column.name) is not None
-        if (is_time and (own or self._has_like_steps(column))) or column.values == lead.values:
+        if (is_time and (own or self._has_similar_steps(column))) or column.values == lead.values:
             return self._clock(column, tick)
         if is_time or abs(column.values[0] * tick - lead.values[0] * self._tick) <= 2 * max(steps):
             self.warnings.append(
@@ -88,15 +91,17 @@ class SideClocks:
         return self._first
 
     def _own_unit(self, column: StampColumn) -> Fraction | None:
-        """Where the two state the same unit, a `time_unit` for the first holds for both."""
+        """Return the column's tick in ns. If both state one unit, `time_unit` applies to both."""
         own, lead = (
             self._layout.ticks.get(each.index) or each.stated_unit or epoch_unit(each)
             for each in (column, self._lead)
         )
         return None if not own else self._tick if own == lead else Fraction(own)
 
-    def _has_like_steps(self, column: StampColumn) -> bool:
-        steps = [median_low(each.forward) for each in (column, self._lead) if each.forward]
+    def _has_similar_steps(self, column: StampColumn) -> bool:
+        steps = [
+            median_low(each.positive_steps) for each in (column, self._lead) if each.positive_steps
+        ]
         return not steps or max(steps) < _MOST_RATIO * min(steps)
 
     def _overlaps(self, column: StampColumn, tick: Fraction) -> bool:
@@ -107,8 +112,8 @@ class SideClocks:
         return start <= min(max(own) * tick, max(lead) * self._tick)
 
 
-def _is_of_a_kind(layout: Layout, column: int, first: int) -> bool:
-    """As `Time 1` and `Time 2 (ms)` are, or `X(A)` and `X(B)` over units of time."""
+def _has_similar_name(layout: Layout, column: int, first: int) -> bool:
+    """Whether the names match as `Time 1` and `Time 2 (ms)` do, or `X(A)` and `X(B)` in s."""
     name, other = layout.header[column], layout.header[first]
     if not name or name[0] != other[:1]:  # a capital T may be a temperature
         return False

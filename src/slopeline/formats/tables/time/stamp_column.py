@@ -1,16 +1,16 @@
-"""The head of a column that may hold the time, and of a second one that may complete it."""
+"""Examines the first values of a column that may hold the time."""
 
 import math
 from fractions import Fraction
 from itertools import pairwise
 from statistics import median_low
 
-from slopeline.formats.tables.cells import Kind, Marks, plain_number
+from slopeline.formats.tables.cells import DecimalMark, Kind, plain_number
 from slopeline.formats.tables.layout import Layout
 from slopeline.formats.tables.names import is_counter
 from slopeline.formats.tables.time.dates import read_date
 from slopeline.formats.tables.time.stamps import TimeColumn, exact
-from slopeline.formats.tables.time.stated import Stated
+from slopeline.formats.tables.time.stated import StatedRate
 from slopeline.frame import SECOND
 from slopeline.ingest.time_names import is_fraction_of, time_unit_in
 from slopeline.ingest.units import RECENT
@@ -20,7 +20,7 @@ EPOCH_STEPS = {SECOND: 100, 10**6: 10**5, 10**3: 10**6, 1: math.inf}
 
 
 class StampColumn:
-    """A column's first values, seen as stamps."""
+    """A column's first values, parsed as timestamps, and their differences (`steps`)."""
 
     def __init__(self, layout: Layout, index: int) -> None:
         self.index = index
@@ -29,12 +29,12 @@ class StampColumn:
         self.marks = layout.marks[index]
         self.dates = layout.kinds[index] is Kind.DATE
         self.cells = [cell for cell in layout.column(index) if cell]
-        marks = Marks.EITHER if self.marks is Marks.UNKNOWN else self.marks
+        marks = DecimalMark.EITHER if self.marks is DecimalMark.UNKNOWN else self.marks
         self.numbers = [n for cell in self.cells if (n := plain_number(cell, marks))]
         values = self.read_dates(True) or self.read_dates(False) if self.dates else None
         self.values = values or [v for n in self.numbers if (v := exact(n)) is not None]
         self.steps = [b - a for a, b in pairwise(self.values)]
-        self.forward = [step for step in self.steps if step > 0]
+        self.positive_steps = [step for step in self.steps if step > 0]
 
     def read_dates(self, day_first: bool) -> list[Fraction]:
         stamps = (read_date(cell, day_first) for cell in self.cells)
@@ -45,12 +45,12 @@ class StampColumn:
         return time_unit_in(self.name) or time_unit_in(self.unit)
 
     @property
-    def advances(self) -> bool:
-        return len(self.forward) > 2 * sum(step < 0 for step in self.steps)
+    def trends_upward(self) -> bool:
+        return len(self.positive_steps) > 2 * sum(step < 0 for step in self.steps)
 
     @property
-    def climbs(self) -> bool:
-        return len(self.forward) > 0.95 * len(self.steps)
+    def is_increasing(self) -> bool:
+        return len(self.positive_steps) > 0.95 * len(self.steps)
 
     @property
     def counts_rows(self) -> bool:
@@ -66,7 +66,7 @@ class StampColumn:
 
     @property
     def has_decimals(self) -> bool:
-        """1.0 counts, but 1.0e+01 does not: that is how NumPy saves whole numbers too."""
+        """Whether it has decimals, as 1.0 has. NumPy also saves integers as 1.0e+01."""
         return any("." in number and "e" not in number.lower() for number in self.numbers)
 
     @property
@@ -74,8 +74,8 @@ class StampColumn:
         return all(value.denominator == 1 for value in self.values)
 
 
-def in_two_parts(layout: Layout, index: int) -> tuple[StampColumn, StampColumn] | None:
-    """A time of day and its day, or seconds and their fraction, if this column is one of them."""
+def column_pair(layout: Layout, index: int) -> tuple[StampColumn, StampColumn] | None:
+    """Return the pair that this column is in: time and date, or seconds and their fraction."""
     if layout.kinds[index] is Kind.DATE:
         for other in index - 1, index + 1:
             if 0 <= other < len(layout.names) and layout.kinds[other] is Kind.DATE:
@@ -95,8 +95,8 @@ def in_two_parts(layout: Layout, index: int) -> tuple[StampColumn, StampColumn] 
     return None
 
 
-def by_count(layout: Layout, stated: Stated) -> TimeColumn | None:
-    """A column that counts the samples, and so shows those that are lost, as their clock."""
+def counter_clock(layout: Layout, stated: StatedRate) -> TimeColumn | None:
+    """Return a sample counter as the clock, if there is one, since it shows lost samples."""
     for index, name in enumerate(layout.header[:4]):
         is_axis = index == 0 and name in ("X", "x") and stated.start is not None
         if not (is_axis or is_counter(name)) or layout.kinds[index] is not Kind.NUMBER:
@@ -117,10 +117,10 @@ def by_count(layout: Layout, stated: Stated) -> TimeColumn | None:
 
 
 def epoch_unit(column: StampColumn) -> int | None:
-    """The unit in which the stamps are recent dates, a likely step apart."""
+    """Return the unit, in ns, that makes the values recent Unix times at a plausible rate."""
     if not column.values:
         return None
-    step = median_low(column.forward or [Fraction(0)])
+    step = median_low(column.positive_steps or [Fraction(0)])
     for tick, longest in EPOCH_STEPS.items():
         if int(median_low(column.values) * tick) in RECENT and step < longest:
             return tick
@@ -128,8 +128,8 @@ def epoch_unit(column: StampColumn) -> int | None:
 
 
 def is_held(layout: Layout, stamp: StampColumn, arrival: StampColumn) -> bool:
-    """Whether new values come while the stamp stands still, so that it is not their time."""
-    parts = [part.index for part in in_two_parts(layout, stamp.index) or [stamp]]
+    """Whether the values change while the timestamp repeats, so that it is not their time."""
+    parts = [part.index for part in column_pair(layout, stamp.index) or [stamp]]
     channels = [
         k
         for k, name in enumerate(layout.names)

@@ -1,6 +1,6 @@
-"""Time stamps as exact nanoseconds, one at a time or a column at once.
+"""Parses timestamps to exact nanoseconds, one at a time or a column at once.
 
-No stamp passes through a float. Halves round upwards, so adding an offset changes no step.
+No timestamp passes through a float. Halves round up, so an offset changes no difference.
 """
 
 import re
@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from slopeline.formats.tables.cells import Marks, plain_number
+from slopeline.formats.tables.cells import DecimalMark, plain_number
 from slopeline.formats.tables.time.dates import read_date
 from slopeline.frame import Ints
 
@@ -28,7 +28,7 @@ class TimeColumn:
 
     column: int
     tick_ns: Fraction | None  # None for dates
-    marks: Marks = Marks.POINT
+    marks: DecimalMark = DecimalMark.POINT
     day_first: bool = False
     part: "TimeColumn | None" = None  # a second column to add: the day, or a fraction of the second
     offset: int = 0  # nanoseconds to add
@@ -45,7 +45,7 @@ class TimeColumn:
         return None if more is None or abs(t + more) >= 2**63 else t + more
 
     def read(self, cell: str) -> int | None:
-        """None if `cell` is no stamp, or is beyond int64."""
+        """Return nanoseconds, or None if `cell` is no timestamp or overflows int64."""
         if self.tick_ns is None:
             t = read_date(cell, self.day_first)
         else:
@@ -53,15 +53,16 @@ class TimeColumn:
         return t + self.offset if t is not None and abs(t + self.offset) < 2**63 else None
 
     def of_numbers(self, parts: Sequence[NDArray[Any]]) -> tuple[Ints, NDArray[np.bool_]]:
-        """The times in a column for each of `parts`, and which rows have one.
+        """Convert a numeric column for each of `parts` to ns. Also return which rows are valid.
 
-        A float stands for its shortest digits, so it gives the time that it would give as text.
+        A float is read by its shortest decimal digits, so it gives the same time as it would in
+        text.
         """
         t, timed = np.zeros(len(parts[0]), np.int64), np.ones(len(parts[0]), np.bool_)
         for part, numbers in zip(self.parts, parts, strict=True):
             timed &= numbers == numbers
             rows = np.flatnonzero(timed)
-            cells, part = numbers[rows].astype("S"), replace(part, marks=Marks.POINT)
+            cells, part = numbers[rows].astype("S"), replace(part, marks=DecimalMark.POINT)
             if not len(rows) or (more := part.read_all(cells)) is None:
                 stamps = [part.read(cell.decode()) for cell in cells.tolist()]
                 timed[rows] = [stamp is not None for stamp in stamps]
@@ -71,21 +72,21 @@ class TimeColumn:
         return t, timed
 
     def read_all(self, cells: NDArray[np.bytes_]) -> NDArray[np.int64] | None:
-        """None if any of `cells` is no stamp."""
+        """Return nanoseconds, or None if any of `cells` is no timestamp."""
         power = _POWERS.get(self.tick_ns) if self.tick_ns and not self.offset else None
-        if power is not None and (t := _shifted(cells, power)) is not None:
+        if power is not None and (t := _parse_scaled(cells, power)) is not None:
             return t
         is_count = self.tick_ns and np.strings.isdigit(cells).all()
-        if is_count and (counts := _shifted(cells, 0)) is not None:
-            above, below = (self.tick_ns or 0).as_integer_ratio()
-            exact = (2 * above * counts.astype(object) + below) // (2 * below) + self.offset
+        if is_count and (counts := _parse_scaled(cells, 0)) is not None:
+            top, bottom = (self.tick_ns or 0).as_integer_ratio()
+            exact = (2 * top * counts.astype(object) + bottom) // (2 * bottom) + self.offset
             return exact.astype(np.int64) if max(exact.max(), -exact.min()) < 2**63 else None
         stamps = [self.read(cell.decode("latin-1").strip()) for cell in cells.tolist()]
         return None if None in stamps else np.array(stamps, np.int64)
 
 
 def exact(number: str) -> Fraction | None:
-    """The value of a plain decimal of sane size."""
+    """Return a decimal's exact value, or None if it is malformed or absurdly long."""
     return Fraction(number) if _DECIMAL.fullmatch(number) else None
 
 
@@ -94,16 +95,16 @@ def _scaled(number: str, tick: Fraction) -> int | None:
         return None
     sign, whole, fraction, exponent = match.groups("0")
     power = int(exponent) - len(fraction)
-    above: int = int(sign + whole + fraction) * tick.numerator * 10 ** max(power, 0)
-    below: int = tick.denominator * 10 ** max(-power, 0)
-    return (2 * above + below) // (2 * below)
+    numerator: int = int(sign + whole + fraction) * tick.numerator * 10 ** max(power, 0)
+    denominator: int = tick.denominator * 10 ** max(-power, 0)
+    return (2 * numerator + denominator) // (2 * denominator)
 
 
-def _shifted(cells: NDArray[np.bytes_], power: int) -> NDArray[np.int64] | None:
-    """`cells` times 10**power, or None if they need a closer look.
+def _parse_scaled(cells: NDArray[np.bytes_], power: int) -> NDArray[np.int64] | None:
+    """Return `cells` times 10**power, or None if they need the slow path.
 
-    A column has few shapes, such as 00.000 or -0.00e-03. Within one shape each position has a fixed
-    weight, so its stamps are one product of a matrix of digits and a vector.
+    A column has few digit patterns, such as 00.000 or -0.00e-03. Within one, each position has a
+    fixed weight, so the timestamps are one product of a matrix of digits and a vector.
     """
     width = max(1, int(np.strings.str_len(cells).max()))
     characters = cells.astype(f"S{width}").view(np.uint8).reshape(-1, width)
@@ -116,7 +117,7 @@ def _shifted(cells: NDArray[np.bytes_], power: int) -> NDArray[np.int64] | None:
     todo = np.arange(len(cells))
     while len(todo):
         same = shapes == shapes[0]
-        part = _shifted_alike(digits[todo[same]], shapes[0].decode("latin-1"), power)
+        part = _parse_one_pattern(digits[todo[same]], shapes[0].decode("latin-1"), power)
         if part is None:
             return None
         t[todo[same]] = part
@@ -124,7 +125,9 @@ def _shifted(cells: NDArray[np.bytes_], power: int) -> NDArray[np.int64] | None:
     return t
 
 
-def _shifted_alike(digits: NDArray[np.uint8], shape: str, power: int) -> NDArray[np.int64] | None:
+def _parse_one_pattern(
+    digits: NDArray[np.uint8], shape: str, power: int
+) -> NDArray[np.int64] | None:
     if not (match := _DECIMAL.fullmatch(shape)):
         return None
     digits = digits[:, [*range(*match.span(2)), *range(*match.span(3))]]

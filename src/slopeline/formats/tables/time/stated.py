@@ -1,4 +1,4 @@
-"""A rate, or a start and an increment, that a file states beside its data."""
+"""Parses the sample rate, or the start and sample period, that a file states beside its data."""
 
 import re
 from collections.abc import Iterable, Iterator
@@ -15,7 +15,7 @@ _NUMBER = r"[-+]?\d+(?:[.,]\d+)?(?:[eE][-+]?\d+)?"
 _VALUE = re.compile(rf"({_NUMBER}) ?([^\W\d][\w/]*)?")
 _KEY = r"[^\W\d][^,;:=\t|]{0,60}?"
 _KEY_AND_VALUE = re.compile(rf"(?<!\w)({_KEY})([:=,;\t| ]+)({_VALUE.pattern})(?![\w.:/-])")
-# The first that matches is believed: a camera's rate need not be that of the rows.
+# The first match wins: a camera's rate need not be that of the rows.
 _RATE_KEYS = (
     re.compile(
         r"(export frame|sampl(e|ing)|data|update|output|scan|acquisition|frame) ?"
@@ -28,13 +28,13 @@ _STEP_KEY = re.compile(
     r"|increment|[xt] ?incr?|t ?interval|dt|delta [xt]"
 )
 _START_KEY = re.compile(r"(t ?)?start|starting time|[xt]0|x ?zero")
-_OTHER_RATE = re.compile(r"decimat|(down|sub|re)-?sampled|original", re.I)  # than the rows' own
+_OTHER_RATE = re.compile(r"decimat|(down|sub|re)-?sampled|original", re.I)  # not the rows' rate
 _HERTZ = {"": 1, "k": 10**3, "M": 10**6, "G": 10**9}
 _RATE_UNIT = re.compile(r"([kKMG]?)(?i:hz|fps|sps|sa?/s(?:ec)?|samples/s(?:ec|econd)?)|")
 
 
 @dataclass(frozen=True)
-class Stated:
+class StatedRate:
     step: Fraction  # nanoseconds
     start: Fraction | None
     key: str
@@ -45,7 +45,7 @@ class Stated:
 
 
 def settings_in(line: str, delimiter: str) -> Iterator[Setting]:
-    """The keys in a line of a preamble that have a number after them."""
+    """Yield each key in a line of a preamble that has a number after it, with that number."""
     line = line[:2000].replace('"', "")
     if _OTHER_RATE.search(line):
         return
@@ -56,10 +56,10 @@ def settings_in(line: str, delimiter: str) -> Iterator[Setting]:
         yield match[1].strip(), match[3]
 
 
-def stated_in(settings: Iterable[Setting], plain: bool = False) -> Stated | None:
-    """None if nothing is stated, or if the statements disagree.
+def stated_rate(settings: Iterable[Setting], plain: bool = False) -> StatedRate | None:
+    """Return the rate in `settings`, or None if they state none or disagree.
 
-    With `plain`, a key that says what it is the rate of does not count.
+    With `plain`, a qualified key such as "camera frame rate" is ignored.
     """
     settings = list(settings)
     # Alone, a frequency may be that of the signal.
@@ -96,4 +96,4 @@ def stated_in(settings: Iterable[Setting], plain: bool = False) -> Stated | None
     if not best or max(best) > min(best) * Fraction(1001, 1000) or max(best) > 10**15:
         return None
     step = min(best, key=lambda each: (SECOND / each).denominator)
-    return Stated(step, start, best[step]) if step > Fraction(1, 10**9) else None
+    return StatedRate(step, start, best[step]) if step > Fraction(1, 10**9) else None

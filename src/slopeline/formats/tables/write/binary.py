@@ -1,4 +1,4 @@
-"""Frames as Parquet, xlsx or MCAP. Each file is whole only once it is closed."""
+"""Writes frames as Parquet, xlsx or MCAP. A file is complete only once it is closed."""
 
 from abc import ABC, abstractmethod
 from pathlib import Path
@@ -18,7 +18,7 @@ _SHEET_ROWS = 1 << 20  # Excel's limit, with the header
 
 
 class BinaryWriter(ABC):
-    """`scratch` is a folder for its own use."""
+    """The base of the binary writers. `scratch` is a folder for temporary files."""
 
     needs: tuple[str, str]  # the extra, and a module of it
 
@@ -38,7 +38,7 @@ class BinaryWriter(ABC):
 
 
 class ParquetWriter(BinaryWriter):
-    """A missing value is null. Times too large for a float to hold exactly are in `t_ns` too."""
+    """Writes a missing value as null, and adds `t_ns` if a float cannot hold the times."""
 
     needs = "formats", "pyarrow"
 
@@ -77,7 +77,7 @@ class ParquetWriter(BinaryWriter):
 
 
 class XlsxWriter(BinaryWriter):
-    """A name is always a cell of text, and so never a formula."""
+    """Writes each name as a text cell, so that it never runs as a formula."""
 
     needs = "formats", "xlsxwriter"
 
@@ -138,6 +138,6 @@ WRITERS: dict[str, type[BinaryWriter]] = {
 
 
 def _seconds(t: Ints) -> Floats:
-    """The nearest floats, as reading their digits would give."""
+    """Convert nanoseconds to seconds, rounded as parsing their digits would round them."""
     whole, part = np.divmod(t, SECOND)
     return np.where(np.abs(t) < 2**53, t / SECOND, whole + part / SECOND)

@@ -1,4 +1,4 @@
-"""Many numbers as text at once: the characters that `repr` gives, several times faster.
+"""Formats many numbers at once, with the same characters as `repr` but several times faster.
 
 Each number becomes a row of bytes, in which zero bytes are padding.
 """
@@ -19,18 +19,18 @@ _SCALES = np.array([float(10**places) for places in range(22)])
 
 
 def seconds(t: Ints) -> Text:
-    """Nanoseconds, as seconds with nine decimals."""
-    return _spelled(t < 0, np.abs(t), np.full(len(t), 9), trim=False)
+    """Format nanoseconds as seconds with nine decimals."""
+    return _formatted(t < 0, np.abs(t), np.full(len(t), 9), trim=False)
 
 
 def floats(values: Floats) -> Text:
-    """The shortest decimals that read back as the same floats. NaN is no text at all."""
+    """Format the shortest decimals that parse back to the same floats. NaN gives no text."""
     size = np.abs(values)
     usual = (size >= _DECADES[0]) & (size < _DECADES[-1])
     size[~usual] = 1
     places = 21 - _DECADES.searchsorted(size, "right")
     digits, sure = _shortest(size, _SCALES[places])
-    text = _spelled(np.signbit(values), digits * usual, places, trim=True)
+    text = _formatted(np.signbit(values), digits * usual, places, trim=True)
     text[missing := np.isnan(values)] = 0
     if (others := ~(usual & sure | missing | (values == 0))).any():
         spelled = np.array(list(map(repr, values[others].tolist())), f"S{text.shape[1]}")
@@ -39,9 +39,9 @@ def floats(values: Floats) -> Text:
 
 
 def _shortest(x: Floats, scale: Floats) -> tuple[Ints, NDArray[np.bool_]]:
-    """`x * scale` has 17 digits. Round off two or one if `x` stays the nearest float to that.
+    """Return the 17 digits of `x * scale`, with up to two rounded off if `x` still round-trips.
 
-    The second result is False where it is too close to call.
+    The second result is False where rounding error leaves that undecided.
     """
     (a, b), (c, d), product = _halves(x), _halves(scale), x * scale
     rest = ((a * c - product) + a * d + b * c) + b * d  # what the product lost, exactly (Dekker)
@@ -60,14 +60,14 @@ def _shortest(x: Floats, scale: Floats) -> tuple[Ints, NDArray[np.bool_]]:
 
 
 def _halves(x: Floats) -> tuple[Floats, Floats]:
-    """Two parts of 26 bits, whose products are exact."""
+    """Split into two 26-bit parts, whose products are exact."""
     large = x * (2**27 + 1)
     high = large - (large - x)
     return high, x - high
 
 
-def _spelled(negative: NDArray[np.bool_], number: Ints, places: Ints, trim: bool) -> Text:
-    """`number` with a point before its last `places` digits, less their final zeros if `trim`."""
+def _formatted(negative: NDArray[np.bool_], number: Ints, places: Ints, trim: bool) -> Text:
+    """Format `number` with `places` decimals. `trim` drops trailing zeros."""
     quads = np.empty((len(number), _WIDTH // 4), np.uint32)
     for column in reversed(range(_WIDTH // 4)):
         higher = number // 10_000

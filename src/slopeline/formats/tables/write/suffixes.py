@@ -1,4 +1,4 @@
-"""Which format the name of an output file asks for."""
+"""Chooses an output format by the file's suffix."""
 
 from pathlib import Path
 from typing import Literal
@@ -26,7 +26,7 @@ def format_for(path: Path) -> Format:
 
 
 def unwritable(path: Path) -> str | None:
-    """What to say if the suffix is well known as that of another format."""
+    """Return an error message if the suffix belongs to a format that cannot be written."""
     if path.suffix[1:].lower() not in _OTHERS.split():
         return None
     return f"cannot write {path.suffix} files. Use .csv, .tsv, .jsonl, .parquet, .xlsx or .mcap."

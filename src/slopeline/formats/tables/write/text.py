@@ -1,4 +1,4 @@
-"""Frames as lines of text."""
+"""Encodes frames as CSV or JSON Lines."""
 
 import csv
 import io
@@ -18,7 +18,7 @@ _BULK = 8192  # values at once, so that the work stays in the cache
 
 
 class FixedColumns:
-    """The first frame's channels, for a format that names its columns once."""
+    """Maps each frame onto the first frame's channels, for a format with one header."""
 
     def __init__(self, report: Report) -> None:
         self._report = report
@@ -35,7 +35,7 @@ class FixedColumns:
 
 
 class CsvText:
-    """The columns are `t`, in seconds to the nanosecond, and the first frame's channels."""
+    """Encodes the columns `t` (seconds, to the nanosecond) and the first frame's channels."""
 
     def __init__(self, report: Report, delimiter: str = ",") -> None:
         self._columns = FixedColumns(report)
@@ -43,7 +43,7 @@ class CsvText:
         self._incomplete = False  # whether the header was written before every feed had started
 
     def widen(self, frame: Frame) -> tuple[bytes, bytes] | None:
-        """If this frame has the channels of a late feed: a new header, and what old lines need."""
+        """If a late feed adds channels, return a new header and the padding for old lines."""
         if not (self._incomplete and self._columns.names):
             return None
         self._incomplete, known = frame.stream.incomplete, set(self._columns.names)
@@ -55,17 +55,15 @@ class CsvText:
     def encode(self, frame: Frame) -> bytes:
         header = b""
         if not self._columns.names:
-            header, self._incomplete = (
-                _header(frame.channels, self._delimiter),
-                frame.stream.incomplete,
-            )
+            header = _header(frame.channels, self._delimiter)
+            self._incomplete = frame.stream.incomplete
         values = self._columns.values(frame)
         lines = (_many_lines if values.size >= _FEWEST_FOR_BULK else _few_lines)(frame.t, values)
         return header + (lines if self._delimiter == "," else lines.replace(b",", b"\t"))
 
 
 class JsonLinesText:
-    """The same maps that `format: json` sends, one on each line."""
+    """Encodes the maps that `format: json` sends, one on each line."""
 
     def __init__(self) -> None:
         self._encoder = FlatEncoder(as_json=True)
@@ -84,7 +82,7 @@ def _few_lines(t: Ints, values: Floats) -> bytes:
 
 
 def _many_lines(t: Ints, values: Floats) -> bytes:
-    """The same bytes as `_few_lines` gives."""
+    """Return the same bytes as `_few_lines`, faster for many values."""
     parts, most = [], _BULK // values.shape[1] + 1
     for row in range(0, len(t), most):
         times = decimals.seconds(t[row : row + most])
