@@ -42,7 +42,7 @@ def test_lost_samples_are_found_among_jitter():
     ids=["bursts", "late rows"],
 )
 def test_late_arrivals_are_no_losses(stamps):
-    timing = stamped(np.maximum.accumulate(stamps), ticking=True)
+    timing = stamped(np.maximum.accumulate(stamps), fixed_rate=True)
     assert np.array_equal(timing.slots, timing.rows)
     assert timing.rate == pytest.approx(200, rel=1e-3)
 

@@ -132,7 +132,7 @@ def test_hum_on_a_single_move_is_not_motion():
     t = np.arange(15_000) / 5000
     values = np.tanh(4 * t - 5) / 2 + 3e-3 * np.sin(2 * np.pi * 50 * t)
     values += np.random.default_rng(0).normal(0, 1e-3, len(t))
-    assert split_spectrum(values, 5000).crossover * 5000 < 10
+    assert split_spectrum(values, 5000).bandwidth * 5000 < 10
 
 
 def test_an_encoder_that_turns_fast_keeps_its_small_wiggles():

@@ -42,7 +42,7 @@ class _Commands(click.Group):
 
 
 def echo_or_drop(text: str, err: bool = False) -> None:
-    """Print text that the work does not depend on. If its pipe has closed, drop it and the rest."""
+    """Print text that the work does not depend on. A closed pipe discards it silently."""
     try:
         click.echo(text, err=err)
     except BrokenPipeError:

@@ -72,7 +72,7 @@ def command(
 
 
 def _run(due: list[Entry], workers: int | None, scheduler: str | None) -> dict[str, str]:
-    """Show each job as it ends. Returns the reasons of those that failed."""
+    """Run the jobs and log each as it ends. Return the reason for each failure."""
     jobs, failures = [entry.job.to_json() for entry in due], {}
     if scheduler:
         outcomes = pools.on_cluster(jobs, scheduler)
@@ -82,19 +82,19 @@ def _run(due: list[Entry], workers: int | None, scheduler: str | None) -> dict[s
     with closing(outcomes):
         for count, (place, outcome) in enumerate(outcomes, start=1):
             job = due[place].job
-            worked, said = _settle(due[place], outcome)
+            worked, output_text = _record_outcome(due[place], outcome)
             log.info(
                 f"[{count}/{len(due)}] {'done' if worked else 'FAILED'}: {_short(job.recording)}"
             )
-            if said:
-                log.info(textwrap.indent(said, "    "))
+            if output_text:
+                log.info(textwrap.indent(output_text, "    "))
             if not worked:
                 old = any(map(os.path.exists, job.outputs))
-                failures[job.recording] = said.rpartition("\n")[2] + old * _OLD_OUTPUTS
+                failures[job.recording] = output_text.rpartition("\n")[2] + old * _OLD_OUTPUTS
     return failures
 
 
-def _settle(entry: Entry, outcome: Outcome) -> Outcome:
+def _record_outcome(entry: Entry, outcome: Outcome) -> Outcome:
     if outcome[0]:
         if not all(map(os.path.exists, entry.job.outputs)):
             return False, "its outputs are not here. The workers must share this machine's files."

@@ -43,7 +43,7 @@ def command(types: tuple[str, ...], schema: bool) -> None:
 
 
 def own_first(kind: type[Block]) -> list[tuple[str, FieldInfo]]:
-    """A block's settings, those that are special to it before those that it shares."""
+    """Return a block's settings, with its own before the inherited ones."""
     fields = kind.Settings.model_fields
     declared = (key for base in kind.Settings.__mro__ for key in inspect.get_annotations(base))
     return [(key, fields[key]) for key in dict.fromkeys(declared) if key in fields]

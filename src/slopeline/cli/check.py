@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from slopeline.cli.options import as_flag, config_options, loop_options
-from slopeline.cli.plot import keep_apart, plot_option
+from slopeline.cli.plot import check_plot_path, plot_option
 from slopeline.config import load
 from slopeline.errors import SettingError
 from slopeline.tools.reports.check import check, check_as_json, describe_check, plot_check
@@ -35,7 +35,7 @@ def command(
     except SettingError as error:
         raise as_flag(error) from None
     if plot:
-        keep_apart(plot, [config, *(path for _, _, path in graph.paths)])
+        check_plot_path(plot, [config, *(path for _, _, path in graph.paths)])
         plot_check(plot, checked, Path(config).name)
     for part in (
         [check_as_json(graph, checked)] if as_json else describe_check(config, graph, checked)

@@ -18,7 +18,7 @@ from slopeline.cli.options import (
     kernel_options,
     loop_options,
 )
-from slopeline.cli.plot import keep_apart, plot_option
+from slopeline.cli.plot import check_plot_path, plot_option
 from slopeline.cli.session import run_to_end
 from slopeline.config import Graph, load
 from slopeline.config.loader import STDIN, STDOUT, same_file
@@ -30,7 +30,7 @@ from slopeline.frame import Frame
 from slopeline.kernels.fused import STATES
 from slopeline.kernels.loop_settings import LOOP_KEYS, LoopSettings
 from slopeline.runtime.runner import Runner
-from slopeline.tools.reports.noise import noise_watch
+from slopeline.tools.reports.noise import warning_of_noise
 from slopeline.tools.reports.progress import showing_progress
 from slopeline_blocks._shared.filter_block import FilterBlock
 
@@ -48,7 +48,7 @@ _KERNEL_KEYS = (
     "zeros",
     "kernel",
 )
-_CURE = "Add --auto for the best centered estimate, or choose a --bandwidth."
+_NOISE_ADVICE = "Add --auto for the best centered estimate, or choose a --bandwidth."
 _NAMES = ("smoothed", "1st derivative", "2nd derivative", "3rd derivative")
 _FLAGS = {"output.path": "-o", "input.path": "FILE", "unwrap.period": "--wrap"}
 
@@ -93,7 +93,7 @@ def command(file: str, output: str, plot: Path | None, auto: bool, **flags: Any)
         place = "standard output" if output == "-" else f"-o: {output}"
         raise ConfigError(f"{place} is the input, which would be lost. Choose another path.")
     check_suffix(Path(output))
-    keep_apart(plot, [file, output, flags["kernel"]])
+    check_plot_path(plot, [file, output, flags["kernel"]])
     try:
         loop = LoopSettings.among(flags)
         if centered := auto:
@@ -111,7 +111,7 @@ def command(file: str, output: str, plot: Path | None, auto: bool, **flags: Any)
         source, is_file = graph.sources[0], file != "-" and not Path(file).is_fifo()
         with (
             _plotting(plot, graph, file) if plot else nullcontext(),
-            noise_watch(graph, [] if auto else outputs, lambda *_: _CURE),
+            warning_of_noise(graph, [] if auto else outputs, lambda *_: _NOISE_ADVICE),
             showing_progress(lambda: source.progress, output == "-") if is_file else nullcontext(),
         ):
             if run_to_end(Runner(graph)) and file != "-":
@@ -123,7 +123,7 @@ def command(file: str, output: str, plot: Path | None, auto: bool, **flags: Any)
 
 
 class _Auto(FilterBlock):
-    """Takes the place of the block d<order>, with its settings."""
+    """Replaces the block d<order> for --auto, and keeps its settings."""
 
     def setup(self) -> None:
         self._stage = AutoStage(
@@ -142,7 +142,7 @@ class _Auto(FilterBlock):
 
 @contextmanager
 def _plotting(path: Path, graph: Graph, file: str) -> Iterator[None]:
-    """Give the signal and each derivative one more reader, and draw what those have seen."""
+    """Attach a trace to the signal and to each derivative, and plot them after the run."""
     from slopeline.tools.plots.signals import Row, add_trace, plot_signals
 
     signal = next(name for name in ("position", "unwrap", "input") if name in graph.nodes)
@@ -158,7 +158,7 @@ def _plotting(path: Path, graph: Graph, file: str) -> Iterator[None]:
 
 
 def _config(file: str, output: str, flags: dict[str, Any], auto: bool) -> dict[str, Any]:
-    """The pipeline that the flags stand for."""
+    """Build the config that the flags describe."""
     source = {key: flags.pop(key) for key in _SOURCE_KEYS if key in flags}
     if "columns" in flags:
         source["columns"] = [name.strip() for name in next(csv.reader([flags.pop("columns")]), [])]
@@ -183,7 +183,7 @@ def _config(file: str, output: str, flags: dict[str, Any], auto: bool) -> dict[s
 
 
 def _with_fusion(blocks: dict[str, Any], output: str, flags: dict[str, Any]) -> dict[str, Any]:
-    """--columns may give other names than the kernel file has: the position's, or both."""
+    """Add a fusion block. --columns may override the position's name, or both names."""
     tuned = _read(read_fused_file, flags["kernel"])
     named = blocks["input"].get("columns", [])
     if len(named) > 2:
@@ -226,7 +226,7 @@ def _orders(text: str | None, kernel: str | None) -> list[int]:
 
 
 def _in_flags(message: str) -> str:
-    """The user wrote no config, so errors must speak of flags."""
+    """Reword a config error in terms of flags, since the user wrote no config."""
 
     def flag(match: re.Match[str]) -> str:
         return _FLAGS.get(match[1], "--" + match[2].replace("_", "-")) + ": "

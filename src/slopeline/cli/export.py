@@ -1,15 +1,13 @@
 """`pipeline export`"""
 
-import logging
 from pathlib import Path
 
 import click
 
 from slopeline.cli.options import config_options
 from slopeline.config import load
+from slopeline.errors import log
 from slopeline.tools.export import write_c
-
-log = logging.getLogger("slopeline")
 
 
 @click.command("export")

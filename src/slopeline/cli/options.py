@@ -30,7 +30,7 @@ class Positive(click.types.FloatParamType):
 
 
 class Frequencies(Positive):
-    """One such number, or several with commas between them."""
+    """One positive number, or several with commas between them."""
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
         one = super().convert
@@ -39,7 +39,7 @@ class Frequencies(Positive):
 
 
 class OrNone(Frequencies):
-    """Such numbers, of which the last may be `inf`; or the word `none`."""
+    """Positive numbers, of which the last may be `inf`, or the word `none`."""
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
         if str(value).lower() == "none":
@@ -137,7 +137,7 @@ kernel_options = _together(
 
 
 def given(options: dict[str, Any]) -> dict[str, Any]:
-    """The options that the user has set."""
+    """Return the options that the user has set."""
     return {key: value for key, value in options.items() if value is not None}
 
 

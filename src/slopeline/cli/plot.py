@@ -1,4 +1,4 @@
-"""The `--plot` flag. Whatever is wrong with it is found before the work starts."""
+"""The `--plot` flag, which is validated before the work starts."""
 
 import os
 from collections.abc import Iterable
@@ -30,8 +30,8 @@ plot_option = click.option(
 )
 
 
-def keep_apart(plot: Path | None, used: Iterable[str | Path | None]) -> None:
-    """A plot must not replace a file that the command reads or writes, even by way of a pipe."""
+def check_plot_path(plot: Path | None, used: Iterable[str | Path | None]) -> None:
+    """Refuse a plot that would overwrite an input or output, even through a redirection."""
     for name in filter(None, used):
         paths = ["/dev/stdin", "/dev/stdout"] if str(name) == "-" else [name]
         if plot and any(same_file(plot, Path(path)) for path in paths):

@@ -12,14 +12,14 @@ from typing import Any
 import click
 
 from slopeline.cli.options import Positive, check_suffix, config_options
-from slopeline.cli.plot import keep_apart, plot_option
+from slopeline.cli.plot import check_plot_path, plot_option
 from slopeline.cli.session import run_to_end
 from slopeline.config import Graph, load
 from slopeline.config.loader import STDIN, STDOUT, same_file
 from slopeline.errors import ConfigError, SlopelineError, log
 from slopeline.runtime.runner import Runner
-from slopeline.tools.config_watch import ConfigWatch
-from slopeline.tools.reports.results import add_file, hint_if_unsaved, judging, plotting
+from slopeline.tools.config_watch import ConfigWatcher
+from slopeline.tools.reports.results import add_file, checking_noise, hint_if_unsaved, plotting
 from slopeline.tools.reports.view import open_view
 
 
@@ -78,7 +78,7 @@ def command(
 
         _check_free("--record", record, graph, Path(config))
         add_recorders(graph, record, stats)
-    keep_apart(plot, [config, output, stats, record, *(path for _, _, path in graph.paths)])
+    check_plot_path(plot, [config, output, stats, record, *(path for _, _, path in graph.paths)])
     if output:
         check_suffix(output)
         _check_output(output, graph, Path(config), [stats, record])
@@ -86,10 +86,10 @@ def command(
     recorded = not (only or watch or any(source.live for source in graph.sources))
     with (
         plotting(graph, plot, _title(config, graph)) if plot else nullcontext(),
-        judging(graph) if recorded else nullcontext(),
+        checking_noise(graph) if recorded else nullcontext(),
     ):
-        beside = [ConfigWatch(Path(config), read_config).run] if watch else []
-        _run(Runner(graph), duration, quiet, stats, beside)
+        side_jobs = [ConfigWatcher(Path(config), read_config).run] if watch else []
+        _run(Runner(graph), duration, quiet, stats, side_jobs)
     if not (output or plot):
         hint_if_unsaved(graph)
 
@@ -101,14 +101,14 @@ def _run(
     stats: Path | None,
     jobs: Sequence[Callable[[Runner], Coroutine[Any, Any, None]]],
 ) -> None:
-    beside = [partial(job, runner) for job in jobs]
+    side_jobs = [partial(job, runner) for job in jobs]
     try:
         if quiet:
             log.setLevel(logging.WARNING)
-            run_to_end(runner, duration, beside)
+            run_to_end(runner, duration, side_jobs)
         else:
             with open_view(runner) as view:
-                run_to_end(runner, duration, [*beside, view.run])
+                run_to_end(runner, duration, [*side_jobs, view.run])
     finally:
         if stats and runner.started.is_set():
             _write_stats(stats, runner.status())
@@ -121,7 +121,7 @@ def _title(config: str, graph: Graph) -> str:
 
 
 def _check_output(path: Path, graph: Graph, config: Path, others: list[Path | None]) -> None:
-    """The shell may have put a file that is in use behind standard input or output."""
+    """Refuse an output that is in use, even through a redirection in the shell."""
     printing = any(node.inputs and str(used) == "-" for node, _, used in graph.paths)
     target = STDOUT if str(path) == "-" else path
     if (printing and target == STDOUT) or any(same_file(target, p) for p in [STDIN, *others] if p):

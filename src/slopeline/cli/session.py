@@ -1,4 +1,4 @@
-"""Running a graph from the command line: signals, and a view of its progress."""
+"""Runs a graph from the command line, and handles SIGINT and SIGTERM."""
 
 import asyncio
 import gc
@@ -12,28 +12,28 @@ from typing import Any
 from slopeline.errors import log
 from slopeline.runtime.runner import Runner
 
-_IMPATIENT_AFTER = 1.0  # seconds; a second signal that comes sooner is an echo of the first
+_FORCE_STOP_AFTER = 1.0  # seconds; a second signal that comes sooner is a duplicate of the first
 
 SideJob = Callable[[], Coroutine[Any, Any, None]]
 
 
 def run_to_end(
-    runner: Runner, duration: float | None = None, beside: Sequence[SideJob] = ()
+    runner: Runner, duration: float | None = None, side_jobs: Sequence[SideJob] = ()
 ) -> bool:
-    """The jobs `beside` run for as long as samples flow. Returns whether a signal ended the run."""
+    """Run to the end, with `side_jobs` while samples flow. Return whether a signal ended it."""
     signalled_at: list[float] = []
 
-    async def accompany(job: SideJob) -> None:
+    async def run_once_started(job: SideJob) -> None:
         await runner.started.wait()
         await job()
 
     async def run() -> None:
         loop = asyncio.get_running_loop()
 
-        # A plain handler runs even while a block hogs the loop, which is when a second one counts.
+        # A plain handler runs even if a block stalls the loop, as a second signal needs.
         def on_signal(number: int, frame: FrameType | None) -> None:
             signalled_at.append(time.monotonic())
-            if signalled_at[-1] - signalled_at[0] > _IMPATIENT_AFTER:
+            if signalled_at[-1] - signalled_at[0] > _FORCE_STOP_AFTER:
                 os.write(2, b"\nerror: stopped at once by a second signal; nothing was flushed.\n")
                 os._exit(1)
             if not loop.is_closed():
@@ -44,7 +44,7 @@ def run_to_end(
         for number in signal.SIGINT, signal.SIGTERM:
             loop.add_signal_handler(number, runner.stop)  # wakes the loop, whichever thread is hit
             signal.signal(number, on_signal)
-        jobs = [asyncio.create_task(accompany(job)) for job in beside]
+        jobs = [asyncio.create_task(run_once_started(job)) for job in side_jobs]
         try:
             await runner.run(duration)
         finally:
@@ -56,12 +56,12 @@ def run_to_end(
     finally:
         for number in signal.SIGINT, signal.SIGTERM:
             signal.signal(number, signal.SIG_IGN)  # there is nothing left to stop
-    _tally(runner)
+    _log_totals(runner)
     return bool(signalled_at)
 
 
-def _tally(runner: Runner) -> None:
-    """Warnings are rationed while a run goes on, so their totals come at its end."""
+def _log_totals(runner: Runner) -> None:
+    """Log the counters' totals, since warnings are rate-limited during a run."""
     for name, status in runner.status()["blocks"].items():
         counts = {key: n for key, n in status.items() if type(n) is int and n and key != "samples"}
         if sum(counts.values()) > len(counts):

@@ -1,6 +1,5 @@
 """`pipeline tune`"""
 
-import logging
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
@@ -11,10 +10,10 @@ import numpy as np
 
 from slopeline.cli import echo_or_drop
 from slopeline.cli.options import Positive, as_flag, file_options, loop_options
-from slopeline.cli.plot import keep_apart, plot_option
+from slopeline.cli.plot import check_plot_path, plot_option
 from slopeline.config import registry
 from slopeline.config.loader import same_file
-from slopeline.errors import ConfigError, SettingError, printable
+from slopeline.errors import ConfigError, SettingError, log, printable
 from slopeline.formats.fused_file import FusedFile, write_fused_file
 from slopeline.formats.kernel_file import KernelFile, write_kernel_file
 from slopeline.frame import Frame, Stream
@@ -27,8 +26,6 @@ from slopeline.tuning.fused_tuner import tune_fused
 from slopeline_blocks.filters.unwrap import Unwrap
 
 _SETTINGS = ("order", "lag", "loop", "max_gain", "max_taps")
-
-log = logging.getLogger("slopeline")
 
 
 @click.command("tune")
@@ -57,7 +54,7 @@ def command(file: str, output: str | None, plot: Path | None, **flags: Any) -> N
     """
     if output is not None:
         _check_output(output, file)
-    keep_apart(plot, [file, output])
+    check_plot_path(plot, [file, output])
     try:
         flags["loop"] = LoopSettings.among(flags)
         if flags["acceleration"] is not None or flags["velocity"] is not None:
@@ -124,7 +121,7 @@ def _show(report: str) -> None:
 
 
 def _check_output(output: str, file: str) -> None:
-    """Find out now, and not after the work is done."""
+    """Refuse a bad output path before the tuning starts."""
     path = Path(output)
     if same_file(path, Path("/dev/stdin" if file == "-" else file)):
         raise ConfigError(f"-o: {output} is the input, and would be lost. Choose another path.")
@@ -135,7 +132,7 @@ def _check_output(output: str, file: str) -> None:
 
 
 def _unwrapped(name: str, column: Column, period: float) -> Column:
-    """By the block that `diff --wrap` uses, and so with its warnings."""
+    """Unwrap a column with the `unwrap` block, so that it warns as `diff --wrap` does."""
     try:
         block = registry.make_block(Unwrap, "--wrap", {"period": period})
     except SettingError as error:
@@ -147,7 +144,7 @@ def _unwrapped(name: str, column: Column, period: float) -> Column:
 
 
 def _tune_each(columns: dict[str, Column], **settings: Any) -> dict[str, Tuning]:
-    """Report on each column as it is done. One that can't be tuned doesn't stop the others."""
+    """Tune and report each column in turn. One that fails does not stop the others."""
     tunings = {}
     for name, (values, timing, even_rate) in columns.items():
         try:
@@ -169,7 +166,7 @@ def _tune_each(columns: dict[str, Column], **settings: Any) -> dict[str, Tuning]
 
 
 def _kernel_file(tunings: dict[str, Tuning]) -> KernelFile:
-    """Other channels get the kernel for the fastest motion: it errs by noise, not by distortion."""
+    """Build the file. Its default kernel is the fastest motion's, which distorts least."""
     rate = next(iter(tunings.values())).rate
     if others := [name for name, tuning in tunings.items() if abs(tuning.rate / rate - 1) > 0.01]:
         log.warning(

@@ -1,4 +1,4 @@
-"""YAML in, validated graph out."""
+"""Loads a YAML config, and validates it into a graph of blocks."""
 
 from slopeline.config.graph import MAIN, Graph, Node
 from slopeline.config.loader import load

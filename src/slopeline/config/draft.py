@@ -50,14 +50,14 @@ class Draft:
         return blocks
 
     def error(self, path: KeyPath, problem: str) -> ConfigError:
-        """An error that starts with the file, line and key."""
+        """Return an error that starts with the file, line and key."""
         known = next((path[:n] for n in range(len(path), 0, -1) if path[:n] in self._lines), None)
         place = self._flags.get(path) or self.origin + (f":{self._lines[known]}" if known else "")
         key = ".".join(map(str, path[1:] if path[0] == "blocks" and path[1:] else path))
         return ConfigError(f"{place}: {key}: {problem}")
 
     def folder_of(self, path: KeyPath) -> Path:
-        """What a path under this key is relative to: the config, unless it was typed in a shell."""
+        """Return the base of a relative path: the config's folder, or the shell's for a flag."""
         return Path.cwd() if path in self._flags else self.folder
 
     def check_shape(self) -> None:
@@ -87,7 +87,7 @@ class Draft:
                 )
 
     def _check_spaces(self, path: KeyPath, entry: Any) -> None:
-        """To YAML, `key:value` is one word."""
+        """Refuse `key:value` with no space, which YAML reads as one word."""
         words = [entry] if isinstance(entry, str) and path[:-1] == ("blocks",) else []
         if isinstance(entry, dict):
             words = [key for key, value in entry.items() if value is None]
@@ -143,8 +143,8 @@ class Draft:
         if old["type"] == "simulator" and not same:
             self._were_simulators.append(name)
 
-    def spare_hops(self) -> None:
-        """A process that a simulator had to itself is only a delay for what takes its place."""
+    def drop_simulator_processes(self) -> None:
+        """Move a source that replaced a simulator out of the simulator's own process."""
         for name in () if self.data.get("processes") else self._were_simulators:
             own = self.blocks[name].get("process")
             is_alone = [block.get("process") for block in self.blocks.values()].count(own) == 1

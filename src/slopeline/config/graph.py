@@ -24,7 +24,7 @@ class Node:
     process: str = MAIN
     queue: QueueKeys = field(default_factory=QueueKeys)
     listed: bool = True
-    """False for a reader that a command has added for its own use, and shows no counters of."""
+    """False for a sink that a command has added for its own use. Its counters are hidden."""
 
 
 @dataclass
@@ -83,7 +83,7 @@ class Graph:
         return [node for node in self.nodes.values() if name in node.inputs]
 
     def upstream(self, name: str) -> set[str]:
-        """The block, and all that its samples come through."""
+        """Return the block and every block upstream of it."""
         found = {name}
         for node in reversed(self.nodes.values()):
             if node.name in found:
@@ -95,7 +95,7 @@ class Graph:
         return [source for source in self.sources if source.name in upstream]
 
     def rate(self, name: str) -> float | None:
-        """The samples a second of a block's output, where the config settles that."""
+        """Return the sample rate of a block's output in Hz, if the config determines it."""
         node = self.nodes[name]
         if node.block.rate or not node.inputs:
             return node.block.rate
@@ -103,7 +103,7 @@ class Graph:
         return rates.pop() if len(rates) == 1 else None
 
     def policies(self) -> dict[str, Policy]:
-        """`overload: lossless` holds for all the way to a block, and all the way from a source."""
+        """Return each block's policy. `lossless` spreads upstream, and down from a source."""
         held: set[str] = set()
         for node in self.nodes.values():
             if node.queue.overload == "lossless":

@@ -56,10 +56,10 @@ def read_status(draft: Draft) -> EndpointSettings | None:
     return _read(EndpointSettings, draft, ("status",), entry)
 
 
-def anchored(value: Any, folder: Path) -> Any:
-    """A setting's path, or each of its paths, as seen from `folder`."""
+def resolve_path(value: Any, folder: Path) -> Any:
+    """Resolve a setting's path, or each of its paths, against `folder`."""
     if isinstance(value, list):
-        return [anchored(item, folder) for item in value]
+        return [resolve_path(item, folder) for item in value]
     if isinstance(value, str | Path) and str(value) != "-":
         return str(folder / os.path.expanduser(value))
     return value
@@ -69,7 +69,7 @@ def _read(model: type[Model], draft: Draft, where: KeyPath, entry: Any) -> Model
     if not isinstance(entry or {}, dict):
         raise draft.error(where, f"must be a map. {suggest('', model.model_fields)}")
     settings = {
-        key: anchored(value, draft.folder_of(where)) if key in ("key", "peer_keys") else value
+        key: resolve_path(value, draft.folder_of(where)) if key in ("key", "peer_keys") else value
         for key, value in (entry or {}).items()
     }
     try:

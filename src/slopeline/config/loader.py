@@ -1,4 +1,4 @@
-"""Validation: from a draft to a graph, or to errors with file, line, key and a suggestion."""
+"""Validates a draft into a graph. Each error has the file, line, key and a suggestion."""
 
 import graphlib
 import os
@@ -11,7 +11,7 @@ from slopeline.block import Block, Sink, Source
 from slopeline.config import registry
 from slopeline.config.draft import Draft
 from slopeline.config.graph import MAIN, Graph, Node
-from slopeline.config.hosts import anchored, read_hosts, read_status
+from slopeline.config.hosts import read_hosts, read_status, resolve_path
 from slopeline.config.overload import QueueKeys
 from slopeline.errors import ConfigError, SettingError, suggest
 
@@ -36,7 +36,7 @@ def load(
     for assignment in assignments:
         draft.assign(assignment)
     if not only:
-        draft.spare_hops()
+        draft.drop_simulator_processes()
     if len(draft.blocks) > MAX_BLOCKS:
         raise draft.error(("blocks",), f"the limit is {MAX_BLOCKS} blocks. Split the pipeline.")
 
@@ -61,9 +61,9 @@ def load(
             f"--only {process}: no block has this `process`. {suggest(process, used)}"
         )
     _check_rates(draft, graph)
-    _check_echoes(draft, graph)
-    _skip_needless_rounding(graph)
-    _guard_bridged_holes(graph)
+    _check_feedback(draft, graph)
+    _skip_needless_quantising(graph)
+    _mark_unsafe_dropouts(graph)
     return graph
 
 
@@ -77,8 +77,8 @@ def _node(draft: Draft, name: str, only: Sequence[str]) -> Node:
         settings.setdefault("arithmetic", draft.data["arithmetic"])
     for key, value in settings.items():
         if registry.takes(kind.Settings, key, Path):
-            path = anchored(value, draft.folder_of(("blocks", name, key)))
-            if value not in registry.words_for(kind.Settings, key) or os.path.isfile(path):
+            path = resolve_path(value, draft.folder_of(("blocks", name, key)))
+            if value not in registry.keywords_of(kind.Settings, key) or os.path.isfile(path):
                 settings[key] = path
     process = str(entry.get("process", MAIN))
     block = registry.make_block(kind, name, settings, elsewhere=bool(only) and process not in only)
@@ -120,7 +120,7 @@ def _wrong_inputs(draft: Draft, nodes: dict[str, Node]) -> Iterator[ConfigError]
 
 
 def _clashing_paths(draft: Draft, nodes: dict[str, Node]) -> Iterator[ConfigError]:
-    """A sink must not write over the config, a file that is read, or another sink's file.
+    """Yield an error for each sink that would overwrite the config, an input or another output.
 
     The shell may have put any of those behind standard input or output.
     """
@@ -179,8 +179,8 @@ def _check_rates(draft: Draft, graph: Graph) -> None:
             )
 
 
-def _check_echoes(draft: Draft, graph: Graph) -> None:
-    """On a bus, where anyone may publish, a sink could feed its own source."""
+def _check_feedback(draft: Draft, graph: Graph) -> None:
+    """Refuse a sink that publishes to the topic or stream that its own source reads."""
     for name, node in graph.nodes.items():
         if isinstance(node.block, Sink) and (place := getattr(node.block, "bus_address", None)):
             for source in graph.origins(name):
@@ -189,8 +189,8 @@ def _check_echoes(draft: Draft, graph: Graph) -> None:
                     raise draft.error(("blocks", name), f"{problem} Publish under another name.")
 
 
-def _skip_needless_rounding(graph: Graph) -> None:
-    """A source whose filters all run in float has no reason to round its values to counts."""
+def _skip_needless_quantising(graph: Graph) -> None:
+    """Turn off quantisation in a source whose filters all run in float."""
     for source in graph.sources:
         node = graph.nodes[source.name]
         used = {
@@ -203,18 +203,18 @@ def _skip_needless_rounding(graph: Graph) -> None:
             node.block = registry.make_block(type(source), node.name, node.settings, elsewhere=True)
 
 
-def _guard_bridged_holes(graph: Graph) -> None:
-    """A block that can tell which holes are unsafe to bridge need only do so if a filter would."""
+def _mark_unsafe_dropouts(graph: Graph) -> None:
+    """Turn on `mark_holes` wherever a filter downstream would bridge missing samples."""
     for node in graph.nodes.values():
         if getattr(node.block.settings, "mark_holes", False) is None and any(
-            node.name in graph.upstream(other.name) and _bridges(other.block.settings)
+            node.name in graph.upstream(other.name) and _bridges_dropouts(other.block.settings)
             for other in graph.nodes.values()
         ):
             node.settings["mark_holes"] = True
             node.block = registry.make_block(type(node.block), node.name, node.settings)
 
 
-def _bridges(settings: Any) -> bool:
+def _bridges_dropouts(settings: Any) -> bool:
     most = getattr(settings, "max_missing", 0)
     in_hertz = getattr(settings, "bandwidth", None) or getattr(settings, "crossover", None)
     by_default = in_hertz or getattr(settings, "kernel", None) == "auto"

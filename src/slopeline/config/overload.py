@@ -1,4 +1,4 @@
-"""Each block's overload policy: from its own keys, or else from what it feeds."""
+"""Derives each block's overload policy from its own keys, or else from the blocks it feeds."""
 
 import math
 from typing import Literal
@@ -20,7 +20,7 @@ class QueueKeys(Block.Settings):
 
 
 def policy(keys: QueueKeys, block: Block, lossless: bool, readers: list[Policy]) -> Policy:
-    """An edge on the way to a sink should drop no sooner than that sink would, and no later."""
+    """Return a block's policy. By default, an edge drops when the sink that it feeds would."""
     archives = isinstance(block, Sink) and block.archives
     usual_bytes = _ARCHIVE_BYTES if archives and not lossless else QUEUE_BYTES
     usual_wait = math.inf if archives else MAX_WAIT

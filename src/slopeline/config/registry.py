@@ -1,4 +1,4 @@
-"""Finding a block's class by name, and making a block from plain settings."""
+"""Finds a block's class by name, and makes a block from plain settings."""
 
 import contextlib
 import importlib
@@ -30,7 +30,7 @@ def installed(group: str = "slopeline.blocks") -> dict[str, EntryPoint]:
 
 
 def find_block(type_name: str, folder: Path) -> type[Block]:
-    """An installed block, or `module:Class` from `folder` or the import path."""
+    """Return the class of an installed block, or `module:Class` from `folder` or sys.path."""
     if ":" in type_name:
         target = type_name
     elif type_name in installed():
@@ -48,14 +48,14 @@ def find_block(type_name: str, folder: Path) -> type[Block]:
 
 
 def find_source(url: str) -> tuple[str, dict[str, Any]]:
-    """The type and settings of the source that reads `url`."""
+    """Return the type and settings of the source that reads `url`."""
     scheme, separator, _ = url.partition("://")
     schemes = installed("slopeline.schemes")
     scheme = scheme.lower() if separator else "file"
     if scheme == "file":
         path = os.path.expanduser(unquote(url[len("file://") :]) if separator else url)
-        if claimant := _claimant(Path(path)):
-            scheme, url = claimant, f"{claimant}://{quote(path, errors='surrogateescape')}"
+        if file_scheme := _scheme_of_file(Path(path)):
+            scheme, url = file_scheme, f"{file_scheme}://{quote(path, errors='surrogateescape')}"
     if scheme not in schemes:
         raise ConfigError(f"{url}: no source reads {scheme}://. {suggest(scheme, schemes)}")
     target = schemes[scheme].value
@@ -65,8 +65,8 @@ def find_source(url: str) -> tuple[str, dict[str, Any]]:
     return type_name, source.settings_for(url)
 
 
-def _claimant(path: Path) -> str | None:
-    """The scheme whose source knows this folder or binary file. For text, none is even loaded."""
+def _scheme_of_file(path: Path) -> str | None:
+    """Return the scheme whose source recognises this folder or binary file. None for text."""
     head = b""
     with contextlib.suppress(OSError, ValueError):
         if str(path) != "-" and path.is_file():  # a pipe must not be read from
@@ -83,9 +83,9 @@ def _claimant(path: Path) -> str | None:
 def make_block(
     kind: type[Block], name: str, settings: Mapping[str, Any], elsewhere: bool = False
 ) -> Block:
-    """Raises a SettingError for the first thing that is wrong.
+    """Make a block, or raise a SettingError for its first wrong setting.
 
-    A block that runs `elsewhere` only describes itself here, so its files need not be here.
+    A block that runs `elsewhere` is only inspected here, so its files may be absent.
     """
     block = kind.__new__(kind)
     try:
@@ -101,7 +101,7 @@ def make_block(
 
 
 def validate(model: type[Model], settings: Mapping[str, Any], others: Sequence[str] = ()) -> Model:
-    """`others` are further keys to suggest for one that is unknown."""
+    """Validate settings. `others` are further keys to suggest for an unknown one."""
     for key, value in settings.items():
         if key not in model.model_fields:
             raise SettingError(key, f"unknown key. {suggest(key, [*model.model_fields, *others])}")
@@ -120,21 +120,28 @@ def takes(model: type[Block.Settings], key: str, value_type: type) -> bool:
     return any(t in (value_type, Any) for t in (field.annotation, *get_args(field.annotation)))
 
 
-def words_for(model: type[Block.Settings], key: str) -> list[Any]:
-    """The fixed words that a setting takes beside values of other kinds."""
+def keywords_of(model: type[Block.Settings], key: str) -> list[Any]:
+    """Return the keywords, such as `auto`, that a setting takes beside other values."""
     kinds = get_args(model.model_fields[key].annotation)
     return [word for kind in kinds if get_origin(kind) is Literal for word in get_args(kind)]
 
 
 def describe(error: BaseException) -> str:
-    """An exception from a user's code, with the line that raised it in place of a traceback."""
+    """Describe an exception from a user's code, with its line in place of a traceback."""
     frames = traceback.extract_tb(error.__traceback__)
-    theirs = [f for f in frames if not any(part in f.filename for part in _NOT_THEIRS)] or frames
-    place = f" ({theirs[-1].filename}, line {theirs[-1].lineno})" if theirs else ""
+    user_frames = [
+        f for f in frames if not any(part in f.filename for part in _LIBRARY_PATHS)
+    ] or frames
+    place = f" ({user_frames[-1].filename}, line {user_frames[-1].lineno})" if user_frames else ""
     return f"{type(error).__name__}: {error}{'' if isinstance(error, SyntaxError) else place}"
 
 
-_NOT_THEIRS = (str(Path(__file__).parents[1]), "site-packages", "<frozen", sys.base_prefix + "/lib")
+_LIBRARY_PATHS = (
+    str(Path(__file__).parents[1]),
+    "site-packages",
+    "<frozen",
+    sys.base_prefix + "/lib",
+)
 
 
 def _import(module_name: str, folder: Path | None) -> Any:

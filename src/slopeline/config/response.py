@@ -1,4 +1,4 @@
-"""What a chain of blocks does to a signal, end to end."""
+"""Computes the end-to-end frequency response of a chain of blocks."""
 
 from dataclasses import dataclass, field
 
@@ -16,11 +16,11 @@ _UNCHANGED = Kernel((1,), 1)
 
 @dataclass(frozen=True)
 class Response:
-    """From the output of the block `start` to that of another, whose samples come at `rate`.
+    """The response from the output of the block `start` to that of another, at `rate` Hz.
 
-    Where only kernels lie between, `kernel` does the work of them all. `transfers` has an entry
-    for each state that a block adds to a channel's name, or else one for "". Where there is no
-    rate, they take it to be 1. There is neither if `start` is a block whose effect is not known.
+    If only kernels lie between, `kernel` is their convolution. `transfers` has an entry for each
+    state that a block adds to a channel's name, or else one for "". With no rate, they assume 1 Hz.
+    Both are empty if `start` is a block whose response is unknown.
     """
 
     start: str
@@ -36,7 +36,7 @@ def tuned_channels(graph: Graph, name: str) -> list[str]:
 
 
 def response(graph: Graph, name: str, channel: str | None = None) -> Response:
-    """It starts at the source, or else at the last join. `channel` is one of `tuned_channels`."""
+    """Return the response from the source or the last join, for one of `tuned_channels`."""
     node, rate = graph.nodes[name], graph.rate(name)
     if not node.inputs:
         return _at_start(name, rate)
@@ -69,7 +69,7 @@ def response(graph: Graph, name: str, channel: str | None = None) -> Response:
 
 
 def _as_input(graph: Graph, name: str, channel: str | None) -> Response:
-    """A response that holds at another rate than that of the block's rows cannot be chained."""
+    """Return an input's response, or an unknown one if it is at another rate than its rows."""
     found = response(graph, name, channel)
     return found if found.rate == graph.rate(name) else Response(name, graph.rate(name))
 
@@ -79,7 +79,7 @@ def _at_start(name: str, rate: float | None) -> Response:
 
 
 def order_of(graph: Graph, name: str) -> int | None:
-    """Which derivative of the source a block gives, if that is known and the same throughout."""
+    """Return which derivative of the source a block gives, if all its inputs agree."""
     found: dict[str, int | None] = {}
     for node in graph.nodes.values():
         own = node.block.kernel.order if node.block.kernel else None
@@ -104,7 +104,7 @@ def readers_of(graph: Graph, source: str) -> Readers:
 
 
 def _short_derivatives(graph: Graph, source: str) -> list[list[float]]:
-    """The weights from a source to each filter's output, if they are few and so pass rounding."""
+    """Return the taps from a source to each filter, if too few to smooth out quantisation."""
     weights, found = {source: np.ones(1)}, []
     for name, node in graph.nodes.items():
         kernel = node.block.kernel

@@ -1,4 +1,4 @@
-"""A JSON Schema of configs, for editors. It is made from the models that validate them."""
+"""Generates a JSON Schema of configs, for editors, from the models that validate them."""
 
 import contextlib
 import inspect
@@ -28,7 +28,7 @@ _COMMON: Schema = {
 
 
 def config_schema() -> Schema:
-    """It knows every installed block. The keys of a `module:Class` block are left open."""
+    """Return the schema for every installed block. A `module:Class` block may have any keys."""
     kinds = {}
     for name in sorted(registry.installed()):
         with contextlib.suppress(SettingError):  # one broken plug-in must not hide the others
@@ -89,7 +89,7 @@ def _case(name: str, kind: type[Block], settings: Schema) -> Schema:
 
 
 class _Lenient(GenerateJsonSchema):
-    """The loader takes a number for a text, and one item for a list of them."""
+    """Accepts a number for a text, and one item for a list, as the loader does."""
 
     def str_schema(self, schema: Any) -> JsonSchemaValue:
         return super().str_schema(schema) | {"type": ["string", "number"]}

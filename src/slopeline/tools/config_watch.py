@@ -1,4 +1,4 @@
-"""`pipeline run --watch`: taking saved changes of a config into the running pipeline."""
+"""`pipeline run --watch`: applies saved changes of a config to the running pipeline."""
 
 import asyncio
 import contextlib
@@ -10,10 +10,10 @@ from slopeline.config import Graph, Node
 from slopeline.errors import ConfigError, log
 from slopeline.runtime.runner import Runner
 
-_EVERY = 0.1  # seconds
+_POLL_PERIOD = 0.1  # seconds
 
 
-class ConfigWatch:
+class ConfigWatcher:
     def __init__(self, path: Path, load: Callable[[], Graph]) -> None:
         self._path = path
         self._load = load
@@ -23,7 +23,7 @@ class ConfigWatch:
     async def run(self, runner: Runner) -> None:
         seen = self._applied
         while True:
-            await asyncio.sleep(_EVERY)
+            await asyncio.sleep(_POLL_PERIOD)
             before, seen = seen, self._text()
             if seen == before != self._applied and seen:  # and the editor has finished saving
                 self._applied = seen
@@ -47,7 +47,7 @@ class ConfigWatch:
 
 
 def _retuned(old: Graph, new: Graph) -> list[Node]:
-    """The filters whose settings differ. Any other difference is an error."""
+    """Return the filters whose settings differ. Any other difference is an error."""
     if list(old.nodes) != list(new.nodes) or replace(old, nodes={}) != replace(new, nodes={}):
         raise ConfigError("only a filter's settings can change in mid-run. Restart for the rest.")
     changed = []
@@ -59,7 +59,7 @@ def _retuned(old: Graph, new: Graph) -> list[Node]:
         rewired = replace(before, block=node.block, settings=node.settings) != node
         if rewired or not node.block.retunable:
             raise ConfigError(f"{name}: this change needs a restart. Only filters can be retuned.")
-        if _meaning(node) != _meaning(before):
+        if _output_quantities(node) != _output_quantities(before):
             raise ConfigError(
                 f"{name}: its readers would get other quantities. That needs a restart."
             )
@@ -67,7 +67,7 @@ def _retuned(old: Graph, new: Graph) -> list[Node]:
     return changed
 
 
-def _meaning(node: Node) -> tuple[object, ...]:
+def _output_quantities(node: Node) -> tuple[object, ...]:
     kernel, settings = node.block.kernel, node.block.settings
     order = kernel.order if kernel else getattr(settings, "order", 0)
     return 1 if order is None else order, node.settings.get("columns")

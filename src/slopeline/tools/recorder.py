@@ -24,16 +24,16 @@ from slopeline.transport.side_thread import SideThread
 
 Entry = tuple[int, Frame, bytes]  # when a frame came, the frame, and its message
 
-_TICK = 0.1  # seconds between hand-overs to the thread
+_WRITE_PERIOD = 0.1  # seconds between hand-overs to the thread
 _FLUSH_AFTER = 0.45  # seconds
-_LAST_WAIT = 5.0  # seconds that the end of a run waits for the disk
+_CLOSE_TIMEOUT = 5.0  # seconds that the end of a run waits for the disk
 _BATCH = 1 << 20  # bytes
 _OVERHEAD = 200  # bytes that the objects of one entry take
-_POLITE = 500  # entries; with more in a batch, catching up comes first
+_YIELD_BELOW = 500  # entries; a larger batch is written without yielding the GIL
 
 
 def is_stream(path: Path) -> bool:
-    """A device or a pipe holds nothing to overwrite. Any other file must be new."""
+    """Whether it is a device or a pipe, which may exist already. Any other file must be new."""
     return path.is_fifo() or path.is_char_device()
 
 
@@ -48,7 +48,7 @@ class Recorder(Sink):
         self._source, self._recording = source, recording
         self._encoder = FrameEncoder()
         self._given = self._stored = Stream(())
-        self._hurry = asyncio.Event()
+        self._wake = asyncio.Event()
         self._backlog: Backlog[Entry] | None = None
 
     async def open(self) -> None:
@@ -64,30 +64,30 @@ class Recorder(Sink):
         size = len(payload) + size_of(frame) + _OVERHEAD
         self._backlog.put((arrival_ns(), frame, payload), size, len(frame.t))
         if self._backlog.size > _BATCH:
-            self._hurry.set()
+            self._wake.set()
 
     def finish(self) -> None:
-        self._hurry.set()
+        self._wake.set()
 
     async def run(self) -> None:
-        # Its end comes in `close`, so that a failed run's last samples are kept too.
+        # The last write is in `close`, so that a failed run's last samples are kept too.
         while not self.ended.is_set():
             with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(_TICK):
-                    await self._hurry.wait()
-            self._hurry.clear()
+                async with asyncio.timeout(_WRITE_PERIOD):
+                    await self._wake.wait()
+            self._wake.clear()
             await self._store()
 
     async def close(self) -> None:
         try:
-            async with asyncio.timeout(_LAST_WAIT):
+            async with asyncio.timeout(_CLOSE_TIMEOUT):
                 if not self._recording.failed:
                     await self._store()
                 await self._recording.close()
         except TimeoutError:
             raise SlopelineError(
                 f"{self._recording.path} lacks its end, as the disk did not take it within "
-                f"{_LAST_WAIT:g} s. Record to a faster one."
+                f"{_CLOSE_TIMEOUT:g} s. Record to a faster one."
             ) from None
 
     async def _store(self) -> None:
@@ -158,8 +158,8 @@ class Recording:
             self._writer.add_frames(source, batch[0][0], [payload for _, _, payload in batch])
         for count, (arrived, frame, _) in enumerate(batch):
             self._writer.add_rows(source, arrived, frame)
-            if count % 2 and len(batch) < _POLITE:
-                time.sleep(0)  # lets go of the interpreter, for which the control path may wait
+            if count % 2 and len(batch) < _YIELD_BELOW:
+                time.sleep(0)  # releases the GIL, for which the control path may wait
         if time.monotonic() - self._flushed_at > _FLUSH_AFTER and self._any_samples:
             self._flushed_at = time.monotonic()
             self._writer.flush()
@@ -177,7 +177,7 @@ class Recording:
 
 
 class _Output:
-    """As much of a file as mcap needs, with no buffer, and with a `tell` that works on a pipe."""
+    """The unbuffered file object that mcap needs, with a `tell` that works on a pipe."""
 
     def __init__(self, descriptor: int) -> None:
         self._descriptor = descriptor
@@ -204,7 +204,7 @@ class _Output:
 
 
 def add_recorders(graph: Graph, path: Path, stats: Path | None) -> None:
-    """Give each source on this host one more reader, in the main process, that stores it."""
+    """Add a recorder, in the main process, for each source on this host."""
     require("record", "mcap")
     if os.path.lexists(path) and not is_stream(path):
         raise ConfigError(f"--record: {path} exists already. Remove it, or choose another path.")

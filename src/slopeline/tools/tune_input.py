@@ -1,4 +1,4 @@
-"""The columns of a recording, each with its own times, for `pipeline tune`."""
+"""Reads the columns of a recording, each with its own timing, for `pipeline tune`."""
 
 import csv
 import sys
@@ -35,7 +35,7 @@ class Sensors(NamedTuple):
 
 
 def read_columns(file: str, flags: dict[str, Any]) -> tuple[dict[str, Column], Floats | None]:
-    """The columns to tune, and the reference at the times of the only one."""
+    """Return the columns to tune, and the reference interpolated to the times of the first."""
     wanted, reference = _wanted(flags), flags["reference"]
     if reference is not None:
         if wanted is None or len(wanted) != 1:
@@ -52,7 +52,7 @@ def read_columns(file: str, flags: dict[str, Any]) -> tuple[dict[str, Column], F
 
 
 def read_sensors(file: str, flags: dict[str, Any]) -> Sensors:
-    """The position, and the second sensor at its times, just as a `fusion` block would have it."""
+    """Read the position, and resample the second sensor to it as a `fusion` block would."""
     if flags["velocity"] is not None and flags["acceleration"] is not None:
         raise SettingError("velocity", "only one second sensor can be fused. Remove one flag.")
     key = "acceleration" if flags["velocity"] is None else "velocity"
@@ -80,7 +80,7 @@ def _wanted(flags: dict[str, Any]) -> list[str] | None:
 def _read(
     file: str, wanted: list[str] | None, flags: dict[str, Any], fewest: int
 ) -> tuple[dict[str, Column], dict[int, Ints]]:
-    """The columns by name, and their stamps by place."""
+    """Return the columns by name, and their timestamps (ns) by column index."""
     faults: dict[str, str] = {}  # the first of each kind
 
     def report(kind: str, message: str) -> None:
@@ -109,7 +109,7 @@ def _read(
         stamps = [chunk.t for chunk in chunks if chunk.t is not None]
         t = np.concatenate(stamps) if stamps else np.arange(len(values))
         timing = (
-            Timing.from_stamps(t, ticking=bool(rate))
+            Timing.from_stamps(t, fixed_rate=bool(rate))
             if stamps
             else Timing.uniform(len(t), rate or 0)
         )

@@ -1,15 +1,15 @@
-"""Fit a filter to a recording, with no ground truth. Internal, and free of I/O.
+"""Fits filters to a recording, with no ground truth. Only `refitter` does any I/O.
 
-`timing` and `regrid` put the samples on a grid. `density` and `spectrum` tell motion from noise,
-and `centered` makes the best offline estimate of the derivative.
+`timing` and `regrid` put the samples on a uniform grid. `density` and `spectrum` separate motion
+from noise, and `centered` designs the Wiener smoother that serves as the target. `auto` applies
+that smoother offline, with ends from `extension`.
 
-`auto` gives that estimate, with ends from `extension`. `tuner` goes on from it: `problem` and
-`search` fit causal taps, within a loop's demand and a cap on the gain, and `exact` rounds them.
-
-`fused_tuner` does the same for two sensors, through `agreement`, `fused_target` and `fused_fit`.
+`tuner` fits causal taps to the target with `problem` and `search`, within a loop's margins and a
+cap on the gain, and `exact` rounds them. `online` does so while a filter runs. `fused_tuner` does
+it for two sensors, with `agreement`, `fused_target` and `fused_fit`.
 """
 
-from slopeline.tuning.timing import Clock, Timing
+from slopeline.tuning.timing import ClockVerdict, Timing
 from slopeline.tuning.tuner import MAX_LAG, Tuning, tune
 
-__all__ = ["MAX_LAG", "Clock", "Timing", "Tuning", "tune"]
+__all__ = ["MAX_LAG", "ClockVerdict", "Timing", "Tuning", "tune"]

@@ -1,4 +1,4 @@
-"""How a second sensor compares with the derivative of a position: delay, sign, unit and axis."""
+"""Estimates a second sensor's gain and delay against the derivative of a position."""
 
 from dataclasses import dataclass
 from math import degrees, radians
@@ -8,13 +8,13 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from slopeline.errors import SettingError
 from slopeline.kernels.fused import STATES
-from slopeline.tuning.arrays import Floats, history, longest_window
+from slopeline.tuning.arrays import Floats, longest_window, run_lengths
 
 WRONG_GAIN = 1.5  # a sensor that tilts as it moves can be off by nearly so much
 
 _LONGEST_DELAY = 0.25  # seconds
 _CYCLES = 40  # of the fastest motion, in one segment
-_ALIKE = 0.7  # the least correlation of two sensors that see the same motion
+_MIN_CORRELATION = 0.7  # the least correlation of two sensors that see the same motion
 _SAME_UNIT = 1.25
 _G = 9.80665
 _FACTORS = {
@@ -37,7 +37,7 @@ _FACTORS = {
 
 @dataclass(frozen=True)
 class Agreement:
-    """The sensor is `gain` times the derivative, and `delay` steps late."""
+    """The sensor reads `gain` times the derivative, `delay` samples late."""
 
     gain: float
     delay: float
@@ -45,15 +45,17 @@ class Agreement:
 
 
 def agree(position: Floats, sensor: Floats, measures: int, top: float, rate: float) -> Agreement:
-    """Compare them up to `top` cycles a sample, and refuse a sensor that does not match."""
+    """Compare them up to `top` cycles per sample, and refuse a sensor that does not match."""
     key = STATES[measures]
     found, other = (_compare(position, sensor, n, top, rate) for n in (measures, 3 - measures))
     # A quarter of a cycle's delay turns the one derivative of a sine into the other.
-    prompter = abs(other.delay) < abs(found.delay) / 2 and abs(found.delay) * top > 0.05
-    if other.correlation > max(found.correlation + (-0.02 if prompter else 0.05), _ALIKE):
+    has_less_delay = abs(other.delay) < abs(found.delay) / 2 and abs(found.delay) * top > 0.05
+    if other.correlation > max(
+        found.correlation + (-0.02 if has_less_delay else 0.05), _MIN_CORRELATION
+    ):
         name = STATES[3 - measures]
         raise SettingError(key, f"it follows the {name} better than the {key}. Use --{name}.")
-    if found.correlation < _ALIKE:
+    if found.correlation < _MIN_CORRELATION:
         raise SettingError(
             key,
             f"it does not follow the position's {key}: their correlation is only "
@@ -67,7 +69,7 @@ def agree(position: Floats, sensor: Floats, measures: int, top: float, rate: flo
 
 
 def mismatch(gain: float, measures: int) -> str:
-    """The likely cause and the cure, for a sensor that is `gain` times what it should be."""
+    """Explain the likely cause, and the fix, of a sensor that reads `gain` times too much."""
     factors = {1.0: ""} | _FACTORS[measures]
     factor = next((each for each in factors if _is_near(abs(gain), each)), abs(gain))
     unit = factors.get(factor, "its unit differs, or its axis is not along the position")
@@ -86,7 +88,7 @@ def _compare(position: Floats, sensor: Floats, order: int, top: float, rate: flo
     both = np.array([np.diff(position, order), sensor[order:]])
     present = np.isfinite(both).all(axis=0)
     size = max(min(round(_CYCLES / top), longest_window(present, 0.7), len(present) // 4), 8)
-    starts = np.flatnonzero(history(present) >= size)[:: size // 4] - (size - 1)
+    starts = np.flatnonzero(run_lengths(present) >= size)[:: size // 4] - (size - 1)
     segments = sliding_window_view(both, size, axis=1)[:, starts]
     line = np.linalg.qr(np.vander(np.arange(size, dtype=np.float64), 2))[0]
     spectra = np.fft.rfft((segments - segments @ line @ line.T) * np.hanning(size))
@@ -99,11 +101,11 @@ def _compare(position: Floats, sensor: Floats, order: int, top: float, rate: flo
     def match(delays: Floats) -> Floats:
         return np.asarray((np.exp(2j * np.pi * np.outer(delays, frequency)) @ cross).real)
 
-    reach = min(max(_LONGEST_DELAY * rate, 2), size / 4)
-    delays = np.linspace(-reach, reach, 401)
+    max_delay = min(max(_LONGEST_DELAY * rate, 2), size / 4)
+    delays = np.linspace(-max_delay, max_delay, 401)
     # Repetitive motion matches at many delays. The shortest is the likeliest.
-    delay = delays[np.argmax(np.abs(match(delays)) * (1 - 0.05 * np.abs(delays) / reach))]
-    for width in reach / 10, reach / 200, reach / 4000:
+    delay = delays[np.argmax(np.abs(match(delays)) * (1 - 0.05 * np.abs(delays) / max_delay))]
+    for width in max_delay / 10, max_delay / 200, max_delay / 4000:
         delays = delay + np.linspace(-width, width, 81)
         delay = delays[np.argmax(np.abs(match(delays)))]
     shared = float(match(np.array([delay]))[0])

@@ -1,4 +1,4 @@
-"""Array tools for recordings with holes. A missing sample is NaN throughout this package."""
+"""Array tools for recordings with dropouts. A missing sample is NaN throughout this package."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -7,30 +7,30 @@ Floats = NDArray[np.float64]
 Indices = NDArray[np.intp]
 
 
-def history(present: NDArray[np.bool_]) -> Indices:
-    """For each sample, how many are present in an unbroken row that ends with it."""
+def run_lengths(present: NDArray[np.bool_]) -> Indices:
+    """Return, for each sample, the length of the run of present samples that ends with it."""
     index = np.arange(len(present))
     return index - np.maximum.accumulate(np.where(present, -1, index))
 
 
 def longest_window(present: NDArray[np.bool_], share: float) -> int:
-    """The longest window that is whole at `share` of the samples that are present."""
-    return int(np.quantile(history(present)[present], 1 - share))
+    """Return the longest window that has no dropout at a fraction `share` of the samples."""
+    return int(np.quantile(run_lengths(present)[present], 1 - share))
 
 
 def convolve(values: Floats, taps: Floats) -> Floats:
-    """`sum(taps[k] * values[n-k])` for each n; missing unless the whole window is present."""
+    """Return `sum(taps[k] * values[n-k])` for each n, or NaN if the window has a dropout."""
     present = np.isfinite(values)
     # An offset would drown the result in the FFT's rounding.
     offset = float(np.mean(values[present]))
     size = 1 << (len(values) + len(taps)).bit_length()
     product = np.fft.rfft(np.where(present, values - offset, 0), size) * np.fft.rfft(taps, size)
     result = np.fft.irfft(product, size)[: len(values)] + offset * taps.sum()
-    return np.where(history(present) >= len(taps), result, np.nan)
+    return np.where(run_lengths(present) >= len(taps), result, np.nan)
 
 
 def delayed(values: Floats, samples: int) -> Floats:
-    """`values` moved later by `samples`, or earlier if that is negative."""
+    """Delay `values` by `samples`, or advance them if that is negative."""
     padded = np.pad(values, abs(samples), constant_values=np.nan)
     return padded[abs(samples) - samples :][: len(values)]
 
@@ -40,7 +40,7 @@ def rms(values: Floats) -> float:
 
 
 def cubic(values: Floats, places: Floats) -> Floats:
-    """The values between their indices, from the cubic through the nearest four."""
+    """Interpolate at fractional indices, with the cubic through the nearest four values."""
     first = np.clip(places.astype(np.intp) - 1, 0, len(values) - 4)
     u = places - first
     a, b, c, d = (values[first + k] for k in range(4))

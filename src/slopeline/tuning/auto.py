@@ -1,4 +1,4 @@
-"""The best centered derivative of one channel, with no setting. Time is counted in usual steps."""
+"""Estimates one channel's centered derivative with no setting. Time is in sample periods."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -18,23 +18,23 @@ from slopeline.tuning.regrid import MAX_STEP, regrid
 from slopeline.tuning.spectrum import Spectrum, split_spectrum
 
 _LONGEST_STEP = 64  # a longer one is a gap
-_APART = 2 * MAX_STEP  # steps that a gap is shortened to
+_GAP_LENGTH = 2 * MAX_STEP  # sample periods that a gap is shortened to
 _FEWEST = 100  # samples in a row, to tell motion from noise by their spectrum
-_FEWEST_CYCLES = 0.5  # of the crossover frequency; a shorter run would give little but noise
+_FEWEST_CYCLES = 0.5  # at the motion's bandwidth; a shorter run would give little but noise
 _HIGHEST_DEGREE = 12
-_SHORT_HOLE = 16  # samples; so many in a row are filled in before the spectrum is known
-_STANDS_OUT = 8.0  # times the noise's RMS
-_SECOND_LOOKS = 2
+_SHORT_DROPOUT = 16  # samples; so many in a row are filled in before the spectrum is known
+_OUTLIER_SIGMAS = 8.0  # times the noise's RMS
+_REFINEMENTS = 2
 _EXCERPT = 1 << 14  # samples on each side
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """`method` is what the data called for.
+    """The estimates, and the `method` that the data called for.
 
-    - spectrum: a Wiener smoother that follows motion up to `crossover` cycles a step;
-    - polynomial: one of `degree`, as nothing else stands above the noise;
-    - plain: the shortest kernel, as motion and noise cannot be told apart.
+    "spectrum" is a Wiener smoother that follows motion up to `crossover` cycles per sample.
+    "polynomial" is a fit of `degree`, where nothing else stands above the noise. "plain" is the
+    shortest kernel, where motion and noise cannot be told apart.
     """
 
     values: Floats
@@ -46,15 +46,15 @@ class Estimate:
 
 
 def places_of(steps: Floats, gaps: NDArray[np.bool_]) -> tuple[Floats, Indices]:
-    """Each row's time, from the step before it; and the rows that begin a run.
+    """Return each row's time, from the intervals `steps`, and the rows that begin a run.
 
-    Gaps are shortened, such that each run begins on a whole step.
+    Gaps are shortened, so that each run begins on a whole sample period.
     """
     starts = np.flatnonzero(np.r_[True, (gaps | (steps > _LONGEST_STEP))[1:]])
     steps = steps.copy()
     steps[starts] = 0
     spans = np.add.reduceat(steps, starts)
-    steps[starts[1:]] = (np.ceil(spans) - spans + _APART)[:-1]
+    steps[starts[1:]] = (np.ceil(spans) - spans + _GAP_LENGTH)[:-1]
     return np.cumsum(steps), starts
 
 
@@ -68,10 +68,10 @@ def estimate(
     max_missing: int | None = None,
     ends: bool = True,
 ) -> Estimate:
-    """The derivative at each of `places`, per step, with NaN where the sample is missing.
+    """Estimate the derivative per sample period at `places`, with NaN for a missing sample.
 
-    Up to `max_missing` samples in a row are bridged: by default, a tenth of the window. A longer
-    hole ends a run. Without `ends`, rows whose window would reach beyond their run are missing.
+    Up to `max_missing` consecutive samples are bridged: by default, a tenth of the window. A longer
+    dropout ends a run. Without `ends`, rows whose window reaches beyond their run are NaN.
     """
     present = np.isfinite(values)
     out = np.full(len(values), np.nan)
@@ -82,23 +82,23 @@ def estimate(
     times, x = places[present], (values[present] - offset) / unit
     run_of = np.searchsorted(places[starts], times, side="right")
     grid = regrid(times, x, round(places[-1]) + 1)
-    short = _SHORT_HOLE if max_missing is None else min(max_missing, _SHORT_HOLE)
+    short = _SHORT_DROPOUT if max_missing is None else min(max_missing, _SHORT_DROPOUT)
     for piece in _pieces(times, run_of, short):
         first, last = round(times[piece.start]), round(times[piece.stop - 1])
         grid[first : last + 1] = _filled(grid[first : last + 1])
     size = max(abs(offset), unit) / unit
     if spectrum := _spectrum(grid, rate, size):
-        for _ in range(_SECOND_LOOKS):
-            if (missed := _missed(spectrum, grid)) is None:
+        for _ in range(_REFINEMENTS):
+            if (missed := _overlooked_move(spectrum, grid)) is None:
                 break
             before, spectrum = spectrum, _spectrum(grid, rate, size, missed) or spectrum
-            if spectrum.crossover < 1.1 * before.crossover:
+            if spectrum.bandwidth < 1.1 * before.bandwidth:
                 break
         smoother = _Smoother(spectrum, order, int(np.diff(_runs(grid)).max()), ends)
         most = len(smoother.centered.taps) // 10 if max_missing is None else max_missing
         found = smoother.at(times, grid, _pieces(times, run_of, most))
         noise, error = unit * spectrum.noise_rms, unit * smoother.centered.error
-        choice = Estimate(out, "spectrum", noise, error, spectrum.crossover)
+        choice = Estimate(out, "spectrum", noise, error, spectrum.bandwidth)
     else:
         pieces = _pieces(times, run_of, len(grid) // 10 if max_missing is None else max_missing)
         found, degree, noise = _by_polynomials(times, x, pieces, order)
@@ -123,30 +123,30 @@ def _spectrum(
         return None
 
 
-def _missed(spectrum: Spectrum, grid: Floats) -> Floats | None:
-    """The signal around the place where smoothing takes off most, unless that is only noise."""
+def _overlooked_move(spectrum: Spectrum, grid: Floats) -> Floats | None:
+    """Return an excerpt around the largest smoothing residual, unless that is only noise."""
     runs = _runs(grid)
     smoother = _Smoother(spectrum, 0, int(np.diff(runs).max()), ends=True)
-    most, found = _STANDS_OUT * spectrum.noise_rms, None
+    most, found = _OUTLIER_SIGMAS * spectrum.noise_rms, None
     for start, stop in runs[np.diff(runs)[:, 0] >= max(smoother.centered.reach, _FEWEST)]:
         run = grid[start:stop]
-        taken = np.abs(run - smoother.smoothed(run))
-        if taken[at := int(taken.argmax())] > most:
-            half = min(len(run) - 1, _EXCERPT)  # turned about its ends, the run goes on smoothly
+        residual = np.abs(run - smoother.smoothed(run))
+        if residual[at := int(residual.argmax())] > most:
+            half = min(len(run) - 1, _EXCERPT)  # odd reflection continues the run smoothly
             most, found = (
-                taken[at],
+                residual[at],
                 np.pad(run, half, "reflect", reflect_type="odd")[at:][: 2 * half],
             )
     return found
 
 
 def _runs(grid: Floats) -> Indices:
-    """A row for each run of present values: where it starts, and where it has ended."""
+    """Return the start and the exclusive end of each run of present values."""
     return np.flatnonzero(np.diff(np.isfinite(grid), prepend=False, append=False)).reshape(-1, 2)
 
 
 def _pieces(times: Floats, run_of: Indices, most: int) -> list[slice]:
-    """The samples between gaps, and between holes of more than `most`."""
+    """Split the samples at gaps, and at dropouts of more than `most` samples."""
     cuts = np.flatnonzero((np.diff(run_of) > 0) | (np.diff(times) > most + 1.5)) + 1
     return list(map(slice, [0, *cuts.tolist()], [*cuts.tolist(), len(times)]))
 
@@ -156,7 +156,7 @@ class _Smoother:
         self.centered = design_centered(spectrum, order, longest // 2)
         self._order = order
         self._extension = Extension(spectrum, order, self.centered.reach) if ends else None
-        self._fewest = max(min(round(_FEWEST_CYCLES / spectrum.crossover), longest // 2), 4)
+        self._fewest = max(min(round(_FEWEST_CYCLES / spectrum.bandwidth), longest // 2), 4)
 
     def at(self, times: Floats, grid: Floats, pieces: list[slice]) -> Floats:
         found = np.full(len(times), np.nan)
@@ -179,13 +179,13 @@ class _Smoother:
 
 
 def _trend(run: Floats) -> Polynomial:
-    """A cubic, which is set apart so that it is differentiated exactly, right to the ends."""
+    """Fit a cubic trend. It is differentiated separately, and so exactly up to the ends."""
     steps = np.arange(0, len(run), len(run) // 2000 + 1)
     return Polynomial.fit(steps, run[steps], 3)
 
 
 def _filled(run: Floats) -> Floats:
-    """Each hole from the cubic through its neighbours, of which a longer hole takes more."""
+    """Fill each dropout from a cubic fit to its neighbours. A longer one uses more of them."""
     there = np.flatnonzero(np.isfinite(run))
     if len(there) == len(run) or len(there) < 4:
         return run
@@ -202,7 +202,7 @@ def _filled(run: Floats) -> Floats:
 def _by_polynomials(
     times: Floats, x: Floats, pieces: list[slice], order: int
 ) -> tuple[Floats, int | None, float]:
-    """The estimates, and the degree and the noise of the longest piece. None: no degree fits."""
+    """Fit each piece. Return the estimates, and the longest one's degree (or None) and noise."""
     found = np.full(len(times), np.nan)
     summary: tuple[int | None, float] = None, 0.0
     for piece in sorted(pieces, key=lambda piece: piece.stop - piece.start):
@@ -218,7 +218,7 @@ def _by_polynomials(
 
 
 def _polynomial(t: Floats, y: Floats) -> tuple[Legendre | None, Floats]:
-    """The one with the best Bayesian information criterion, if what it leaves looks like noise."""
+    """Fit the degree with the best BIC. The curve is None unless the residual looks white."""
     count, highest = len(t), min(len(t) // 3, _HIGHEST_DEGREE)
     waves = legendre.legvander(np.interp(t, t[[0, -1]], [-1, 1]), highest)
     triangle = compress(np.column_stack([waves, y]))
@@ -226,13 +226,13 @@ def _polynomial(t: Floats, y: Floats) -> tuple[Legendre | None, Floats]:
     degree = int(np.argmin(count * np.log(left) + 2 * np.log(count + 4) * np.arange(highest + 1)))
     curve = Legendre.fit(t, y, degree)
     rest = y - curve(t)
-    echoes = [abs(rest[k:] @ rest[:-k]) / count / left[degree] for k in (1, 2, 3)]
+    autocorrelation = [abs(rest[k:] @ rest[:-k]) / count / left[degree] for k in (1, 2, 3)]
     exact = left[degree] < 1e-20
-    return curve if exact or (count >= 12 and max(echoes) < 0.6) else None, rest
+    return curve if exact or (count >= 12 and max(autocorrelation) < 0.6) else None, rest
 
 
 def _plain(t: Floats, y: Floats, order: int) -> Floats:
-    """Local polynomials on as many samples as the default kernel has."""
+    """Differentiate by local polynomial fits, as long as the default kernel."""
     length = min(design(order, mode="centered").length, len(t))
     first = np.clip(np.arange(len(t)) - length // 2, 0, len(t) - length)
     around = first[:, None] + np.arange(length)

@@ -10,10 +10,11 @@ from slopeline.tuning.arrays import Floats
 
 
 def roundings(weights: Floats, order: int, lag: int, first: int = 0) -> Iterator[Kernel]:
-    """Ever finer integer versions of `weights`, from the shift `first` on, each of them exact.
+    """Yield ever finer integer versions of `weights`, from the shift `first` on.
 
-    Taps are exact just when their running sum, taken `order + 1` times, settles at 1. So round
-    that sum and take its differences; this also pushes the rounding away from low frequencies.
+    Taps are exact on polynomials if and only if their running sum, taken `order + 1` times, settles
+    at 1. So round that sum and take its differences. This also shapes the rounding error away from
+    low frequencies.
     """
     # In whole numbers: the sum is up to 2**50 times a long kernel's taps, too much for a float.
     summed = np.array([round(ldexp(weight, 128)) for weight in weights.tolist()], dtype=object)

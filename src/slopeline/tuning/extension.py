@@ -1,4 +1,4 @@
-"""The likeliest motion beyond the end of a run of samples, given its spectrum.
+"""Extrapolates the likeliest motion beyond the end of a run of samples, given its spectrum.
 
 A centered smoother that runs on into this extension gives the best estimate that the samples
 allow, right up to the last of them.
@@ -10,29 +10,31 @@ from slopeline.tuning.arrays import Floats, cubic
 from slopeline.tuning.centered import power_near
 from slopeline.tuning.spectrum import Spectrum
 
-_POINTS = 24  # in a cycle of the crossover frequency; the samples are averaged down to so many
-_HIGHEST = 4.0  # times the crossover frequency; there is no motion to speak of beyond
+_POINTS = 24  # per cycle at the motion's bandwidth; the samples are averaged down to so many
+_HIGHEST = 4.0  # times the motion's bandwidth; above that, motion is negligible
 
 
 class Extension:
-    """Fits waves of the sizes that the spectrum expects, and a polynomial that is left free."""
+    """Fits sinusoids, with the spectrum as their prior, and an unconstrained polynomial."""
 
     def __init__(self, spectrum: Spectrum, order: int, reach: int) -> None:
         self._reach = reach
         self._degree = max(order, 1)
-        self._group = max(int(1 / (_POINTS * spectrum.crossover)), 1)
+        self._group = max(int(1 / (_POINTS * spectrum.bandwidth)), 1)
         period = 6 * reach  # twice the span of the samples used and the extension
-        count = int(min(_HIGHEST * spectrum.crossover, 0.5) * period)
+        count = int(min(_HIGHEST * spectrum.bandwidth, 0.5) * period)
         self._frequency = np.arange(1, max(count, 2) + 1) / period
-        level = np.interp(spectrum.crossover, spectrum.frequency, spectrum.noise) / 2
+        level = np.interp(spectrum.bandwidth, spectrum.frequency, spectrum.noise) / 2
         self._noise = float(np.sqrt(level))  # RMS, if it were white
-        self._sizes = np.tile(np.sqrt(power_near(spectrum, spectrum.motion, self._frequency)), 2)
+        self._amplitudes = np.tile(
+            np.sqrt(power_near(spectrum, spectrum.motion, self._frequency)), 2
+        )
         self._solver = (0, 0), np.zeros((0, 0))  # the latest, and what it is for
         # The extension is smooth, so a few points in each cycle describe it.
         self._future = self._basis(np.linspace(1, reach, min(reach, 1000)))
 
     def after(self, run: Floats) -> Floats:
-        """The next `reach` values."""
+        """Return the `reach` values that follow `run`."""
         group = min(self._group, max(len(run) // _POINTS, 1))
         count = min(len(run), 2 * self._reach) // group
         means = (run[-count * group :] - run[-1]).reshape(count, group).mean(axis=1)
@@ -51,10 +53,10 @@ class Extension:
         return np.asarray(np.linalg.pinv(stacked / lengths, 1e-14)[:, :count] / lengths[:, None])
 
     def _basis(self, t: Floats, group: int = 1) -> Floats:
-        """At times from the last sample, each the mean of a group of samples."""
+        """Evaluate the basis at `t` samples from the last, averaged over `group` samples."""
         u, turn = t / self._reach, 2 * np.pi * np.outer(t, self._frequency)
         spread = (group**2 - 1) / 12 / self._reach**2
         powers = [u**0, u, u**2 + spread, u**3 + 3 * u * spread][: self._degree + 1]
         mean = np.tile(np.sinc(self._frequency * group) / np.sinc(self._frequency), 2)
-        waves = np.hstack([np.cos(turn), np.sin(turn)]) * self._sizes * mean
+        waves = np.hstack([np.cos(turn), np.sin(turn)]) * self._amplitudes * mean
         return np.column_stack([*powers, waves])

@@ -1,4 +1,4 @@
-"""Least-squares taps on two sensors, exact as `kernels.fused` has it, and safe in a loop."""
+"""Fits least-squares taps on two sensors, exact as `kernels.fused` defines, and safe in a loop."""
 
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -16,21 +16,21 @@ from slopeline.kernels.fused import BIAS, sensor_gain, shortest
 from slopeline.kernels.loop import HIGHEST_CROSSOVER
 from slopeline.kernels.subspace import ExactSpace, compress
 from slopeline.tuning.agreement import Agreement
-from slopeline.tuning.arrays import Floats, history
+from slopeline.tuning.arrays import Floats, run_lengths
 from slopeline.tuning.fused_target import Target
-from slopeline.tuning.problem import STRETCHES, Problem
+from slopeline.tuning.problem import FOLDS, Problem
 from slopeline.tuning.spectrum import Spectrum
 
 _ROWS, _MIN_ROWS = 8000, 100
 _EDGES = 0, 4, 8, 16, 32, 64, 128, 256, 512, 1024  # of the taps' polynomial pieces
 _PIECE_TERMS = 4
-_NEARBY_POWER = 0.4  # of imagined motion, against the recorded one's
-_RIDGE = 0.1  # the power of imagined white noise, against that of the real noise
+_NEARBY_POWER = 0.4  # of the synthetic motion, relative to the recorded motion
+_RIDGE = 0.1  # the power of synthetic white noise, relative to the real noise
 
 
 @dataclass(frozen=True)
 class Fit:
-    """The taps on the position and on the sensor, and their RMS error on unseen stretches."""
+    """The taps on the position and on the sensor, and their cross-validated RMS error."""
 
     weights: tuple[Floats, Floats]
     error: float
@@ -64,7 +64,7 @@ class Fitter:
         longest: int,
     ) -> None:
         self._target, self._spectrum, self._basis = target, spectrum, _basis(length)
-        whole = history(np.isfinite(position + sensor)) >= longest
+        whole = run_lengths(np.isfinite(position + sensor)) >= longest
         rows = np.flatnonzero(whole & np.isfinite(sum(target.states)))
         if len(rows) < _MIN_ROWS:
             raise ConfigError(
@@ -83,12 +83,12 @@ class Fitter:
         self._problem = _Problem(0, 0, self._basis, {}, [], measures, found)
 
     def fit(self, state: int, demand: Demand | None) -> Fit | None:
-        """None if no taps meet the demand."""
+        """Fit one state's taps, or return None if none meet the demand."""
         if demand and demand.loop.crossover > HIGHEST_CROSSOVER:
             return None
         space, penalty = self._space(state), self._penalty(state)
         table = np.column_stack([self._outputs, self._wanted[state]])
-        parts = [compress(part) / sqrt(len(table)) for part in np.array_split(table, STRETCHES)]
+        parts = [compress(part) / sqrt(len(table)) for part in np.array_split(table, FOLDS)]
         ratios = replace(self._problem, order=state).ratios
         constraints = constraints_for(demand, len(self._basis), ratios) if demand else None
         if not (found := fit_within(space, compress(*parts, penalty), constraints)):
@@ -116,7 +116,7 @@ class Fitter:
         return ExactSpace(np.eye(2 * count), np.concatenate(start), np.hstack(free))
 
     def _penalty(self, state: int) -> Floats:
-        """Imagined motion near the recorded frequencies, and imagined noise on both sensors."""
+        """Return regularising rows: motion near the recorded frequencies, and sensor noise."""
         spectrum, measures = self._spectrum, self._problem.measures
         frequency = spectrum.frequency
         faster = frequency[:, None] / frequency
@@ -131,7 +131,7 @@ class Fitter:
 
 
 def _basis(length: int) -> Floats:
-    """Orthonormal columns: single taps for the newest samples, and ever longer smooth pieces."""
+    """Return an orthonormal basis: single taps for new samples, then ever longer pieces."""
     columns = []
     for start, end in pairwise([*(edge for edge in _EDGES if edge < length), length]):
         powers = np.vander(np.linspace(-1, 1, end - start), min(end - start, _PIECE_TERMS))

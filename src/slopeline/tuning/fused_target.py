@@ -1,8 +1,8 @@
-"""The best offline estimate from two sensors, which stands in for the truth when they are tuned.
+"""Makes the best offline estimate from two sensors, as the target for tuning them.
 
-It takes slow motion from the position and fast motion from the second sensor. What they disagree
-on is the noise of both: the position's, which is about flat, and the integral of the sensor's,
-which falls steeply. The handover lies where the two are equal.
+It is a complementary filter: slow motion comes from the position, and fast motion from the second
+sensor. Their difference is the noise of both: the position's, which is about flat, and the integral
+of the sensor's, which falls steeply. The handover frequency is where the two are equal.
 """
 
 from contextlib import suppress
@@ -33,13 +33,13 @@ class Target:
     errors: list[float]
     handover: float
     noise: float
-    """The position's, as a power density."""
+    """The power spectral density of the position's noise."""
 
 
 def fused_target(
     position: Floats, sensor: Floats, measures: int, found: Agreement, rate: float, room: int
 ) -> Target:
-    """`room` is the most samples that it may reach on each side."""
+    """Estimate each state, with at most `room` samples on each side."""
     sensor = sensor / found.gain
     handover, noise = _handover(position, sensor, measures, found.delay, room)
     reach = min(max(round(_CYCLES / handover), 16) + round(abs(found.delay)), room)
@@ -63,10 +63,11 @@ def fused_target(
 def _handover(
     position: Floats, sensor: Floats, measures: int, delay: float, room: int
 ) -> tuple[float, float]:
-    """The handover frequency, and the density of the position's noise there.
+    """Return the handover frequency, and the density of the position's noise there.
 
-    There the disagreement levels off, and has a valley if it is tilted by a power of f between
-    those of the two noises. A chance dip can make either sign come too low, so the higher counts.
+    It shows in the spectrum of the sensors' difference in two ways: as the knee where that levels
+    off, and as a valley once it is tilted by a power of f between those of the two noises. A chance
+    dip can put either too low, so the higher is used.
     """
     reach = min(16 + round(abs(delay)), room)
     f = _frequencies(reach)
@@ -88,17 +89,17 @@ def _handover(
 
 def _sensor_band(sensor: Floats, rate: float) -> float:
     with suppress(ConfigError):
-        return min(split_spectrum(sensor, rate).crossover, _TOP)
+        return min(split_spectrum(sensor, rate).bandwidth, _TOP)
     return _TOP
 
 
 def _frequencies(reach: int) -> Floats:
-    """Those at which `_taps` takes its gains."""
+    """Return the frequencies, in cycles per sample, at which `_taps` takes its gains."""
     return np.linspace(0, 0.5, 8 * reach + 1)[1:]
 
 
 def _taps(gains: Gains, reach: int, moments: list[int], *, taper: bool = True) -> Floats:
-    """Centered taps with about these gains above 0 Hz, and just these moments."""
+    """Design centered taps with about these gains above 0 Hz, and exactly these moments."""
     taps = np.roll(np.fft.irfft(np.r_[moments[0], gains]), reach)[: 2 * reach + 1]
     time = np.linspace(1, -1, len(taps))
     window = 1 - taper * time**6

@@ -1,9 +1,9 @@
-"""From a recorded position and a second sensor to their kernel, and what to expect of it."""
+"""Tunes a kernel for a recorded position and a second sensor, and predicts its error."""
 
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import partial
-from math import frexp, hypot, ldexp, log2
+from math import frexp, hypot, ldexp
 
 import numpy as np
 
@@ -16,15 +16,15 @@ from slopeline.tuning.agreement import Agreement, agree
 from slopeline.tuning.arrays import Floats, longest_window, rms
 from slopeline.tuning.fused_fit import Fit, Fitter
 from slopeline.tuning.fused_target import fused_target
+from slopeline.tuning.search import length_penalty
 from slopeline.tuning.spectrum import split_spectrum
 from slopeline.tuning.timing import Timing
 from slopeline.tuning.tuner import COSTLY, check_motion, costly_margins, signal_notes, usual_demand
 
 _LONGEST = 2048  # taps
 _MEMORY = 16  # cycles at the handover frequency; older samples say little more
-_LENGTH_PRICE = 1.02  # half the taps are worth this much more error,
-_LONG, _LONG_PRICE = 512, 1.05  # and beyond so many, this much
-_ODD_GAIN = 1.25
+_LONG = 512  # taps, beyond which length is penalised more
+_SUSPECT_GAIN = 1.25
 _TAP_BITS = 28
 
 
@@ -53,7 +53,7 @@ def tune_fused(
     loop: LoopSettings = UNSTATED,
     max_taps: int = MAX_TUNED_LENGTH,
 ) -> FusedTuning:
-    """As `tune`, with a `sensor` that `measures` the first or second derivative, row for row.
+    """Tune as `tune` does, with a `sensor` that `measures` derivative 1 or 2, row for row.
 
     Every state gets taps. The length, and the loop, are judged on the derivative `order`.
     """
@@ -71,8 +71,8 @@ def tune_fused(
 
     spectrum = split_spectrum(x, rate)
     notes = signal_notes(x, spectrum, rate)
-    found = agree(x, u, measures, spectrum.crossover, rate)
-    if not 1 / _ODD_GAIN < found.gain < _ODD_GAIN:
+    found = agree(x, u, measures, spectrum.bandwidth, rate)
+    if not 1 / _SUSPECT_GAIN < found.gain < _SUSPECT_GAIN:
         notes.append(
             f"The second sensor is {found.gain:.2f} times its {STATES[measures]}. The taps allow "
             "for that, but check the sensor's axis and calibration."
@@ -90,7 +90,7 @@ def tune_fused(
     }
     if not errors and asked:
         raise loop.refusal(asked, rate, partial(new_fitter(longest, longest).fit, order))
-    for length in sorted(errors, key=lambda n: errors[n] * _price(n)):
+    for length in sorted(errors, key=lambda n: errors[n] * length_penalty(n, _LONG)):
         fitter = new_fitter(length, length)
         fits = [
             fit for state in range(len(STATES)) if (fit := fitter.fit(state, demands.get(state)))
@@ -125,7 +125,7 @@ def tune_fused(
 def _on_grid(
     sensor: Floats, position: Floats, timing: Timing, by_stamps: bool, key: str
 ) -> tuple[Floats, int]:
-    """The sensor's samples, and the longest window that most of both sensors' samples allow."""
+    """Return the sensor on the grid, and the longest window that the dropouts mostly allow."""
     if np.isfinite(sensor[timing.rows]).sum() >= 100:
         samples = timing.on_grid(sensor, by_stamps=by_stamps)
         both = np.isfinite(samples + position)
@@ -141,12 +141,6 @@ def _on_grid(
 def _lengths(longest: int) -> list[int]:
     lengths = (round(longest / 2 ** (n / 2)) for n in range(16))
     return [length for length in lengths if length >= FEWEST_TAPS]
-
-
-def _price(length: int) -> float:
-    return float(
-        _LENGTH_PRICE ** log2(min(length, _LONG)) * _LONG_PRICE ** log2(max(length, _LONG))
-    )
 
 
 def _to_integers(fit: Fit, likes: Pair) -> Pair:

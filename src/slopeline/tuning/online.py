@@ -1,7 +1,7 @@
-"""The fits of a filter that tunes itself while it runs. Frequencies are in cycles a sample.
+"""Refits the kernel of a self-tuning filter. Frequencies are in cycles per sample.
 
-Each is the tuner's own fit on the recent past, with fewer lengths to choose from. Beside the
-fitted kernel runs a wide one, which follows motion that the past has not shown.
+Each refit is the tuner's fit on the recent past, with fewer lengths to choose from. A wideband
+fallback kernel runs beside the tuned one, and follows motion that the past has not shown.
 """
 
 from dataclasses import dataclass, replace
@@ -29,17 +29,17 @@ MAX_TAPS = 2049
 
 # By order, in Hz and at most in cycles a sample.
 _USUAL_CROSSOVER = (6.0, 0.01), (6.0, 0.01), (1.0, 0.005), (0.5, 0.0025)
-_WIDE_BANDWIDTH = (20.0, 0.04), (12.0, 0.04), (5.0, 0.03), (3.0, 0.03)
-_NARROWEST = 1 / MAX_TAPS  # of the wide kernel
-_FASTER_LOOPS = 4, 2  # times the crossover, which the wide kernel is to hold too if it can,
-_FASTEST_LOOP = 0.025  # up to this many cycles in the loop's delay and one sample period
+_FALLBACK_BANDWIDTH = (20.0, 0.04), (12.0, 0.04), (5.0, 0.03), (3.0, 0.03)
+_MIN_BANDWIDTH = 1 / MAX_TAPS  # the least bandwidth of the wideband kernel
+_FASTER_LOOPS = 4, 2  # times the crossover: loops that the fallback should also keep safe,
+_FASTEST_LOOP = 0.025  # up to this crossover times (loop delay + 1 sample)
 _REST_WINDOW = 0.45  # periods of the crossover
 _MEMORY = 3.0, 3.0, 1.0, 1.0  # by order, in cycles at the motion's bandwidth
 _ROWS = 3000  # to fit on
 _FEWEST = 100  # samples
 _LENGTHS = 3  # to choose from
-_LIVELY = 50.0  # times the noise; a smaller range is only the quiver of a machine at rest
-_SLACK = 1.5  # times the rare differences of the past between the two kernels
+_ACTIVE_RANGE = 50.0  # times the noise; a signal with a smaller range is at rest
+_DEVIATION_MARGIN = 1.5  # times the 99.9th percentile of the two kernels' past difference
 _PRECISION = 1e-5  # of the integer taps
 
 
@@ -56,7 +56,7 @@ class Past:
     closes_loop: bool
     """If not, the demand only limits the kernel of a sensor at rest."""
     weighs_margins: bool
-    """Whether to find out what the demand costs."""
+    """Whether to compute how much error the demand adds."""
 
 
 @dataclass(frozen=True)
@@ -65,19 +65,19 @@ class Refit:
     """None: the past shows too little, so the current one stays."""
     bandwidth: float = 0.0
     leash: float = 0.0
-    """How far its estimates may stray from the wide kernel's, for a step of 1."""
+    """The maximum deviation of its estimates from the wideband kernel's, per sample period."""
     cost: float = 1.0
-    """Its error over that of a kernel with no margins, if that was asked for."""
+    """Its error relative to that of a kernel with no margins, if that was asked for."""
 
 
 def default_demand(order: int, rate: float) -> Demand:
-    """Return the margins that are kept where nothing is said of a loop. `rate` is in Hz."""
+    """Return the margins to keep when no loop is stated. `rate` is in Hz."""
     hertz, most = _USUAL_CROSSOVER[order]
     return Demand.rigid(order, min(hertz / rate, most))
 
 
 def mean_step(t: Ints) -> float:
-    """Return the mean time between rising stamps, without their gaps and bursts."""
+    """Return the mean sample period in ns, ignoring gaps and bursts."""
     steps = np.diff(t)
     usual = np.sort(steps)[len(steps) // 2]
     return float(steps[np.abs(steps - usual) <= usual / 2].mean()) or 1.0
@@ -87,15 +87,15 @@ def mean_step(t: Ints) -> float:
 def wide_kernel(demand: Demand, rate: float) -> Kernel | None:
     """Return a kernel that meets the demand and follows fast motion, or None if there is none."""
     order, loop = demand.order, demand.loop
-    hertz, most = _WIDE_BANDWIDTH[order]
-    bandwidth = max(min(hertz / rate, most), _NARROWEST)
+    hertz, most = _FALLBACK_BANDWIDTH[order]
+    bandwidth = max(min(hertz / rate, most), _MIN_BANDWIDTH)
     if order == 1 and (loop.span or loop.delay):
-        return _wide_velocity(demand, bandwidth)
+        return _wideband_velocity(demand, bandwidth)
     while bandwidth < 1 and loop.crossover < 0.5:
         band = specify(order, bandwidth=bandwidth)
         assert isinstance(band, Band)
         kernel = band.at(1.0)[0]
-        # Exact on one power less, a kernel lags a little, but overshoots far less.
+        # With one degree less, a kernel lags a little, but overshoots far less.
         plainer = design(order, length=kernel.length, degree=order, family="savgol")
         for candidate in kernel, plainer:
             if candidate.length <= MAX_TAPS and demand.is_met(candidate.weights):
@@ -104,8 +104,8 @@ def wide_kernel(demand: Demand, rate: float) -> Kernel | None:
     return quietest_safe(demand, _shape(order), most=MAX_TAPS)
 
 
-def _wide_velocity(demand: Demand, bandwidth: float) -> Kernel | None:
-    """It is the fallback where a loop is not as stated, so try to hold faster and softer ones."""
+def _wideband_velocity(demand: Demand, bandwidth: float) -> Kernel | None:
+    """Design the velocity fallback: if possible, safe in faster and more flexible loops too."""
     loop = demand.loop
     fastest = min(_FASTEST_LOOP / (loop.delay + 1), bandwidth)
     faster = [max(min(times * loop.crossover, fastest), loop.crossover) for times in _FASTER_LOOPS]
@@ -120,12 +120,12 @@ def _wide_velocity(demand: Demand, bandwidth: float) -> Kernel | None:
 
 
 def _shape(order: int) -> Shape:
-    """A loop turns any delay of its position or velocity into a tracking error."""
+    """Return the shape. Position and velocity get no delay, which would be a tracking error."""
     return Shape(order, order + 1 if order < 2 else order)
 
 
 def refit(past: Past) -> Refit:
-    """With no motion to learn from, it gives the quietest safe kernel, on a short leash."""
+    """Fit a kernel. At rest, it is the quietest safe one, with a small maximum deviation."""
     present, demand = np.isfinite(past.values), past.demand
     if present.sum() < _FEWEST:
         return Refit()
@@ -144,12 +144,14 @@ def refit(past: Past) -> Refit:
         kernel = as_integers(_at_rest(past) if weights is None else weights, demand.order)
         if past.closes_loop and not demand.is_met(kernel.weights):
             return Refit()
-        leash = _leash(samples, kernel.weights, past.wide, is_proven=weights is not None)
-        return Refit(kernel, kernel.bandwidth(), unit * leash, cost)
+        max_deviation = _max_deviation(
+            samples, kernel.weights, past.wide, is_proven=weights is not None
+        )
+        return Refit(kernel, kernel.bandwidth(), unit * max_deviation, cost)
 
 
 def as_integers(weights: Floats, order: int) -> Kernel:
-    """Exact taps over a power of two, as a kernel file holds them."""
+    """Round to exact integer taps over a power of two, as a kernel file holds them."""
     rounding = 2**order * len(weights) ** 0.5  # the size of its errors, at a shift of 0
     shift = ceil(log2(rounding / (_PRECISION * float(np.linalg.norm(weights)))))
     return next(roundings(weights, order, 0, min(shift, MAX_SHIFT)))
@@ -166,11 +168,11 @@ def _best(samples: Floats, past: Past) -> tuple[Floats | None, float]:
     """Return the best taps, if there is motion to fit them to, and the cost of their margins."""
     order, present = past.demand.order, np.isfinite(samples)
     spectrum = split_spectrum(samples, past.rate)
-    if _LIVELY * max(spectrum.noise_rms, _rounding(samples)) > 1:
+    if _ACTIVE_RANGE * max(spectrum.noise_rms, _quantisation_noise(samples)) > 1:
         return None, 1.0
     smoother = design_centered(spectrum, order, longest_window(present, 0.7) // 2)
     target = smoother.apply(samples)
-    useful = max(round(_MEMORY[order] / spectrum.crossover), 34)
+    useful = max(round(_MEMORY[order] / spectrum.bandwidth), 34)
     longest = min(useful, longest_window(present, 0.75), MAX_TAPS)
     problem = pose(samples, target, order, 0, range(order + 3, longest + 1), _ROWS)
     lengths, degree = sorted(problem.spaces)[::-2][:_LENGTHS][::-1], _shape(order).degree
@@ -187,19 +189,19 @@ def _best(samples: Floats, past: Past) -> tuple[Floats | None, float]:
     return candidates[int(errors.argmin())], cost
 
 
-def _leash(samples: Floats, tuned: Floats, wide: Floats, is_proven: bool) -> float:
-    """A kernel that has proven better on the past may differ from the wide one as it did there."""
-    taps = np.zeros(max(len(tuned), len(wide)))
+def _max_deviation(samples: Floats, tuned: Floats, wideband: Floats, is_proven: bool) -> float:
+    """Return the clamp's limit: the kernels' past difference if `is_proven`, or the noise's."""
+    taps = np.zeros(max(len(tuned), len(wideband)))
     taps[: len(tuned)] += tuned
-    taps[: len(wide)] -= wide
+    taps[: len(wideband)] -= wideband
     # An encoder at rest shows none of the noise that it will have once it moves.
-    least = 3 * float(np.linalg.norm(taps)) * _rounding(samples)
+    least = 3 * float(np.linalg.norm(taps)) * _quantisation_noise(samples)
     apart = np.abs(convolve(samples, taps))
     apart = apart[np.isfinite(apart) & is_proven]
-    return _SLACK * max(float(np.quantile(apart, 0.999)) if len(apart) else 0.0, least)
+    return _DEVIATION_MARGIN * max(float(np.quantile(apart, 0.999)) if len(apart) else 0.0, least)
 
 
-def _rounding(samples: Floats) -> float:
-    """The RMS error of an encoder whose count is the smallest step."""
+def _quantisation_noise(samples: Floats) -> float:
+    """Return the RMS quantisation error, taking the smallest change as one LSB."""
     steps = np.abs(np.diff(samples))
     return float(steps[steps > 0].min(initial=1.0) / 12**0.5)

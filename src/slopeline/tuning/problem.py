@@ -1,4 +1,4 @@
-"""The least-squares problem for one lag, boiled down so that hundreds of fits cost little.
+"""Sets up the least-squares problem for one lag, QR-compressed so that many fits cost little.
 
 A shorter kernel only leaves out the last of `Pieces`, so one pass over the recording serves every
 length.
@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 
 from slopeline.errors import ConfigError
 from slopeline.kernels.subspace import ExactSpace, Pieces, compress, responses
-from slopeline.tuning.arrays import Floats, Indices, delayed, history
+from slopeline.tuning.arrays import Floats, Indices, delayed, run_lengths
 
-STRETCHES = 5
+FOLDS = 5
 
 _MIN_ROWS = 60
 _BATCH = 1 << 15  # samples gathered at once, so that they stay in the cache
@@ -24,24 +24,24 @@ _BATCH = 1 << 15  # samples gathered at once, so that they stay in the cache
 class Problem:
     """Equations `row[:-1] @ coefficients = row[-1]`, where the taps are `basis @ coefficients`.
 
-    `stretches` holds them for consecutive parts of the recording, scaled so that the squared
-    errors of all parts add up to the mean squared error.
+    `folds` holds them for consecutive parts of the recording, for cross-validation. They are scaled
+    so that the squared errors of all parts add up to the mean squared error.
     """
 
     order: int
     lag: int
     basis: Floats
     spaces: dict[int, ExactSpace]  # by length
-    stretches: list[Floats]
+    folds: list[Floats]
 
     def error(self, coefficients: list[Floats]) -> float:
-        """The RMS error when each stretch is run through its own coefficients."""
-        pairs = zip(self.stretches, coefficients, strict=True)
+        """Return the RMS error when each fold is run through its own coefficients."""
+        pairs = zip(self.folds, coefficients, strict=True)
         misses = [rows[:, : len(used)] @ used - rows[:, -1] for rows, used in pairs]
         return float(np.linalg.norm(np.concatenate(misses)))
 
     def response(self, frequency: Floats, *, delay: bool = False) -> NDArray[np.complex128]:
-        """Each basis vector's complex gain: with its `delay`, or against the sample `lag` ago."""
+        """Return each basis vector's complex gain. Unless `delay`, the lag's phase is removed."""
         gains = responses(self.basis, frequency)
         return gains if delay else gains * np.exp(2j * np.pi * frequency * self.lag)[:, None]
 
@@ -54,14 +54,14 @@ class Problem:
 def pose(
     values: Floats, target: Floats, order: int, lag: int, lengths: range, most_rows: int
 ) -> Problem:
-    """Set up the fit of so many taps on `values` to the `target` of `lag` samples ago."""
+    """Set up the fit of taps on `values` to `target` delayed by `lag`, for these `lengths`."""
     longest = lengths[-1]
     pieces = Pieces(longest, lag)
     ends = (end for end in pieces.by_end if end > max(order, lag) and end in lengths)
     spaces = {end: ExactSpace.of(pieces.up_to(end), order, lag) for end in ends}
 
     target = delayed(target, lag)
-    rows = np.flatnonzero((history(np.isfinite(values)) >= longest) & np.isfinite(target))
+    rows = np.flatnonzero((run_lengths(np.isfinite(values)) >= longest) & np.isfinite(target))
     if len(rows) < _MIN_ROWS:
         raise ConfigError(
             f"is too short to tune on: {len(rows)} samples lie far enough from its ends and gaps, "
@@ -69,11 +69,11 @@ def pose(
         )
     if len(rows) > most_rows:  # at random, as a fixed stride could lock on to a tone
         rows = np.sort(np.random.default_rng(0).choice(rows, most_rows, replace=False))
-    stretches = [
+    folds = [
         _equations(values, target, part, pieces.by_end, order) / np.sqrt(len(rows))
-        for part in np.array_split(rows, STRETCHES)
+        for part in np.array_split(rows, FOLDS)
     ]
-    return Problem(order, lag, pieces.basis, spaces, stretches)
+    return Problem(order, lag, pieces.basis, spaces, folds)
 
 
 def _equations(
@@ -86,7 +86,7 @@ def _equations(
 
 
 def _outputs(values: Floats, starts: Indices, offsets: Floats, piece: Floats) -> Floats:
-    """What `piece` makes of the windows at `starts`, each less its offset."""
+    """Apply the basis `piece` to the windows at `starts`, each less its offset."""
     windows, oldest_first = sliding_window_view(values, len(piece)), piece[::-1].copy()
     out = np.empty((len(starts), piece.shape[1]))
     count = _BATCH // len(piece)

@@ -1,4 +1,4 @@
-"""A process that works out the fits of `kernel: auto`, so that no sample waits for one."""
+"""Runs the refits of `kernel: auto` in a process of its own, so that no sample waits for one."""
 
 import contextlib
 import os
@@ -28,7 +28,7 @@ _LATE = (
 
 
 class Refitter:
-    """The blocks of one process share it: each calls `shared`, and later `release`."""
+    """The refit process. Blocks share it: each calls `shared`, and later `release`."""
 
     _shared: ClassVar["Refitter | None"] = None
 
@@ -57,7 +57,7 @@ class Refitter:
     def begin(
         self, live: bool, report: Report, past: Past, seconds: float
     ) -> Callable[[], Refit | None]:
-        """Samples that come faster than time passes wait for the fit. Live ones never do."""
+        """Start a refit, and return a getter for it. Only a replay, never a live feed, waits."""
         began, future = monotonic(), self._thread.submit(self._ask, past)
 
         def result() -> Refit | None:
@@ -104,7 +104,7 @@ class Refitter:
         order = past.demand.order
         kernel = Kernel(taps, denominator, order, 0, order) if taps else None
         if kernel:
-            _ = kernel.weights  # which it keeps, so that the loop need not work them out
+            _ = kernel.weights  # cached here, off the event loop
         return Refit(kernel, *figures)
 
 
@@ -124,7 +124,7 @@ def _receive(pipe: IO[bytes] | None) -> Any:
 
 
 def _serve() -> None:
-    """It ends with its input. It yields to the samples' own process, even a real-time one."""
+    """Serve refits until stdin closes, at a lower priority than the pipeline's."""
     with contextlib.suppress(AttributeError, OSError):
         os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
     os.nice(5)

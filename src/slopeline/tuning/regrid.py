@@ -1,22 +1,22 @@
-"""Samples at any times, moved to whole steps."""
+"""Resamples irregular samples onto a uniform grid. Time is in sample periods."""
 
 import numpy as np
 
 from slopeline.tuning.arrays import Floats, Indices
 
-MAX_STEP = 5  # in usual steps; across a longer one, nothing is made up
+MAX_STEP = 5  # sample periods; a longer interval is not interpolated
 
 _NEIGHBOURS = 8
 _DEGREE = 4
-_ON_TIME = 1e-4  # of a step
+_ON_TIME = 1e-4  # sample periods
 _CHUNK = 4096  # points, so that their neighbours stay in the cache
 
 
 def regrid(times: Floats, values: Floats, count: int) -> Floats:
-    """The values at the times 0 to `count - 1`, with NaN where no samples are near.
+    """Return the values at the times 0 to `count - 1`, with NaN where no sample is near.
 
-    Each is the nearest sample, slid along a local polynomial. Interpolation would average
-    neighbours, and the sensor would seem quieter than it is. This way each value keeps its noise.
+    Each is the nearest sample, moved along a local polynomial, so it keeps its own noise.
+    Interpolation would average neighbours, and the sensor would seem quieter than it is.
     """
     result = np.full(count, np.nan)
     slots = np.rint(times).astype(np.intp)
@@ -36,12 +36,14 @@ def regrid(times: Floats, values: Floats, count: int) -> Floats:
     grid, nearest = grid[inside], nearest[inside]
     for at in range(0, len(grid), _CHUNK):
         part = slice(at, at + _CHUNK)
-        result[grid[part]] = _slid(times, values, grid[part], nearest[part], first[part])
+        result[grid[part]] = _moved_to_grid(times, values, grid[part], nearest[part], first[part])
     return result
 
 
-def _slid(times: Floats, values: Floats, grid: Indices, nearest: Indices, first: Indices) -> Floats:
-    """The fit takes one step along each polynomial that is orthogonal on the neighbours."""
+def _moved_to_grid(
+    times: Floats, values: Floats, grid: Indices, nearest: Indices, first: Indices
+) -> Floats:
+    """Move the nearest samples onto the grid, by a fit of discrete orthogonal polynomials."""
     around = first + np.arange(_NEIGHBOURS)[:, None]
     own = times[nearest] - grid
     u = np.vstack([times[around] - grid, 0 * own, own])

@@ -1,8 +1,8 @@
-"""Choose the length by the error on stretches that the fit did not see.
+"""Chooses a kernel's length by cross-validation.
 
-A plain fit learns that the motion never holds other frequencies than the recording's, and pays
-dearly on the day that it does. So it is also given imagined motion, like the recorded one but
-spread to its neighbouring frequencies, which the taps must follow.
+A plain fit assumes that the motion never has other frequencies than the recording's, and errs badly
+when it does. So it is regularised with synthetic motion: the recorded spectrum, spread to
+neighbouring frequencies, which the taps must also follow.
 """
 
 from collections.abc import Iterator
@@ -16,12 +16,12 @@ from slopeline.kernels.demand import Demand
 from slopeline.kernels.for_loop import constraints_for
 from slopeline.kernels.subspace import compress
 from slopeline.tuning.arrays import Floats
-from slopeline.tuning.problem import STRETCHES, Problem
+from slopeline.tuning.problem import FOLDS, Problem
 from slopeline.tuning.spectrum import Spectrum
 
-_NEARBY_POWER = 0.4  # the imagined motion's power against the recorded one's
-_LENGTH_PRICE = 1.02  # half the taps are worth this much more error,
-_LONG, _LONG_PRICE = 64, 1.05  # and beyond so many, this much
+_NEARBY_POWER = 0.4  # of the synthetic motion, relative to the recorded motion
+_LENGTH_PENALTY = 1.02  # twice the taps must cut the error by this factor,
+_LONG, _LONG_PENALTY = 64, 1.05  # and beyond so many taps, by this one
 _PATIENCE = 4  # longer kernels in a row that gain next to nothing, after which the search ends
 
 
@@ -36,39 +36,39 @@ class Choice:
 def choose(
     problem: Problem, spectrum: Spectrum, demand: Demand | None, max_gain: float | None
 ) -> Choice | None:
-    """The best taps for their length. None if none meets both conditions."""
+    """Return the best taps, with length penalised. None if none meets both constraints."""
     fits: list[Choice] = []
     least, idle = inf, 0
     for fit in _fits(problem, spectrum, demand, max_gain):
         fits.append(fit)
         # A kernel that is short against the motion's period has not shown what length can do.
-        long = (len(fit.weights) - problem.lag) * spectrum.crossover > 0.5
+        long = (len(fit.weights) - problem.lag) * spectrum.bandwidth > 0.5
         idle = idle + 1 if long and fit.error > 0.99 * least else 0
         least = min(least, fit.error)
         if idle == _PATIENCE:
             break
-    fits.sort(key=lambda fit: fit.error * _price(len(fit.weights)))
+    fits.sort(key=lambda fit: fit.error * length_penalty(len(fit.weights)))
     return next((fit for fit in fits if not demand or demand.is_met(fit.weights)), None)
 
 
-def _price(length: int) -> float:
+def length_penalty(length: int, long: int = _LONG) -> float:
     return float(
-        _LENGTH_PRICE ** log2(min(length, _LONG)) * _LONG_PRICE ** log2(max(length, _LONG))
+        _LENGTH_PENALTY ** log2(min(length, long)) * _LONG_PENALTY ** log2(max(length, long))
     )
 
 
 def _fits(
     problem: Problem, spectrum: Spectrum, demand: Demand | None, max_gain: float | None
 ) -> Iterator[Choice]:
-    """For each length, the fit to all stretches and the error of fits that each left one out."""
+    """Yield, for each length, the fit to all folds and its leave-one-fold-out error."""
     penalty = compress(
         sqrt(_NEARBY_POWER) * _nearby_motion(problem, spectrum), _ridge(problem, spectrum)
     )
-    whole = compress(*problem.stretches, penalty)
-    scale = sqrt(STRETCHES / (STRETCHES - 1))
+    whole = compress(*problem.folds, penalty)
+    scale = sqrt(FOLDS / (FOLDS - 1))
     others = [
-        compress(*(scale * rows for rows in problem.stretches if rows is not unseen), penalty)
-        for unseen in problem.stretches
+        compress(*(scale * rows for rows in problem.folds if rows is not unseen), penalty)
+        for unseen in problem.folds
     ]
     constraints = constraints_for(demand, len(problem.basis), problem.ratios) if demand else None
     for space in problem.spaces.values():
@@ -78,20 +78,20 @@ def _fits(
 
 
 def _nearby_motion(problem: Problem, spectrum: Spectrum) -> Floats:
-    """Equations that ask for the ideal derivative of the imagined motion."""
+    """Return equations that ask for the ideal derivative of the synthetic motion."""
     frequency = spectrum.frequency
     power = spectrum.motion * spectrum.widths
     faster = frequency[:, None] / frequency
     # Played faster, motion gets smaller: the power of its derivative falls 24 dB an octave.
     spread = np.minimum(faster, 1 / faster) ** np.where(faster > 1, 2 * problem.order + 8, 2)
-    imagined = spread @ power * spectrum.widths / frequency
+    synthetic = spread @ power * spectrum.widths / frequency
     ideal = (2j * np.pi * frequency) ** problem.order
-    rows = np.sqrt(imagined)[:, None] * np.column_stack([problem.response(frequency), ideal])
+    rows = np.sqrt(synthetic)[:, None] * np.column_stack([problem.response(frequency), ideal])
     return compress(rows.real, rows.imag)
 
 
 def _ridge(problem: Problem, spectrum: Spectrum) -> Floats:
-    """A little imagined white noise, so that no band is trusted to stay silent."""
+    """Return equations for a little white noise, so that no band is assumed to be silent."""
     count = problem.basis.shape[1]
-    level = float(np.interp(spectrum.crossover, spectrum.frequency, spectrum.noise)) / 2
+    level = float(np.interp(spectrum.bandwidth, spectrum.frequency, spectrum.noise)) / 2
     return np.eye(count, count + 1) * sqrt(0.01 * min(level, spectrum.noise_rms**2))

@@ -1,6 +1,6 @@
-"""Split a recording's spectrum into motion and noise. Frequencies are in cycles per sample.
+"""Splits a recording's spectrum into motion and noise. Frequencies are in cycles per sample.
 
-No recording says which of its wiggles are real, so this rests on one assumption: forces are
+A recording cannot show which variation is real, so this rests on one assumption: forces are
 bounded, which makes the spectrum of motion end in a steeper fall than that of noise. The spectrum,
 tilted by a power of f between the two, has a valley where the one gives way to the other.
 
@@ -21,13 +21,13 @@ from slopeline.tuning.density import density
 Hump = tuple[int, int]  # the indices of a peak and of the valley after it
 
 _FASTEST_MOTION = 0.25  # a hump with fewer than 4 samples a cycle is an artefact of sampling
-# Powers of f below and above the bend. The second pair is for signals that are no position.
+# Powers of f below and above the knee. The second pair is for signals that are no position.
 _TILTS = ((2.4, 5.0), (1.0, 1.0))
-_BEND = 0.05, 0.12  # at least and at most; within that, it lies at
+_KNEE = 0.05, 0.12  # at least and at most; within that, it lies at
 _USUAL_MOTION = 14.0  # Hz, up to which machines and people commonly move
-# A hump falls by at least this factor. Chance makes smaller ones, and so do filters above the bend.
+# A hump falls by at least this factor. Chance makes smaller ones, and so do filters above the knee.
 _CLEAR_FALL = 4.0, 10.0
-_LEAST_FALL = 7.0  # the power of f by which motion's share is taken to fall beyond the crossover
+_LEAST_FALL = 7.0  # the least power of f by which motion's share falls above its bandwidth
 _FAINT = 1e-3  # of the motion's power; a hump this faint is interference if it lies apart:
 _FAR = 30.0  # by this factor in frequency,
 _MAINS = 45.0  # or by an octave, from this many hertz up
@@ -39,7 +39,7 @@ _STILL = (
 
 @dataclass(frozen=True)
 class Spectrum:
-    """One-sided power densities of `motion` and `noise`, which are equal at `crossover`.
+    """One-sided power densities of `motion` and `noise`, which are equal at `bandwidth`.
 
     `tone` is the frequency of a hump that may be a vibration, but that counts as noise.
     """
@@ -47,12 +47,12 @@ class Spectrum:
     frequency: Floats
     motion: Floats
     noise: Floats
-    crossover: float
+    bandwidth: float
     tone: float | None
 
     @property
     def widths(self) -> Floats:
-        """The band that each frequency stands for."""
+        """The width of each frequency bin."""
         return np.gradient(self.frequency)
 
     @property
@@ -78,42 +78,44 @@ def split_spectrum(
     humps = _clear_humps(frequency, power, rate)
     (peak, valley), tone = _last_motion(frequency, power, humps, values, rate)
     level = _noise_level(frequency, power, valley)
-    crossover, fall = _crossing(frequency, power, peak, 2 * level, valley)
+    bandwidth, fall = _crossing(frequency, power, peak, 2 * level, valley)
 
-    ratio = frequency / crossover
+    ratio = frequency / bandwidth
     motion_above = power / (1 + np.maximum(ratio, 1) ** fall)
     noise_below = np.minimum(level, power / 2)
     motion = np.where(ratio > 1, motion_above, power - noise_below)
     noise = np.where(ratio > 1, power - motion_above, noise_below)
-    return Spectrum(frequency, motion, noise, crossover, tone)
+    return Spectrum(frequency, motion, noise, bandwidth, tone)
 
 
-def _rounding_power(values: Floats) -> float:
-    """The power of an encoder's rounding, which comes as tones while its speed is steady.
+def _quantisation_power(values: Floats) -> float:
+    """Return the power of an encoder's quantisation, which comes as tones at a steady speed.
 
-    A count shows best in the second differences, as those stay small at any speed.
+    The LSB shows best in the second differences, as those stay small at any speed.
     """
-    bends = np.abs(np.diff(values, 2))[:: len(values) // 20_000 + 1]
-    bends = bends[bends > 1e-3 * np.nanmean(bends)]
-    if not len(bends):
+    second_differences = np.abs(np.diff(values, 2))[:: len(values) // 20_000 + 1]
+    second_differences = second_differences[
+        second_differences > 1e-3 * np.nanmean(second_differences)
+    ]
+    if not len(second_differences):
         return 0.0
-    counts = bends / np.quantile(bends, 0.05)
+    counts = second_differences / np.quantile(second_differences, 0.05)
     whole = np.abs(counts - np.round(counts)) < 0.1
-    return float(np.quantile(bends, 0.05)) ** 2 / 12 if whole.mean() > 0.8 else 0.0
+    return float(np.quantile(second_differences, 0.05)) ** 2 / 12 if whole.mean() > 0.8 else 0.0
 
 
-def _swing_power(values: Floats) -> float:
-    """About a straight line. The spectrum understates it if there are only a few moves."""
+def _detrended_power(values: Floats) -> float:
+    """Return the variance about a straight line, which the PSD understates for few moves."""
     rows = np.flatnonzero(np.isfinite(values))[:: len(values) // 20_000 + 1]
     return float(np.var(values[rows] - np.polyval(np.polyfit(rows, values[rows], 1), rows)))
 
 
 def _clear_humps(frequency: Floats, power: Floats, rate: float) -> list[Hump]:
-    bend = np.clip(_USUAL_MOTION / rate, *_BEND)
-    below = frequency < bend
+    knee = np.clip(_USUAL_MOTION / rate, *_KNEE)
+    below = frequency < knee
     for tilts in _TILTS:
         humps = _humps(
-            power * (frequency / bend) ** np.where(below, *tilts), np.where(below, *_CLEAR_FALL)
+            power * (frequency / knee) ** np.where(below, *tilts), np.where(below, *_CLEAR_FALL)
         )
         humps = [(peak, valley) for peak, valley in humps if frequency[peak] < _FASTEST_MOTION]
         if humps and power[: humps[-1][1]].max() > 30 * np.median(power[humps[-1][1] :]):
@@ -124,9 +126,9 @@ def _clear_humps(frequency: Floats, power: Floats, rate: float) -> list[Hump]:
 def _last_motion(
     frequency: Floats, power: Floats, humps: list[Hump], values: Floats, rate: float
 ) -> tuple[Hump, float | None]:
-    """The last hump that is motion, and the frequency of the first that is interference."""
+    """Return the last hump that is motion, and the frequency of interference above it."""
     energy = power * np.gradient(frequency)
-    rounding, whole = _rounding_power(values), _swing_power(values)
+    rounding, whole = _quantisation_power(values), _detrended_power(values)
     last = humps[0]
     tone = None
     for (_, start), (peak, valley) in pairwise(humps):
@@ -142,7 +144,7 @@ def _last_motion(
 
 
 def _humps(curve: Floats, clear: Floats) -> list[Hump]:
-    """Each peak that has a clear fall after it, with the lowest point before the next one."""
+    """Return each peak that has a clear fall after it, with the valley before the next."""
     humps: list[Hump] = []
     peak = 0
     for index, height in enumerate(curve):
@@ -157,7 +159,7 @@ def _humps(curve: Floats, clear: Floats) -> list[Hump]:
 
 
 def _noise_level(frequency: Floats, power: Floats, valley: int) -> float:
-    """The noise's density at the valley, from the octave above. Medians keep a tone out of it."""
+    """Extrapolate the noise density to the valley from the octave above, robustly to tones."""
     ratio = frequency / frequency[valley]
     above = (ratio > 1.3) & (ratio < 3)
     if above.sum() < 4:
@@ -171,7 +173,7 @@ def _noise_level(frequency: Floats, power: Floats, valley: int) -> float:
 def _crossing(
     frequency: Floats, power: Floats, peak: int, height: float, valley: int
 ) -> tuple[float, float]:
-    """Where the spectrum sinks to `height` near the valley, and by what power of f it falls."""
+    """Return where the spectrum falls to `height` near the valley, and its log-log slope."""
     x, y = np.log(frequency), np.log(power / height)
     low = np.flatnonzero(y[valley:] <= 0)
     after = valley + int(low[0])

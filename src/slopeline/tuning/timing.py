@@ -1,4 +1,4 @@
-"""From stamped rows to a uniform grid, and whether the stamps or a fixed rate tell the truth."""
+"""Puts rows on a uniform grid, and tests whether they follow their timestamps or a fixed rate."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -11,21 +11,21 @@ from slopeline.errors import ConfigError
 from slopeline.tuning.arrays import Floats, Indices
 from slopeline.tuning.regrid import MAX_STEP, regrid
 
-Clock = Literal["uniform", "fixed rate", "stamps", "unclear"]
+ClockVerdict = Literal["uniform", "fixed rate", "stamps", "unclear"]
 
 _MIN_ROWS = 100
-_STEADY = 1e-4  # of a step: less jitter than this is only the stamps' rounding
+_MIN_JITTER = 1e-4  # sample periods; less jitter than this is only the timestamps' rounding
 _HORIZON = 64  # rows within which late ones have caught up
 _STUCK = "the stamps hardly advance. Name the right column with --time."
 
 
 @dataclass(frozen=True)
 class Timing:
-    """Where the rows of a recording lie in time, counted in steps of `1 / rate`.
+    """The times of a recording's rows, in sample periods of `1 / rate` seconds.
 
-    `rows` are the ones in use; `dropped` counts those that repeat a stamp or step back. `slots`
-    are their places if the sensor ticks at a fixed rate, and `times` their stamps. Long gaps are
-    shortened in both. `jitter` is the RMS unevenness of a step, in seconds.
+    `rows` are the ones in use; `dropped` counts those whose timestamp repeats or steps back.
+    `slots` are their grid indices if the sensor has a fixed rate, and `times` their timestamps.
+    Long gaps are shortened in both. `jitter` is the RMS variation of the period, in seconds.
     """
 
     rate: float
@@ -41,10 +41,10 @@ class Timing:
         return cls(rate, np.arange(count), np.arange(count), np.arange(count, dtype=np.float64))
 
     @classmethod
-    def from_stamps(cls, stamps_ns: NDArray[np.int64], *, ticking: bool = False) -> "Timing":
-        """`ticking` says that the rate is known to be fixed, so that equal stamps are a burst."""
+    def from_stamps(cls, stamps_ns: NDArray[np.int64], *, fixed_rate: bool = False) -> "Timing":
+        """Analyse timestamps. With `fixed_rate`, equal ones are a burst and are kept."""
         _check_count(len(stamps_ns))
-        rows = np.arange(len(stamps_ns)) if ticking else _advancing(stamps_ns)
+        rows = np.arange(len(stamps_ns)) if fixed_rate else _advancing(stamps_ns)
         if len(rows) < _MIN_ROWS:
             raise ConfigError(_STUCK)
         dropped = len(stamps_ns) - len(rows)
@@ -64,13 +64,14 @@ class Timing:
         times = np.r_[0, np.cumsum(steps)] / stretch
         return cls(1 / (step * stretch), rows, slots, times, jitter, dropped)
 
-    def judge(self, values: Floats) -> Clock:
-        """Say which clock the values follow.
+    def judge(self, values: Floats) -> ClockVerdict:
+        """Test whether the values were sampled at their timestamps or at a fixed rate.
 
-        Were they sampled at the stamps, then a late one would be further along by its lateness
-        times the speed. So regress their fast wiggles on that product: 1 means stamps, 0 a rate.
+        If at the timestamps, a late sample is further along by its lateness times the speed. So
+        regress the values' fifth differences on that product: a slope of 1 means timestamps, 0 a
+        fixed rate.
         """
-        if self.jitter * self.rate < _STEADY:
+        if self.jitter * self.rate < _MIN_JITTER:
             return "uniform"
         values = values[self.rows]
         speed = (values[5:] - values[:-5]) / np.maximum(self.times[5:] - self.times[:-5], 1)
@@ -82,13 +83,15 @@ class Timing:
             return "unclear"
         slope = (expected @ seen) / (expected @ expected)
         # Neighbouring differences share their samples, which about doubles the standard error.
-        doubt = 2 * np.linalg.norm(expected * (seen - slope * expected)) / (expected @ expected)
-        if abs(slope - 0.5) < 2 * doubt or doubt > 0.5:
+        standard_error = (
+            2 * np.linalg.norm(expected * (seen - slope * expected)) / (expected @ expected)
+        )
+        if abs(slope - 0.5) < 2 * standard_error or standard_error > 0.5:
             return "unclear"
         return "stamps" if slope > 0.5 else "fixed rate"
 
     def on_grid(self, values: Floats, *, by_stamps: bool) -> Floats:
-        """The values at whole steps, with short holes bridged and long ones left missing."""
+        """Return the values on the grid, with short dropouts bridged and long ones left missing."""
         values = values[self.rows]
         times = self.times if by_stamps else self.slots.astype(np.float64)
         present = np.isfinite(values)
@@ -98,14 +101,14 @@ class Timing:
             )
         return regrid(times[present], values[present], round(times[-1]) + 1)
 
-    def unbroken(self, values: Floats, *, ticking: bool) -> NDArray[np.bool_]:
-        """For each slot, whether a running kernel's window may span it.
+    def unbroken(self, values: Floats, *, fixed_rate: bool) -> NDArray[np.bool_]:
+        """Return, for each slot, whether a running kernel's window may span it.
 
-        None spans a missing value or a long gap, nor any lost sample if the rate is `ticking`.
+        No window spans a missing value or a long gap, nor any lost sample at a `fixed_rate`.
         """
         usable = np.ones(self.slots[-1] + 1, dtype=np.bool_)
         usable[self.slots[~np.isfinite(values[self.rows])]] = False
-        usable[self.slots[:-1][np.diff(self.slots) > (1 if ticking else MAX_STEP)] + 1] = False
+        usable[self.slots[:-1][np.diff(self.slots) > (1 if fixed_rate else MAX_STEP)] + 1] = False
         return usable
 
 
@@ -118,7 +121,7 @@ def _check_count(count: int) -> None:
 
 
 def _advancing(stamps: NDArray[np.int64]) -> Indices:
-    """The rows that are later than the one before."""
+    """Return the rows that are later than the one before."""
     return np.flatnonzero(np.r_[True, np.diff(stamps) > 0])
 
 
@@ -136,7 +139,7 @@ def _usual_step(seconds: Floats) -> float:
 
 
 def _lost(steps: Floats) -> Indices:
-    """The samples lost in each step. A late row is no loss: those after it catch up again."""
+    """Count the samples lost in each interval. A late row is no loss if later ones catch up."""
     lateness = np.r_[0, np.cumsum(steps - 1)]
     ahead = sliding_window_view(np.pad(lateness, (0, _HORIZON), mode="edge"), _HORIZON + 1)
     # Jitter shrinks this: it compares one row before a loss with the earliest of many after it.

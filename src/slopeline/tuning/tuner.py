@@ -1,4 +1,4 @@
-"""From one recorded channel to its kernel, and what to expect of it."""
+"""Tunes a kernel for one recorded channel, and predicts its error."""
 
 from dataclasses import dataclass, replace
 from math import hypot
@@ -16,10 +16,10 @@ from slopeline.tuning.exact import roundings
 from slopeline.tuning.problem import Problem, pose
 from slopeline.tuning.search import Choice, choose
 from slopeline.tuning.spectrum import Spectrum, split_spectrum
-from slopeline.tuning.timing import Clock, Timing
+from slopeline.tuning.timing import ClockVerdict, Timing
 
 MAX_LAG = SHORT // 2
-COSTLY = 2.0  # times the error, from which the margins of a loop that nobody asked for are told of
+COSTLY = 2.0  # warn if the margins of an assumed loop multiply the error by more than this
 
 _MEMORY = 6.0  # cycles at the motion's bandwidth; older samples say little more
 _ROWS = 8000  # to fit on; more would change little
@@ -47,7 +47,7 @@ class Tuning:
     size: float
     noise: float
     bandwidth: float
-    clock: Clock
+    clock: ClockVerdict
     notes: tuple[str, ...]
 
     @property
@@ -73,28 +73,28 @@ def tune(
     A `rate` declares the samples uniform, whatever their stamps say. The kernel is safe in the
     `loop`. `max_gain` caps the gain at every frequency, per second to the
     power `order`. `reference` is the derivative as another sensor measured it, row for row.
-    `max_taps` caps the length. Faults are worded to follow the channel's name.
+    `max_taps` caps the length. Error messages are worded to follow the channel's name.
     """
     _check_taps(max_taps, order, lag)
     check_motion(values[timing.rows])
     unit = float(np.ptp(values[np.isfinite(values)]))
     clock = timing.judge(values / unit)
     by_stamps = clock == "stamps" and rate is None
-    room = longest_window(timing.unbroken(values, ticking=rate is not None), 0.75)
+    room = longest_window(timing.unbroken(values, fixed_rate=rate is not None), 0.75)
     rate = rate or timing.rate
-    scale = unit * rate**order  # the work is done on a range of 1 and a step of 1
+    scale = unit * rate**order  # the fit uses a range of 1 and a sample period of 1
     samples = timing.on_grid(values / unit, by_stamps=by_stamps)
 
     _check_room(room, lag)
     spectrum = split_spectrum(samples, rate)
     smoother = design_centered(spectrum, order, longest_window(np.isfinite(samples), 0.7) // 2)
-    target, unseen = smoother.apply(samples), smoother.error
+    target, target_error = smoother.apply(samples), smoother.error
     size = rms(target)
     notes = signal_notes(samples, spectrum, rate) + _rate_notes(timing, rate)
     if reference is not None:
         measured = timing.on_grid(reference / scale, by_stamps=by_stamps)
         notes += _check_reference(measured, target)
-        target, unseen = measured, 0.0
+        target, target_error = measured, 0.0
     cap = None if max_gain is None else max_gain / rate**order
     asked = loop.demand(order, rate) if loop.hertz else None
     usual = (
@@ -105,7 +105,7 @@ def tune(
         return asked or (None if n else usual)
 
     def posed(n: int, lengths: range, rows: int, most: int = _LENGTHS) -> Problem:
-        memory = max(_MEMORY / spectrum.crossover, 2 / asked.loop.crossover if asked else 0, 34)
+        memory = max(_MEMORY / spectrum.bandwidth, 2 / asked.loop.crossover if asked else 0, 34)
         longest = min(lengths.stop, round(memory) + n, room, max_taps)
         lengths = range(min(lengths.start, longest), longest + 1)
         problem = pose(samples, target, order, n, lengths, rows)
@@ -125,7 +125,7 @@ def tune(
         cures += "raise --max-taps, " * (len(problem.basis) == max_taps)
         raise loop.refusal(asked, rate, lambda each: choose(problem, spectrum, each, cap), cures)
     if usual and not lag and (free := choose(problem, spectrum, None, None)):
-        cost = hypot(choice.error, unseen) / hypot(free.error, unseen)
+        cost = hypot(choice.error, target_error) / hypot(free.error, target_error)
         notes += [costly_margins(cost, usual, rate, "--crossover")] * (cost > COSTLY)
     others = _other_lags(spectrum, min(room, max_taps)) - {lag} if other_lags else set()
     if asked:  # a longer delay alone would cost the loop too much
@@ -134,7 +134,7 @@ def tune(
     near = {n: range(2 * taps // 3, max(3 * taps // 2, 16) + 2 * n) for n in others}
     choices = {lag: choice} | {n: chosen(n, lengths, _ROWS // 4) for n, lengths in near.items()}
     kernel = _to_integers(choice, samples, order, lag, cap, demand(lag))
-    if hypot(choice.error, unseen) > size / 2:
+    if hypot(choice.error, target_error) > size / 2:
         notes.append(
             "The expected error is over half the size of the derivative itself. "
             "It takes a lag, a lower order or a better sensor to do well."
@@ -153,22 +153,22 @@ def tune(
     return Tuning(
         kernel=kernel,
         rate=rate,
-        errors={n: scale * hypot(c.error, unseen) for n, c in sorted(choices.items()) if c},
+        errors={n: scale * hypot(c.error, target_error) for n, c in sorted(choices.items()) if c},
         size=scale * size,
         noise=unit * spectrum.noise_rms,
-        bandwidth=rate * spectrum.crossover,
+        bandwidth=rate * spectrum.bandwidth,
         clock=clock,
         notes=tuple(notes),
     )
 
 
 def usual_demand(spectrum: Spectrum, rate: float) -> Demand:
-    usual = min(_USUAL_LOOP * spectrum.crossover, _ORDINARY_LOOP / rate, _FASTEST_LOOP)
+    usual = min(_USUAL_LOOP * spectrum.bandwidth, _ORDINARY_LOOP / rate, _FASTEST_LOOP)
     return Demand.rigid(1, usual, safe=False)
 
 
 def costly_margins(cost: float, demand: Demand, rate: float, setting: str) -> str:
-    """Word the advice on margins that multiply the error by `cost`. `setting` names the key."""
+    """Return advice on margins that multiply the error by `cost`. `setting` names the key."""
     return (
         f"The margins for a loop of {demand.loop.crossover * rate:.2g} Hz, which is assumed, make "
         f"the error about {cost:.1f} times as large. If the estimate closes a slower loop, give "
@@ -207,7 +207,7 @@ def _check_room(room: int, lag: int) -> None:
 
 
 def _other_lags(spectrum: Spectrum, room: int) -> set[int]:
-    lags = (max(round(cycles / spectrum.crossover), 1) for cycles in _CURVE)
+    lags = (max(round(cycles / spectrum.bandwidth), 1) for cycles in _CURVE)
     return {0, *(min(lag, MAX_LAG, room // 2) for lag in lags)}
 
 
@@ -223,7 +223,7 @@ def signal_notes(samples: Floats, spectrum: Spectrum, rate: float) -> list[str]:
             f"A faint tone near {spectrum.tone * rate:.2g} Hz is taken for interference. If it is "
             "motion that matters, the error is larger than stated: tune with a reference."
         )
-    if np.isfinite(samples).sum() * spectrum.crossover < 20:
+    if np.isfinite(samples).sum() * spectrum.bandwidth < 20:
         notes.append("The recording is short for motion this slow, so the figures are rough.")
     return notes
 
@@ -235,7 +235,7 @@ def _rate_notes(timing: Timing, rate: float) -> list[str]:
 
 
 def _check_reference(measured: Floats, estimate: Floats) -> list[str]:
-    """Refuse a reference in other units or of another quantity, and tell of one out of step."""
+    """Refuse a reference in other units or of another quantity, and warn of a delayed one."""
     slope = (delayed(estimate, -1) - delayed(estimate, 1)) / 2
     rows = np.column_stack([estimate, slope, measured])
     rows = rows[np.isfinite(rows).all(axis=1)]
@@ -257,7 +257,7 @@ def _check_reference(measured: Floats, estimate: Floats) -> list[str]:
 def _to_integers(
     choice: Choice, samples: Floats, order: int, lag: int, cap: float | None, demand: Demand | None
 ) -> Kernel:
-    """The smallest integer taps that do what the chosen ones do, to 1% of their error."""
+    """Return the smallest integer taps that match the chosen ones, to 1% of their error."""
     for kernel in roundings(choice.weights, order, lag):
         change = kernel.weights - choice.weights
         if (

@@ -67,7 +67,7 @@ def test_odd_messages_do_no_harm():
     assert pieces(history) == [[3]]
     assert history.problem
     history.take(msgpack.packb({f"new{n}": 1}) for n in range(100))
-    assert len(history.tracks) <= 16
+    assert len(history.groups) <= 16
 
 
 def test_a_scope_that_is_too_busy_holds_nothing_back(tmp_path, monkeypatch):

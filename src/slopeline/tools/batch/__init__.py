@@ -1,1 +1,1 @@
-"""`pipeline batch`: `jobs` plans, `pools` places, `process` works and `ledger` remembers."""
+"""`pipeline batch`: plans jobs, runs each in a process, and records which are done."""

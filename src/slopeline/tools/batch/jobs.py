@@ -1,4 +1,4 @@
-"""From one config and many recordings to a job for each: plain data that any host can run."""
+"""Plans a job for each recording, as plain data that any host can run."""
 
 import inspect
 import json
@@ -20,9 +20,9 @@ from slopeline.formats.tables.write.suffixes import format_for
 class Job:
     recording: str
     stem: str
-    """What its outputs' names start with, within the output folder."""
+    """The start of its outputs' names, within the output folder."""
     folder: str
-    """The config's, where a user's own blocks are."""
+    """The config's folder, which has the user's own blocks."""
     blocks: dict[str, dict[str, Any]]
     sinks: list[str]
     reads: list[str]
@@ -38,18 +38,20 @@ class Job:
 
 
 @dataclass
-class Plan:
+class BatchPlan:
     jobs: list[Job]
     refused: dict[str, str]
-    """Why, for each recording that has no job."""
+    """The reason for each recording that has no job."""
 
 
 def plan(
     config: str, files: Sequence[str], out: Path, assignments: Sequence[str], source: str | None
-) -> Plan:
-    """A fault that every recording shares is taken for the config's, and raised."""
+) -> BatchPlan:
+    """Plan the jobs. If every recording fails, the fault is the config's and is raised."""
     paths = list(dict.fromkeys(Path(os.path.abspath(file)) for file in files))
-    found = Plan([], {str(p): "there is no such file." for p in paths if not os.path.exists(p)})
+    found = BatchPlan(
+        [], {str(p): "there is no such file." for p in paths if not os.path.exists(p)}
+    )
     faults = []
     for path, stem in _stems([path for path in paths if str(path) not in found.refused]).items():
         try:
@@ -65,7 +67,7 @@ def plan(
 
 
 def _stems(paths: list[Path]) -> dict[Path, str]:
-    """The folders below the one that all share are kept, and so is an extension that is needed."""
+    """Name each output by its path below the common folder, with a suffix only if needed."""
     root = Path(os.path.commonpath([path.parent for path in paths])) if paths else Path()
     whole = {path: str(path.relative_to(root)) for path in paths}
     short = {path: os.path.splitext(name.removesuffix(".gz"))[0] for path, name in whole.items()}
@@ -74,7 +76,7 @@ def _stems(paths: list[Path]) -> dict[Path, str]:
 
 
 def _job(graph: Graph, recording: Path, stem: str, out: Path) -> Job:
-    """The graph in one process, at full speed, with a file in place of each sink."""
+    """Build a job: the graph in one process, at full speed, with a file for each sink."""
     blocks, reads = {}, []
     sinks = [node for node in graph.nodes.values() if isinstance(node.block, Sink)]
     for node in graph.nodes.values():

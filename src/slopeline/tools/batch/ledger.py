@@ -1,4 +1,4 @@
-"""What has been done already, so that a batch can resume. It has a small file for each job."""
+"""Records each finished job in a small file, so that a batch can resume."""
 
 import hashlib
 import json
@@ -13,18 +13,18 @@ VERSION = 1
 
 
 class Entry:
-    """Make it before its job runs: an input that changes meanwhile then counts as changed."""
+    """One job's record. Make it before the job runs, so that later changes are noticed."""
 
     def __init__(self, job: Job, out: Path) -> None:
         self.job = job
         self._path = out / FOLDER / f"{job.stem}.json"
-        inputs = [_stamp(file) for path in job.reads for file in _files(Path(path))]
+        inputs = [_signature(file) for path in job.reads for file in _files(Path(path))]
         self._fingerprint = hashlib.sha256(f"{job.to_json()}{inputs}".encode()).hexdigest()
         self._stored = _read(self._path)
 
     @property
     def is_done(self) -> bool:
-        """Whether the same job made these very outputs from these very inputs."""
+        """Whether the same job made the present outputs from the present inputs."""
         return self._stored == self._content()
 
     @property
@@ -35,7 +35,7 @@ class Entry:
         return str(owner) if is_other and any(map(os.path.exists, self.job.outputs)) else None
 
     def mark_done(self) -> None:
-        """A write that is cut short is unreadable, which only means that the job runs again."""
+        """Record the job as done. A truncated record only makes it run again."""
         self._path.parent.mkdir(parents=True, exist_ok=True)
         self._path.write_text(json.dumps(self._content(), indent=2) + "\n")
 
@@ -44,7 +44,7 @@ class Entry:
             "version": VERSION,
             "recording": self.job.recording,
             "fingerprint": self._fingerprint,
-            "outputs": {path.name: _stamp(path)[:2] for path in self.job.outputs},
+            "outputs": {path.name: _signature(path)[:2] for path in self.job.outputs},
         }
 
 
@@ -60,8 +60,8 @@ def _files(path: Path) -> list[Path]:
     return sorted(path.rglob("*")) if path.is_dir() else [path]  # a ROS 2 bag is a folder
 
 
-def _stamp(path: Path) -> list[int]:
-    """The last of the three changes even when a copy keeps the size and the date."""
+def _signature(path: Path) -> list[int]:
+    """Return size, mtime and ctime. The ctime changes even if a copy keeps the other two."""
     try:
         stat = path.stat()
     except OSError:

@@ -1,4 +1,4 @@
-"""Where jobs run. Each pool yields a job's place in the list and its outcome, as they finish."""
+"""Runs jobs locally or on Dask. Each pool yields a job's index and outcome as it finishes."""
 
 import logging
 import re
@@ -13,17 +13,17 @@ from slopeline.tools.batch.process import Outcome, run_job
 Outcomes = Generator[tuple[int, Outcome], None, None]
 
 _ADDRESS = re.compile(r"((tcp|tls)://)?[\w.:\[\]-]+:\d{1,5}")
-_PATIENCE = 10  # seconds for a scheduler to answer
+_CONNECT_TIMEOUT = 10  # seconds for a scheduler to answer
 
 
 def on_this_machine(jobs: Sequence[str], workers: int) -> Outcomes:
-    """Each job is a process already, so this needs no cluster, and opens no port."""
+    """Run the jobs from threads. Each starts a process, so no cluster or port is needed."""
     with ThreadPool(min(workers, len(jobs))) as pool:
         yield from pool.imap_unordered(lambda n: (n, run_job(jobs[n])), range(len(jobs)))
 
 
 def on_cluster(jobs: Sequence[str], scheduler: str) -> Outcomes:
-    """A task's only argument is JSON text, and its result a flag and text."""
+    """Run the jobs on Dask. Only JSON text goes out, and a flag and text come back."""
     if not _ADDRESS.fullmatch(scheduler):
         raise ConfigError(f"--scheduler: {scheduler!r} is no address. Write tcp://HOST:PORT.")
     dask: Any = import_module("distributed")
@@ -35,12 +35,12 @@ def on_cluster(jobs: Sequence[str], scheduler: str) -> Outcomes:
             "--scheduler: tls:// needs certificates. Set Dask's distributed.comm.tls."
         )
     try:
-        client = dask.Client(scheduler, timeout=_PATIENCE, set_as_default=False)
+        client = dask.Client(scheduler, timeout=_CONNECT_TIMEOUT, set_as_default=False)
     except (TypeError, ValueError, RuntimeError) as error:
         raise ConfigError(f"--scheduler: Dask cannot call {scheduler}: {error}") from None
     except OSError:
         raise SlopelineError(
-            f"--scheduler: {scheduler} did not answer in {_PATIENCE} s. Check that "
+            f"--scheduler: {scheduler} did not answer in {_CONNECT_TIMEOUT} s. Check that "
             "`dask scheduler` runs there."
         ) from None
     with client:

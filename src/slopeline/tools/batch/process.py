@@ -1,7 +1,7 @@
-"""One job in a process of its own, which reads it from standard input.
+"""Runs one job, read from standard input, in a process of its own.
 
-So a crash costs one recording, and a worker that lives for weeks never runs an old copy of a
-user's block. The process ends when whoever started it has gone.
+A crash then costs one recording, and a long-lived worker never runs an old copy of a user's block.
+The process ends when its parent does.
 """
 
 import asyncio
@@ -24,11 +24,11 @@ from slopeline.tools.batch.jobs import Job
 
 Outcome = tuple[bool, str]  # whether it worked, and its warnings and errors
 
-_MAX_SAID = 8000  # bytes, from the end
+_MAX_MESSAGES = 8000  # bytes, from the end
 
 
 def run_job(job: str) -> Outcome:
-    """The task that a pool runs, for a job as JSON."""
+    """Run a job, given as JSON, and move its outputs into place if it succeeds."""
     given = json.loads(job)
     if given["version"] != __version__:
         return False, f"the worker has slopeline {__version__}. Install {given['version']} there."
@@ -36,23 +36,23 @@ def run_job(job: str) -> Outcome:
     try:
         outputs[0].parent.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(prefix=".partial-", dir=outputs[0].parent) as scratch:
-            worked, said = _in_new_process(job, scratch)
+            worked, messages = _in_new_process(job, scratch)
             for path in outputs if worked else ():
                 _put_in_place(Path(scratch, path.name), path)
     except OSError as error:
         return False, f"cannot write {error.filename2 or error.filename}: {error.strerror}."
-    return worked, said
+    return worked, messages
 
 
 def _in_new_process(job: str, scratch: str) -> Outcome:
     with (
-        tempfile.TemporaryFile() as said,
+        tempfile.TemporaryFile() as messages,
         subprocess.Popen(
             [sys.executable, "-P", "-m", __name__, scratch],
             bufsize=0,
             stdin=subprocess.PIPE,
-            stdout=said,
-            stderr=said,
+            stdout=messages,
+            stderr=messages,
             env={"OPENBLAS_NUM_THREADS": "1", **os.environ},
             start_new_session=True,  # Ctrl-C is for the batch, whose end then ends this
         ) as process,
@@ -61,8 +61,8 @@ def _in_new_process(job: str, scratch: str) -> Outcome:
         with contextlib.suppress(BrokenPipeError):
             process.stdin.write(job.encode() + b"\n")
         status = process.wait()
-        said.seek(max(said.seek(0, os.SEEK_END) - _MAX_SAID, 0))
-        text = said.read().decode(errors="replace").strip()
+        messages.seek(max(messages.seek(0, os.SEEK_END) - _MAX_MESSAGES, 0))
+        text = messages.read().decode(errors="replace").strip()
     if status < 0 or (status and not text):
         text += f"\nits process died with status {status}."
     return status == 0, text.strip()

@@ -1,4 +1,4 @@
-"""A config's filters as C99 that gives the same bits."""
+"""Exports a config's filters as bit-exact C99."""
 
 from slopeline.tools.export.files import write_c
 

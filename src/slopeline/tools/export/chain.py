@@ -1,7 +1,7 @@
-"""What a config's filters come to in integers, or why they cannot be exported.
+"""Works out the integer taps and shifts of a config's filters, or why they cannot be exported.
 
-While the input stays within `Chain.limit`, no filter of a running pipeline ever changes its shift.
-That is what lets C with fixed shifts give the same bits.
+While the input stays within `Chain.limit`, no filter of a running pipeline changes its shift, so C
+code with fixed shifts gives the same bits.
 """
 
 from dataclasses import dataclass, replace
@@ -20,16 +20,16 @@ _TYPES = ("smoother", "differentiator", "fir")
 
 
 @dataclass(frozen=True)
-class Filter:
+class ChannelFilter:
     """One block as it runs on one channel."""
 
     kernel: Kernel
     taps: tuple[int, ...]
     shift: int
-    wide: bool
+    is_wide: bool
     """Whether the sum may need more than 64 bits."""
     limit: int
-    """No output count is larger."""
+    """The largest magnitude of an output, in counts."""
     scale: float
 
 
@@ -37,10 +37,10 @@ class Filter:
 class Chain:
     source: str
     stream: Stream
-    """Of the source, with a channel for each set of kernels. The last stands for any other name."""
+    """The source's stream, with a channel for each set of kernels. The last is the default."""
     nodes: tuple[Node, ...]
     """The filter blocks, each after its input."""
-    filters: dict[str, list[Filter]]
+    filters: dict[str, list[ChannelFilter]]
     """For each block, one for each of the stream's channels."""
     limit: int
     """The largest input count."""
@@ -50,22 +50,22 @@ class Chain:
         return self.stream.channels[:-1]
 
     def path(self, name: str) -> list[str]:
-        """The blocks from the source to this one."""
+        """Return the blocks from the source to this one."""
         inputs = {node.name: node.inputs[0] for node in self.nodes}
         path = [name]
         while inputs[path[0]] != self.source:
             path.insert(0, inputs[path[0]])
         return path
 
-    def routes(self, name: str) -> list[list[Filter]]:
-        """For each channel, the filters from the source to this block."""
+    def routes(self, name: str) -> list[list[ChannelFilter]]:
+        """Return, for each channel, the filters from the source to this block."""
         return [
             list(each) for each in zip(*map(self.filters.__getitem__, self.path(name)), strict=True)
         ]
 
 
 def plan_chain(graph: Graph) -> Chain:
-    """With the widest input for which no filter can overflow."""
+    """Plan the chain for the widest input at which no filter can overflow."""
     for bits in range(EXPECTED_BITS, _FEWEST_BITS - 1, -1):
         chain = _plan_for(graph, 2**bits - 1)
         if all(each.limit < 2**63 for made in chain.filters.values() for each in made):
@@ -100,17 +100,17 @@ def _plan_for(graph: Graph, limit: int) -> Chain:
     return Chain(source.name, stream, nodes, filters, limit)
 
 
-def _filter(kernel: Kernel, run: FixedPoint, input_limit: int, channel: int) -> Filter:
+def _filter(kernel: Kernel, run: FixedPoint, input_limit: int, channel: int) -> ChannelFilter:
     taps = tuple(run.taps.tolist())
     largest = input_limit * sum(map(abs, taps))
     limit = -(-largest >> run.shift)
-    return Filter(
+    return ChannelFilter(
         kernel, taps, run.shift, largest >= 2**63, limit, float(run.output.scales[channel])
     )
 
 
 def _shared_bits(graph: Graph, node: Node, runs: list[FixedPoint]) -> int:
-    """The next filter plans its shift by the widest of the channels that happen to be there."""
+    """Return a block's output width in bits. If a filter follows, all channels must agree."""
     widths = {run.output.bits for run in runs}
     if len(widths) > 1 and any(not isinstance(r.block, Sink) for r in graph.readers(node.name)):
         raise ConfigError(
@@ -131,7 +131,7 @@ def _kernel_file(node: Node) -> KernelFile | None:
 
 
 def _check(graph: Graph, nodes: tuple[Node, ...]) -> Source:
-    """The one source of the filters. Everything that stands in the way is told at once."""
+    """Return the filters' one source, or raise with every obstacle to the export."""
     if not nodes:
         raise ConfigError("the config has nothing to export. Add a smoother or a differentiator.")
     source, *others = dict.fromkeys(s for node in nodes for s in graph.origins(node.name))

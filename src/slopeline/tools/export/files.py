@@ -1,4 +1,4 @@
-"""Writing the exported files, and never over anyone else's."""
+"""Writes the exported files, and overwrites only those of an earlier export."""
 
 import re
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""A `fusion` block in C: both sensors' samples go in turn into one history, under one filter."""
+"""Exports a `fusion` block. The two sensors' samples are interleaved into one FIR state."""
 
 import numpy as np
 
@@ -23,7 +23,7 @@ _LIMIT = 2**EXPECTED_BITS - 1
 
 
 def render_fusion(graph: Graph, name: str) -> dict[str, str]:
-    """The text of each file, by its name."""
+    """Return the text of each file, by its name."""
     kernel, stream, sums = _plan(graph)
     prefix, size = name.upper(), 2 * kernel.length
     sensor = STATES[kernel.measures]
@@ -93,7 +93,7 @@ def _common_rate(sources: list[Source]) -> float:
 
 
 def _units(node: Node, block: Fusion, sources: list[Source]) -> tuple[float, float]:
-    """The worth of a count of the position, and of the second sensor."""
+    """Return the LSB weights of the position and of the second sensor."""
     units = {each.name: each.settings.resolution or DEFAULT_RESOLUTION for each in sources}
     if len(set(units.values())) == 1:
         return (units[sources[0].name],) * 2
@@ -107,7 +107,7 @@ def _units(node: Node, block: Fusion, sources: list[Source]) -> tuple[float, flo
 
 
 def _vectors(sums: FixedSums, length: int) -> Ints:
-    """Each row has both inputs, and then the answers of the sums that a pipeline runs."""
+    """Return the self-test's rows: both inputs, and then the pipeline's own outputs."""
     worst = np.where(sums.states[1].taps[::-1] < 0, -_LIMIT, _LIMIT).reshape(-1, 2)
     noise = np.reshape(noise_within(_LIMIT), (2, -1)).T
     refused = [[MISSING, 0], [0, MISSING], [_LIMIT + 1, 0], [0, _LIMIT + 1]]

@@ -1,4 +1,4 @@
-"""Filling in the C templates that lie beside this module."""
+"""Fills in the C templates beside this module."""
 
 import re
 import textwrap
@@ -15,7 +15,7 @@ MARK = "/* Written by `pipeline export`"
 
 
 def render(chain: Chain, name: str) -> dict[str, str]:
-    """The text of each file, by its name."""
+    """Return the text of each file, by its name."""
     prefix = name.upper()
     outputs = _identifiers(node.name for node in chain.nodes)
     fields = {
@@ -43,7 +43,7 @@ def fill_templates(name: str, fields: dict[str, str]) -> dict[str, str]:
 
 
 def input_fields(inputs: list[str], stream: Stream, limit: int, prefix: str) -> dict[str, str]:
-    """Each step takes these samples, which go into one history in turn."""
+    """Return the template fields for the step function's `inputs`."""
     resolution, columns = float(stream.scales[0]), [f"vector[{i}]" for i in range(len(inputs))]
     return {
         "rate": f"{stream.rate:.15g}",
@@ -84,7 +84,7 @@ def _output_fields(chain: Chain, prefix: str, outputs: dict[str, str]) -> dict[s
 
 
 def _filter_fields(chain: Chain, prefix: str, outputs: dict[str, str]) -> dict[str, str]:
-    """The filters that read one signal share its history, which is as long as the longest needs."""
+    """Return the filter tables. The filters of one signal share one ring buffer."""
     sizes: dict[str, int] = {}
     for node in chain.nodes:
         length = max(len(each.taps) for each in chain.filters[node.name])
@@ -102,7 +102,7 @@ def _filter_fields(chain: Chain, prefix: str, outputs: dict[str, str]) -> dict[s
             reads = signals.index(node.inputs[0])
             feeds = signals.index(node.name) if node.name in sizes else 0
             row.append(
-                f"{{{taps}, {len(each.taps)}, {each.shift}, {each.wide:d}, {reads}, {feeds}}}, "
+                f"{{{taps}, {len(each.taps)}, {each.shift}, {each.is_wide:d}, {reads}, {feeds}}}, "
                 f"/* {prefix}_OUT_{outputs[node.name]} */"
             )
         rows.append(f"{{\n{indented(row)}\n}},")
@@ -134,7 +134,7 @@ def indented(lines: Iterable[str]) -> str:
 
 
 def _identifiers(names: Iterable[str]) -> dict[str, str]:
-    """A word of C for each name, no two alike."""
+    """Return a unique C identifier for each name."""
     words: dict[str, str] = {}
     for name in names:
         word = stem = "_".join(re.findall(r"[A-Za-z0-9]+", name)).upper()[:24] or "X"
@@ -147,5 +147,5 @@ def _identifiers(names: Iterable[str]) -> dict[str, str]:
 
 
 def _as_text(name: str) -> str:
-    """For a comment: nothing that could end it, splice a line or make a trigraph."""
+    """Escape whatever could end a C comment, splice a line or make a trigraph."""
     return re.sub(r"[^A-Za-z0-9 _.,:()\[\]+-]", lambda m: f"<U+{ord(m[0]):04X}>", name[:80])

@@ -1,4 +1,4 @@
-"""The self-test's vectors. The answers come from the very blocks that a pipeline runs."""
+"""Makes the self-test's vectors, with expected outputs from the pipeline's own blocks."""
 
 from functools import reduce
 
@@ -10,7 +10,7 @@ from slopeline.tools.export.chain import Chain
 
 
 def vectors(chain: Chain) -> Ints:
-    """For each channel and sample: the input, and then what the C code must give for each block."""
+    """Return, for each channel and sample, the input and each block's expected output."""
     samples = _samples(chain)
     taken = np.where(np.abs(samples) > chain.limit, MISSING, samples)
     t = np.rint(np.arange(len(samples)) * chain.stream.step).astype(np.int64)
@@ -31,7 +31,7 @@ def vectors(chain: Chain) -> Ints:
 
 
 def _samples(chain: Chain) -> Ints:
-    """The worst case of the longest path, noise of every size, and samples that must not count."""
+    """Return the longest path's worst-case input, noise, and samples that must be refused."""
     paths = [route for node in chain.nodes for route in chain.routes(node.name)[::-1]]
     longest = max(paths, key=lambda path: sum(len(each.taps) - 1 for each in path))
     response = reduce(np.convolve, [np.array(f.taps) / max(map(abs, f.taps)) for f in longest])
@@ -41,5 +41,5 @@ def _samples(chain: Chain) -> Ints:
 
 
 def noise_within(limit: int) -> list[int]:
-    """Counts of every size, and always the same."""
+    """Return a fixed pseudo-random sequence of counts, of every magnitude up to `limit`."""
     return [(pow(3, n + 40, 2 * limit + 1) - limit) >> n for n in range(48)]

@@ -1,4 +1,4 @@
-"""What all plots share: the look, the handling of users' text, and the file."""
+"""What all plots share: the style, the escaping of users' text, and saving."""
 
 import io
 import warnings
@@ -39,7 +39,7 @@ _STYLE: dict[str, Any] = {
 
 @contextmanager
 def drawing(path: Path, title: str, width: float, height: float) -> Iterator[Figure]:
-    """A figure of so many inches, saved to `path` once it is drawn."""
+    """Yield a figure of this size in inches, and then save it to `path`."""
     with style.context(["default", _STYLE]), warnings.catch_warnings(record=True) as complaints:
         figure = Figure((width, height), layout="constrained")
         figure.suptitle(plain(title, 100), x=0.01, ha="left", weight="bold")
@@ -55,7 +55,7 @@ def drawing(path: Path, title: str, width: float, height: float) -> Iterator[Fig
 
 
 def plain(text: str, most: int = 40) -> str:
-    """A user's text on one line, with its middle cut out if it is too long."""
+    """Put a user's text on one line, and cut out its middle if it is too long."""
     text = printable(text).replace("\n", " ")
     return text if len(text) <= most else f"{text[: most // 2]}…{text[1 - most // 2 :]}"
 
@@ -68,7 +68,7 @@ def legend(figure: Figure, entries: Sequence[tuple[Artist, str]], columns: int) 
 
 
 def log_scale(axes: Axes, which: Literal["x", "y"]) -> None:
-    """With plain numbers, as matplotlib's own are mathtext. Call it once the data are drawn."""
+    """Make an axis logarithmic, with labels that need no mathtext. Call it after drawing."""
     axes.set(**{f"{which}scale": "log"})
     axis = axes.xaxis if which == "x" else axes.yaxis
     low, high = axis.get_view_interval()
@@ -78,7 +78,7 @@ def log_scale(axes: Axes, which: Literal["x", "y"]) -> None:
     axis.set_minor_formatter(NullFormatter())
 
 
-def first_few(names: Sequence[str], cure: str = "") -> Sequence[str]:
+def first_few(names: Sequence[str], advice: str = "") -> Sequence[str]:
     if len(names) > MAX_LINES:
-        log.warning(f"--plot shows the first {MAX_LINES} of {len(names)}. {cure}".strip())
+        log.warning(f"--plot shows the first {MAX_LINES} of {len(names)}. {advice}".strip())
     return names[:MAX_LINES]

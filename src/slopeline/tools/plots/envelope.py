@@ -1,4 +1,4 @@
-"""A signal of any length, kept as just enough points to draw it truthfully."""
+"""Decimates a signal of any length to a min/max envelope for drawing."""
 
 from typing import NamedTuple
 
@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from slopeline.frame import SECOND, Floats, Ints
 
 _LARGEST = 1e300  # beyond this, an axis overflows
-_AHEAD = 1 << 62  # makes every time positive, so that the widest bin holds them all
+_TIME_OFFSET = 1 << 62  # makes every time positive, so that the widest bin holds them all
 
 
 class _Bins(NamedTuple):
@@ -58,7 +58,7 @@ class Envelope:
         self._parts = [_Bins._make(part[kept] for part in bins)]
 
     def line(self, column: int, origin: int) -> tuple[Floats, Floats]:
-        """Seconds since `origin`, and values, with NaN wherever the pen must lift."""
+        """Return seconds since `origin` (ns) and values, with NaN wherever the line breaks."""
         bins = self._bins()
         low, high = bins.low[:, column], bins.high[:, column]
         falling = np.diff(low, append=low[-1:]) < 0
@@ -79,10 +79,10 @@ class Envelope:
         return self._parts[0]
 
     def _starts(self, t: Ints) -> NDArray[np.intp]:
-        return np.flatnonzero(np.diff((t + _AHEAD) >> self._shift, prepend=-1))
+        return np.flatnonzero(np.diff((t + _TIME_OFFSET) >> self._shift, prepend=-1))
 
 
 def lone_points(y: Floats) -> NDArray[np.bool_]:
-    """The points of a line that have no neighbour to be joined to, and so need a marker."""
+    """Mark the points that have no neighbour to join, and so need a marker."""
     drawn: NDArray[np.bool_] = np.pad(np.isfinite(y), 1)
     return drawn[1:-1] & ~drawn[:-2] & ~drawn[2:]

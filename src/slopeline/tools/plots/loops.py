@@ -59,7 +59,7 @@ def draw_open_loops(
 
 
 def _draw(gain: Axes, phase: Axes, hertz: Floats, values: Gains, colour: str, width: float) -> None:
-    """The phase is wrapped, and ends where the gain has become too small for it to matter."""
+    """Draw gain and wrapped phase. The phase is hidden where the gain is below -50 dB."""
     decibels = 20 * np.log10(np.abs(values) + 1e-30)
     degrees = (np.angle(values, deg=True) - 30) % 360 - 330
     hidden = (np.abs(np.diff(degrees, prepend=degrees[0])) > 180) | (decibels < -50)

@@ -27,7 +27,7 @@ _PHASE = "phase − ideal (degrees)"
 
 
 def plot_kernel(path: Path, kernel: Kernel, family: Family, rate: float | None) -> None:
-    kernels = _relatives(kernel) | {family: kernel}
+    kernels = _other_families(kernel) | {family: kernel}
     cycles = np.geomspace(min(_lowest(*k.passband()) for k in kernels.values()), 0.5, _POINTS)
     cycles = np.union1d(cycles, kernel.notch_cycles)
     x, per_step = cycles * (rate or 1), (rate or 1) ** kernel.order
@@ -43,14 +43,16 @@ def plot_kernel(path: Path, kernel: Kernel, family: Family, rate: float | None) 
         taps, gain, phase = figure.subplots(1, 3)
         entries = []
         for name, each in kernels.items():
-            look: dict[str, Any] = {"color": f"C{get_args(Family).index(name)}", "linewidth": 1.1}
+            style: dict[str, Any] = {"color": f"C{get_args(Family).index(name)}", "linewidth": 1.1}
             if name == ("savgol" if family == "min-noise" else "min-noise"):
-                look["dashes"] = (3, 2)  # these two lie almost on top of each other
+                style["dashes"] = (3, 2)  # these two lie almost on top of each other
             if name == family:
-                look |= {"linewidth": 2.4, "zorder": 1.9}
-                _draw_taps(taps, each, look["color"])
-            (line,) = gain.plot(x, np.abs(each.response(cycles)) * per_step, **look)
-            phase.plot(x, _phase(ratio(each, cycles), cycles * each.delay, cycles >= start), **look)
+                style |= {"linewidth": 2.4, "zorder": 1.9}
+                _draw_taps(taps, each, style["color"])
+            (line,) = gain.plot(x, np.abs(each.response(cycles)) * per_step, **style)
+            phase.plot(
+                x, _phase(ratio(each, cycles), cycles * each.delay, cycles >= start), **style
+            )
             noise = f"noise gain {each.noise_gain * per_step:.3g}"
             entries.append((line, f"{name}, {each.length} taps\n{noise}"))
         entries.append((gain.plot(x, ideal, **_IDEAL)[0], "ideal"))
@@ -76,7 +78,7 @@ def plot_outputs(
     in_hertz: bool,
     loops: Mapping[str, OpenLoop],
 ) -> None:
-    """Each output comes with the name of the block that it starts from. Some close `loops`."""
+    """Plot each output, given with the block that it starts from, and any open `loops`."""
     with drawing(path, title, 9, 7.5 if loops else 4) as figure:
         (gain, phase), *below = figure.subplots(1 + bool(loops), 2, squeeze=False)
         entries: list[tuple[Artist, str]] = []
@@ -92,10 +94,10 @@ def plot_outputs(
             low, high = each.passband
             peak = max(peak, np.abs(values)[hertz > high / 10].max())
             dots = [int(np.abs(hertz - edge).argmin()) for edge in (low or high, high)]
-            look: dict[str, Any] = {"markevery": dots}
-            (line,) = gain.plot(x, np.abs(values), "o-", markersize=4, **look)
+            style: dict[str, Any] = {"markevery": dots}
+            (line,) = gain.plot(x, np.abs(values), "o-", markersize=4, **style)
             phase.plot(
-                x, _phase(values, hertz * each.delay, hertz >= low), "o-", markersize=4, **look
+                x, _phase(values, hertz * each.delay, hertz >= low), "o-", markersize=4, **style
             )
             colours[name] = line.get_color()
             entries.append((line, f"{plain(name, 20)}\norder {each.order} of {plain(start, 16)}"))
@@ -108,8 +110,8 @@ def plot_outputs(
         legend(figure, entries, min(len(entries), 6))
 
 
-def _relatives(kernel: Kernel) -> dict[Family, Kernel]:
-    """The same settings in each family that can have them. A finite difference stays short."""
+def _other_families(kernel: Kernel) -> dict[Family, Kernel]:
+    """Design the same kernel in each family that allows it. A finite difference stays short."""
     if kernel.degree is None:  # a band-pass
         return {}
     alike: dict[str, Any] = {"length": kernel.length, "degree": kernel.degree, "lag": kernel.lag}
@@ -127,14 +129,14 @@ def _relatives(kernel: Kernel) -> dict[Family, Kernel]:
 
 
 def _lowest(low: float, high: float) -> float:
-    """A frequency well below a passband's edges. All are in cycles a sample."""
+    """Return a frequency well below a passband's edges, all in cycles per sample."""
     return low / 10 or min(high or 0.01, 0.1) / 5
 
 
 def _phase(values: Gains, turns: Floats, in_reach: NDArray[np.bool_]) -> Floats:
-    """The delay, which is so many `turns`, is included.
+    """Return the unwrapped phase in degrees, including a delay of `turns` cycles.
 
-    It ends at half a turn, or at the first null from the passband up, where it stops mattering.
+    It is NaN from 180 degrees on, or from the first null in or above the passband.
     """
     degrees = np.degrees(np.unwrap(np.angle(values * np.exp(2j * np.pi * turns)))) - 360 * turns
     null = (np.abs(np.diff(degrees, prepend=degrees[0])) > 45) | (np.abs(values) < 1e-3)

@@ -12,7 +12,7 @@ from matplotlib.lines import Line2D
 from slopeline.block import Sink
 from slopeline.config import Graph, Node
 from slopeline.errors import SlopelineError
-from slopeline.frame import SECOND, Frame
+from slopeline.frame import SECOND, Frame, by_name
 from slopeline.tools.plots.canvas import MAX_LINES, PER_SECOND, drawing, first_few, legend, plain
 from slopeline.tools.plots.envelope import Envelope, lone_points
 
@@ -40,9 +40,7 @@ class Trace(Sink):
             self._names = frame.channels
         values = frame.values
         if frame.channels != self._names:  # a feed has joined or left
-            place = {name: i for i, name in enumerate(frame.channels)}
-            padded = np.pad(values, ((0, 0), (0, 1)), constant_values=np.nan)
-            values = padded[:, [place.get(name, -1) for name in self._names]]
+            values = by_name(values, frame.channels, self._names, np.nan)
         values = values[:, :_KEPT]
         gaps = np.zeros(len(frame), bool)
         gaps[0] = bool(frame.gap)
@@ -63,12 +61,12 @@ def add_trace(graph: Graph, block: str) -> Trace:
     return trace
 
 
-def plot_signals(path: Path, title: str, rows: Sequence[Row], cure: str) -> None:
-    """`cure` tells how to see the channels that there is no room for."""
+def plot_signals(path: Path, title: str, rows: Sequence[Row], advice: str) -> None:
+    """Plot the rows against time. `advice` tells how to see channels that do not fit."""
     panels = [panel for row in rows for panel in _panels(row)][:_MAX_PANELS]
     if not panels:
         raise SlopelineError("--plot: there are no samples to draw. Check the input.")
-    channels = first_few(list(dict.fromkeys(name for p in panels for name in p.columns)), cure)
+    channels = first_few(list(dict.fromkeys(name for p in panels for name in p.columns)), advice)
     groups = [[name] for name in channels] if len(channels) <= _SIDE_BY_SIDE else [list(channels)]
     # Times like 1311868164.36 make unreadable ticks.
     start = min(panel.envelope.start for panel in panels)
@@ -102,7 +100,7 @@ class _Panel(NamedTuple):
 
 
 def _panels(row: Row) -> list[_Panel]:
-    """A tracker gives several derivatives of each channel, and each gets axes of its own."""
+    """Split a row into panels, with one for each state if the block is a tracker."""
     if (envelope := row.trace.envelope) is None:
         return []
     names = row.trace.channels
@@ -128,7 +126,7 @@ def _draw(axes: Axes, envelope: Envelope, column: int, colour: str, origin: int)
 
 
 def _unit(names: Sequence[str], order: int) -> str:
-    """From names like `height (m)`, if they agree."""
+    """Return the derivative's unit, from names like `height (m)` if they agree."""
     units = {match[1] if (match := _UNIT.search(name)) else "unit" for name in names}
     unit = plain(units.pop()) if len(units) == 1 else "unit"
     per_second = PER_SECOND[min(order, 3)] + "/s" * (order - 3)

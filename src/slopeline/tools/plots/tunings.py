@@ -1,4 +1,4 @@
-"""What waiting buys: `tune --plot`."""
+"""Plots the expected error against the lag, for `tune --plot`."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -32,7 +32,7 @@ def plot_tunings(path: Path, title: str, tunings: Mapping[str, Tuning]) -> None:
 
 
 def _lag_axis(axes: Axes, ms: float, longest: list[int]) -> None:
-    """Logarithmic where one slow column would squeeze the others into the corner."""
+    """Label the lag axis. It is logarithmic if one slow column would squeeze the others."""
     if max(longest) <= 10 * max(min(longest), 1):
         axes.set_xlabel("delay (ms)")
         top = axes.secondary_xaxis("top", (lambda x: x / ms, lambda x: x * ms))  # type: ignore[operator]

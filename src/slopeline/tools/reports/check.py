@@ -12,7 +12,7 @@ from slopeline.kernels.loop import HIGHEST_CROSSOVER
 from slopeline.kernels.loop_settings import UNSTATED, LoopSettings
 from slopeline.kernels.transfer import Transfer
 from slopeline.tools.reports.columns import aligned
-from slopeline.tools.reports.loops import Figures, Judged, describe, loop_of
+from slopeline.tools.reports.loops import Figures, LoopAnalysis, describe, loop_of
 
 _FIGURES = "order", "delay", "noise_gain", "peak_gain", "bandwidth", "delay_s", "bandwidth_hz"
 
@@ -59,7 +59,7 @@ def describe_check(config: str, graph: Graph, checked: Checked) -> Iterator[str]
     yield aligned([header, *(_row(name, figures) for name, (_, figures) in each.items())])
     yield "\nGains are per second where the rate is set, and otherwise per sample."
     yield "Up to the bandwidth, a sine's error in gain and phase together is under 10%."
-    yield from _dashes(graph, responses)
+    yield from _notes_on_missing_figures(graph, responses)
     if any(
         loop.hertz and figures["rate"] and figures["order"] is not None
         for loop, figures in each.values()
@@ -79,7 +79,7 @@ def _check_loops(
         return
     rates = [found.rate for found in responses.values() if found.rate]
     if not rates:
-        raise SettingError("crossover", f"is in Hz, so it needs a rate. {_rate_cure(graph)}")
+        raise SettingError("crossover", f"is in Hz, so it needs a rate. {_rate_advice(graph)}")
     if crossover > HIGHEST_CROSSOVER * min(rates):
         raise SettingError(
             "crossover",
@@ -88,12 +88,12 @@ def _check_loops(
         )
 
 
-def _rate_cure(graph: Graph) -> str:
+def _rate_advice(graph: Graph) -> str:
     source = next((s for s in graph.sources if not s.rate), graph.sources[0])
     return f"Add --set {source.name}.rate=HZ."
 
 
-def _dashes(graph: Graph, responses: dict[str, Response]) -> Iterator[str]:
+def _notes_on_missing_figures(graph: Graph, responses: dict[str, Response]) -> Iterator[str]:
     unknown = dict.fromkeys(found.start for found in responses.values() if not found.transfers)
     nodes = [graph.nodes[name] for name in unknown]
     tuning = [n.name for n in nodes if n.settings.get("kernel") == "auto"]
@@ -105,7 +105,7 @@ def _dashes(graph: Graph, responses: dict[str, Response]) -> Iterator[str]:
     ]
     if in_hertz:
         names = ", ".join(in_hertz)
-        yield f"A dash: the figures of {names} depend on the rate. {_rate_cure(graph)}"
+        yield f"A dash: the figures of {names} depend on the rate. {_rate_advice(graph)}"
     if tuning:
         yield (
             f"A dash: the kernels of {', '.join(tuning)} change while it runs. To check one, "
@@ -149,14 +149,14 @@ def plot_check(path: Path, checked: Checked, title: str) -> None:
         for name, found in responses.items()
         for state, transfer in found.transfers.items()
         if found.rate and transfer.order == 1 and loops[name].hertz
-        for judged in [Judged(transfer, loops[name])]
+        for judged in [LoopAnalysis(transfer, loops[name])]
     }
     title = f"{title}: each output against the ideal, delay included"
     plot_outputs(path, title, drawn, in_hertz, closed)
 
 
 def _output(found: Response, loop: LoopSettings) -> Figures:
-    """A block with states has the figures of its velocity, and under `states` those of each."""
+    """Return an output's figures. With several states: the velocity's, and each in `states`."""
     if not found.transfers:
         return {"from": found.start, "rate": found.rate} | dict.fromkeys(_FIGURES)
     states = {state: _figures(found, each, loop) for state, each in found.transfers.items()}
@@ -164,7 +164,7 @@ def _output(found: Response, loop: LoopSettings) -> Figures:
 
 
 def _figures(found: Response, transfer: Transfer, loop: LoopSettings) -> Figures:
-    """Per sample, as `pipeline kernel` gives them, and per second too where the rate is known."""
+    """Return the figures per sample, and also per second if the rate is known."""
     kernel, rate = found.kernel, found.rate
     if kernel:
         delay, bandwidth = kernel.delay, kernel.bandwidth()
@@ -187,7 +187,7 @@ def _figures(found: Response, transfer: Transfer, loop: LoopSettings) -> Figures
     if not bandwidth and rate and (edges := transfer.passband)[0]:
         figures["passband_hz"] = edges
     if rate and loop.hertz:
-        figures["crossover"] = Judged(transfer, loop).figures()
+        figures["crossover"] = LoopAnalysis(transfer, loop).figures()
     return figures
 
 

@@ -1,4 +1,4 @@
-"""Plain text in columns."""
+"""Formats tables, percentages and ranges as plain text."""
 
 from collections.abc import Iterable, Sequence
 
@@ -14,6 +14,6 @@ def percent(share: float) -> str:
 
 
 def span(values: Iterable[float]) -> str:
-    """The least and the most, as in 2.5–12."""
+    """Format the range of `values`, as in 2.5–12."""
     ordered = sorted(values)
     return "–".join(dict.fromkeys(f"{float(f'{v:.2g}'):g}" for v in ordered[:1] + ordered[-1:]))

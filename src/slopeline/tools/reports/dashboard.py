@@ -32,7 +32,7 @@ def render(now: Status, before: Status, console: Console) -> RenderableType:
     state.append("Ended." if now["ended"] else "Ctrl-C stops.")
     reading = {name: block for name, block in now["blocks"].items() if "progress" in block}
     top = _progress(reading) if reading else _values(now, console)
-    return Group(top, _flow(now, before), state)
+    return Group(top, _counters(now, before), state)
 
 
 def _progress(blocks: dict[str, Status]) -> Table:
@@ -44,7 +44,7 @@ def _progress(blocks: dict[str, Status]) -> Table:
 
 
 def _values(status: Status, console: Console) -> RenderableType:
-    """A row for each channel and a column for each block, as far as the terminal has room."""
+    """Build a row for each channel and a column for each block, as far as they fit."""
     latest = {name: b["latest"] for name, b in status["blocks"].items() if "latest" in b}
     if not latest:
         return Text("Waiting for the first sample.")
@@ -60,7 +60,7 @@ def _values(status: Status, console: Console) -> RenderableType:
     return table
 
 
-def _flow(now: Status, before: Status) -> Table:
+def _counters(now: Status, before: Status) -> Table:
     tunes = any("bandwidth_hz" in block for block in now["blocks"].values())
     titles = ["samples", "rate (Hz)", "latency (µs)", "lost", "missing"]
     table = _table("block", titles + ["bandwidth (Hz)"] * tunes)

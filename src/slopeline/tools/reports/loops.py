@@ -1,4 +1,4 @@
-"""The part of `pipeline check` that judges each output in its loop."""
+"""The part of `pipeline check` that analyses each output in its control loop."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -47,7 +47,7 @@ the crossover. If they do, give `sensor: load` and the `resonance`."""
 
 
 def loop_of(graph: Graph, name: str, flags: Mapping[str, Any]) -> LoopSettings:
-    """Return an output's loop: as the last block on its way states it, with the flags over that."""
+    """Return the loop of the last upstream block that states one, with the flags applied."""
     way = [node.block for other, node in graph.nodes.items() if other in graph.upstream(name)]
     stated = [getattr(block, "loop_settings", UNSTATED) for block in way]
     own = next((loop for loop in reversed(stated) if loop.crossover is not None), UNSTATED)
@@ -56,8 +56,8 @@ def loop_of(graph: Graph, name: str, flags: Mapping[str, Any]) -> LoopSettings:
 
 
 @dataclass(frozen=True)
-class Judged:
-    """An output in its loop."""
+class LoopAnalysis:
+    """Analyses an output's frequency response in its loop."""
 
     transfer: Transfer
     settings: LoopSettings
@@ -75,7 +75,7 @@ class Judged:
         transfer, hertz, rate = self.transfer, self.settings.hertz, self.transfer.rate
         assert hertz
         lowest = min(hertz, 0.01 / transfer.memory)
-        way = transfer.ratio(np.geomspace(lowest, hertz, 3000))  # to follow the phase's turns
+        way = transfer.ratio(np.geomspace(lowest, hertz, 3000))  # to unwrap the phase
         phase = np.degrees(np.unwrap(np.angle(way)))[-1]
         figures: Figures = {"hz": hertz, "gain": float(abs(way[-1])), "phase_deg": float(phase)}
         if transfer.order != 1:
@@ -102,12 +102,12 @@ class Judged:
 
 
 def _in_hertz(span: Span, rate: float) -> list[float | None]:
-    """JSON has no infinity, so an open end is None."""
+    """Convert a range from cycles per sample to Hz. An open end is None, for JSON."""
     return [span[0] * rate, None if span[1] in (inf, STIFFEST) else span[1] * rate]
 
 
 def describe(outputs: Mapping[str, tuple[LoopSettings, Figures]]) -> str:
-    """Return a table for each loop, and what its words mean."""
+    """Return a table for each loop, and a legend."""
     tables, on_load = [], []
     for settings in dict.fromkeys(loop for loop, _ in outputs.values() if loop.hertz):
         own = {name: figures for name, (loop, figures) in outputs.items() if loop == settings}
@@ -144,17 +144,17 @@ def _verdict(at: Figures) -> str:
     top = at["safe_up_to_hz"] and floored(at["safe_up_to_hz"], 3)
     if at["safe"]:
         return f"safe; any up to {top:g} Hz is safe" if top >= at["hz"] else "safe"
-    cure = f"; keep the crossover under {top:g} Hz" if top else ""
+    advice = f"; keep the crossover under {top:g} Hz" if top else ""
     if at["gain_margin_db"] is None:
-        return f"UNSTABLE on a rigid mass, and so at any resonance{cure}"
+        return f"UNSTABLE on a rigid mass, and so at any resonance{advice}"
     if spans := at["unstable_resonances_hz"]:
-        return f"UNSTABLE with a resonance {_spans(spans)}{cure}"
+        return f"UNSTABLE with a resonance {_spans(spans)}{advice}"
     if at["phase_cost_deg"] > MAX_PHASE_COST:
-        return f"thin margins: it costs {at['phase_cost_deg']:.0f} deg{cure}"
+        return f"thin margins: it costs {at['phase_cost_deg']:.0f} deg{advice}"
     is_ample = (
         at["gain_margin_db"] >= MIN_GAIN_MARGIN and at["phase_margin_deg"] >= MIN_PHASE_MARGIN
     )
-    return f"thin margins{' at a resonance' * is_ample}{cure}"
+    return f"thin margins{' at a resonance' * is_ample}{advice}"
 
 
 def _spans(spans: list[list[Any]]) -> str:

@@ -1,4 +1,4 @@
-"""How far a long read has come, for the commands that show nothing else meanwhile."""
+"""Shows the progress of a long read, for commands that print nothing else meanwhile."""
 
 import os
 import sys
@@ -13,7 +13,7 @@ _PERIODS = {True: 0.25, False: 10.0}  # on a terminal, and in a log
 
 @contextmanager
 def showing_progress(share: Callable[[], float | None], printing: bool = False) -> Iterator[None]:
-    """`share` gives None while the file is being opened. `printing`: results go to the screen."""
+    """Show `share()`, which is None while the file opens. `printing`: results go to stdout."""
     done, on_screen, began = threading.Event(), sys.stderr.isatty(), time.monotonic()
 
     def show() -> None:

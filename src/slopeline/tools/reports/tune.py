@@ -1,4 +1,4 @@
-"""What `pipeline tune` says about a kernel."""
+"""The report of `pipeline tune`."""
 
 import textwrap
 from dataclasses import replace
@@ -114,13 +114,13 @@ def _by_lag(tuning: Tuning) -> list[tuple[object, ...]]:
 
 
 def _response(tuning: Tuning) -> list[tuple[object, ...]]:
-    """Against the ideal derivative of this instant, so the phase includes the lag."""
+    """Tabulate gain and phase against the ideal derivative. The phase includes the lag."""
     kernel = tuning.kernel
     top = min(5 * tuning.bandwidth, tuning.rate / 2)
     decade = 10 ** np.floor(np.log10(top))
     hertz = np.outer([1e-3, 1e-2, 0.1, 1], [1, 2, 5]).ravel() * decade
     hertz = hertz[hertz < top][-8:]
-    # The phase can only be followed through its turns on a fine grid.
+    # Unwrapping the phase takes a fine grid.
     points = 256 + round(16 * kernel.length * top / tuning.rate)
     grid = np.union1d(hertz, np.linspace(hertz[0], hertz[-1], points)) / tuning.rate
     gains = ratio(kernel, grid)

@@ -1,4 +1,4 @@
-"""Showing a run as it goes: a live table on a terminal, and plain lines anywhere else.
+"""Shows a run's status: a live table on a terminal, and plain lines anywhere else.
 
 Neither may delay a sample. So a thread does the writing, which can block, and a process of its own
 draws the table, which takes milliseconds.
@@ -22,11 +22,11 @@ from slopeline.runtime.runner import Runner
 from slopeline.tools.reports.columns import percent, span
 
 _MAX_VALUES = 8  # in a plain line
-_LAST_DRAWING = 5.0  # seconds; after a short run, the table may not even have shown its warnings
+_EXIT_TIMEOUT = 5.0  # seconds to wait for the dashboard, which may not have started yet
 
 
 class View(logging.Handler):
-    """Takes over the log's messages too, so that they keep their order."""
+    """Prints the status, and also the log's messages, so that they keep their order."""
 
     def __init__(self, runner: Runner, fd: int, as_table: bool, style: logging.Handler) -> None:
         super().__init__()
@@ -76,7 +76,7 @@ class View(logging.Handler):
         self._writer.join(0.3)
 
     def _status(self) -> dict[str, Any]:
-        """Latency says nothing of a sink that holds its source back, or that a flag added."""
+        """Return the status, without latency for lossless sinks and those that a flag added."""
         status = self._runner.status()
         for name, block in status["blocks"].items():
             if self._policies[name].lossless or not self._runner.graph.nodes[name].type:
@@ -135,7 +135,7 @@ def open_view(runner: Runner) -> Iterator[View]:
         if table and table.stdin:
             table.stdin.close()
             with contextlib.suppress(subprocess.TimeoutExpired):
-                table.wait(_LAST_DRAWING)
+                table.wait(_EXIT_TIMEOUT)
             table.kill()
             table.wait()
 

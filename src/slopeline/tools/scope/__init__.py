@@ -1,1 +1,1 @@
-"""`pipeline scope`: `feed` listens, `history` remembers and `window` draws."""
+"""`pipeline scope`: `feed` receives samples, `history` stores them and `window` draws them."""

@@ -1,4 +1,4 @@
-"""A subscriber that never holds its publisher up, and knows how fresh its samples are."""
+"""A subscriber that never blocks its publisher, and tracks the age of its newest sample."""
 
 import time
 from typing import Literal
@@ -24,28 +24,28 @@ class Feed:
         """How often it has fallen behind, and dropped what was waiting."""
         self._topic = topic
         self._context: zmq.Context[sockets.Socket] = zmq.Context()
-        self._heard_at = self._caught_up_at = time.monotonic()
+        self._received_at = self._caught_up_at = time.monotonic()
         self._subscribe()
 
     @property
     def silence(self) -> float:
-        return time.monotonic() - self._heard_at
+        return time.monotonic() - self._received_at
 
     @property
     def state(self) -> State:
         if self.history.latest is None:
             return "waiting"
-        patience = longest_silence(self.history.latest.usual_step)
-        return "stale" if self.silence > patience else "live"
+        timeout = longest_silence(self.history.latest.usual_step)
+        return "stale" if self.silence > timeout else "live"
 
     def read(self) -> None:
-        """Take what has come. If that is more than can be read, skip to the newest."""
+        """Read the waiting messages. If they come faster than that, skip to the newest."""
         began, samples = time.monotonic(), self.history.samples
         while time.monotonic() - began < _READ_FOR and self._socket.poll(0):
             self.history.take(sockets.receive_waiting(self._socket, maps=True))
         now = time.monotonic()
         if self.history.samples > samples:
-            self._heard_at = now
+            self._received_at = now
         if now - began < _READ_FOR or not self._socket.poll(0):
             self._caught_up_at = now
         elif now - self._caught_up_at > _MAX_BEHIND:
@@ -58,7 +58,7 @@ class Feed:
 
     def _subscribe(self) -> None:
         self._socket = sockets.new_socket(self._context, zmq.SUB)
-        # A run on a file waits for a subscriber whose queue is full, so this one's never is.
+        # No limit, as a run on a file would wait for a subscriber whose queue is full.
         self._socket.rcvhwm = 0
         self._socket.maxmsgsize = MAX_MESSAGE
         self._socket.subscribe(self._topic)

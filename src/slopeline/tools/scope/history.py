@@ -1,4 +1,4 @@
-"""The last seconds of a stream, from messages in any format."""
+"""Keeps the last seconds of a stream, from messages in any format."""
 
 import math
 from collections.abc import Iterable
@@ -17,7 +17,7 @@ from slopeline.ingest.sample_reader import SampleReader
 from slopeline.tools.plots.envelope import Envelope
 
 _POINTS = 1500  # of each channel: about one for each pixel
-_MAX_TRACKS = 16
+_MAX_GROUPS = 16
 
 
 class _Sample(NamedTuple):
@@ -27,7 +27,7 @@ class _Sample(NamedTuple):
     after_loss: bool
 
 
-class Track:
+class ChannelGroup:
     """Channels that come in the same messages."""
 
     def __init__(self, channels: tuple[str, ...], span: int) -> None:
@@ -38,7 +38,7 @@ class Track:
         self._steps: Ints = np.empty(0, np.int64)
 
     def add(self, t: Ints, values: Floats, gaps: Any) -> None:
-        """A flat message does not say that a gap came before it, so a long step must."""
+        """Append samples. Flat messages have no gap flag, so a long interval counts as a gap."""
         steps = np.diff(t, prepend=t[0] if self.newest is None else self.newest)
         self._steps = np.append(self._steps, steps[steps > 0])[-64:]
         self.usual_step = float(np.median(self._steps)) if len(self._steps) else 0.0
@@ -56,8 +56,8 @@ class Track:
 class History:
     def __init__(self, seconds: float) -> None:
         self.seconds = seconds
-        self.tracks: dict[tuple[str, ...], Track] = {}
-        self.latest: Track | None = None
+        self.groups: dict[tuple[str, ...], ChannelGroup] = {}
+        self.latest: ChannelGroup | None = None
         self.samples = 0
         self.problem = ""
         """Why the last message that was skipped could not be read."""
@@ -103,11 +103,11 @@ class History:
         )
 
     def _add(self, channels: tuple[str, ...], t: Ints, values: Floats, gaps: Any) -> None:
-        if channels not in self.tracks:
-            if len(self.tracks) == _MAX_TRACKS:
-                del self.tracks[next(iter(self.tracks))]
-            self.tracks[channels] = Track(channels, round(self.seconds * SECOND))
-        self.latest = self.tracks[channels]
+        if channels not in self.groups:
+            if len(self.groups) == _MAX_GROUPS:
+                del self.groups[next(iter(self.groups))]
+            self.groups[channels] = ChannelGroup(channels, round(self.seconds * SECOND))
+        self.latest = self.groups[channels]
         self.latest.add(t, values, gaps)
         self.samples += len(t)
 

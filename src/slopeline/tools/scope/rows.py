@@ -39,7 +39,7 @@ class Chooser(QTreeWidget):
         return [n for n, item in self._items.items() if item.checkState(0) == Qt.CheckState.Checked]
 
     def offer(self, names: list[str]) -> None:
-        """List just these channels. Those that were listed before keep their ticks."""
+        """List these channels. Those that were listed before keep their ticks."""
         if names == list(self._items):
             return
         ticks = dict.fromkeys(self._items, False) | dict.fromkeys(self.chosen(), True)
@@ -118,7 +118,7 @@ class Rows(pg.GraphicsLayoutWidget):  # type: ignore[misc]
         return plot
 
     def _align(self, _: object, seconds: tuple[float, float]) -> None:
-        """pyqtgraph's own link goes by pixels, and shifts the range while rows are laid out."""
+        """Give all rows one time range. pyqtgraph's own link shifts it during layout."""
         for plot in self._plots.values():
             if not np.allclose(plot.viewRange()[0], seconds, rtol=1e-9, atol=0):
                 plot.setXRange(*seconds, padding=0)

@@ -14,11 +14,11 @@ from slopeline.tools.scope.feed import Feed
 from slopeline.tools.scope.history import History
 from slopeline.tools.scope.rows import Chooser, Lines, Rows
 
-_EVERY = 80  # ms
+_REFRESH_PERIOD = 80  # ms
 _BANNERS = {"waiting": "#666666", "live": "#1b7a34", "paused": "#1f5fa8", "stale": "#c62828"}
 
 
-class Window(QtWidgets.QWidget):
+class ScopeWindow(QtWidgets.QWidget):
     def __init__(self, feed: Feed) -> None:
         super().__init__()
         self._feed = feed
@@ -48,7 +48,7 @@ class Window(QtWidgets.QWidget):
         grid.setRowStretch(1, 1)
         self.resize(1100, 720)
 
-        self._timer = QTimer(self, interval=_EVERY)
+        self._timer = QTimer(self, interval=_REFRESH_PERIOD)
         self._timer.timeout.connect(self._tick)
         self._timer.start()
         self._show_state()
@@ -59,7 +59,7 @@ class Window(QtWidgets.QWidget):
         history = self._frozen or self._feed.history
         if history.samples != self._drawn:
             self._drawn = history.samples
-            self._chooser.offer(list(dict.fromkeys(n for names in history.tracks for n in names)))
+            self._chooser.offer(list(dict.fromkeys(n for names in history.groups for n in names)))
             self._rows.draw(
                 _lines(history, self._chooser.chosen()), self._chooser.colours.__getitem__
             )
@@ -68,11 +68,11 @@ class Window(QtWidgets.QWidget):
         self._drawn = -1
 
     def _pause(self, paused: bool) -> None:
-        """Only the picture stops. The feed is still read, so that nothing queues up."""
+        """Freeze the picture. The feed is still read, so that nothing queues up."""
         self._frozen = copy.copy(self._feed.history) if paused else None
         if self._frozen:
-            self._frozen.tracks, self._frozen.latest = copy.deepcopy(
-                (self._frozen.tracks, self._frozen.latest)
+            self._frozen.groups, self._frozen.latest = copy.deepcopy(
+                (self._frozen.groups, self._frozen.latest)
             )
         else:
             self._rows.follow()
@@ -104,27 +104,27 @@ def _lines(history: History, chosen: list[str]) -> Lines:
     if history.latest is None or history.latest.newest is None:
         return {}
     places = {
-        name: (track.envelope, column)
-        for track in [*history.tracks.values(), history.latest]
-        for column, name in enumerate(track.envelope.channels)
+        name: (group.envelope, column)
+        for group in [*history.groups.values(), history.latest]
+        for column, name in enumerate(group.envelope.channels)
     }
     return {name: places[name][0].line(places[name][1], history.latest.newest) for name in chosen}
 
 
 def show(feed: Feed) -> None:
-    """Return when the window is closed, or on Ctrl-C."""
+    """Show the window until it is closed, or until Ctrl-C."""
     qInstallMessageHandler(_on_qt_message)
     application = QtWidgets.QApplication(["slopeline"])
     pg.setConfigOptions(foreground="#333333")
     for number in signal.SIGINT, signal.SIGTERM:
         signal.signal(number, lambda *_: application.quit())
-    window = Window(feed)
+    window = ScopeWindow(feed)
     window.show()
     application.exec()
 
 
 def _on_qt_message(kind: QtMsgType, context: QMessageLogContext, message: str) -> None:
-    """Without a display, Qt would abort with a core dump."""
+    """Print Qt's messages. Exit cleanly on a fatal one, where Qt would dump core."""
     if kind == QtMsgType.QtFatalMsg:
         os.write(
             2,
