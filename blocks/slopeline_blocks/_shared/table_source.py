@@ -1,4 +1,4 @@
-"""The base of sources that play what a `Reader` gives."""
+"""The base of sources that play a data file."""
 
 import asyncio
 from pathlib import Path
@@ -17,7 +17,7 @@ from slopeline_blocks._shared.signal_merger import SignalMerger
 
 
 class TableSource(PacedSource):
-    """A pipe may block, and a large file takes long to open, so a thread does those things."""
+    """Plays a `Reader`. A thread opens the file and reads a pipe, as both may block."""
 
     def setup(self) -> None:
         super().setup()
@@ -65,11 +65,13 @@ class TableSource(PacedSource):
         # A reader of its own: one that a blocked thread holds must never be closed at exit.
         source: Path | BinaryIO = open(0, "rb", closefd=False) if str(s.path) == "-" else s.path  # noqa: SIM115
         unit, dbc = getattr(s, "time_unit", None), getattr(s, "dbc", None)
-        request = Request(s.time, unit, s.columns, s.rate, s.topic, self._tell, dbc)
+        request = Request(
+            s.time, unit, s.columns, s.rate, s.topic, self._report_from_any_thread, dbc
+        )
         return open_table(source, request)
 
-    def _tell(self, counter: str, message: str) -> None:
-        """From either thread. With no message, it only counts."""
+    def _report_from_any_thread(self, counter: str, message: str) -> None:
+        """Report from either thread. With no message, only count."""
         if not message:
             self.counters[counter] += 1
         elif self._table:

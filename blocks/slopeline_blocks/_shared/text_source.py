@@ -37,7 +37,7 @@ class TextSource(MessageSource):
         self._series: LiveSignals[Series] | None = None
 
     def receive_packets(self, packets: Iterable[bytes]) -> None:
-        """Each packet is one message, or some whole lines."""
+        """Take packets, each of which is one message or some whole lines."""
         for packet in packets:
             one_object = packet.lstrip().startswith(b"{") and b"\n{" not in packet
             if one_object or packet[:1] in _MSGPACK_MAPS:
@@ -105,7 +105,7 @@ class TextSource(MessageSource):
         if self._feed.stamped is None:
             self._series = self._series or LiveSignals(self, SeriesDecoder(self._samples.channels))
             self._series.take([series])
-        else:  # it began with single values, in rounds
+        else:  # the feed began with one value on each line
             for t, value in series.points:
                 self._line_groups.add(Line({series.name: value}, True, t), arrival_ns())
 

@@ -152,7 +152,7 @@ class FileSink(Sink):
 
 
 class TextOutput:
-    """`report` is called only from `add`."""
+    """A text file, whose writes block. `report` is called only from `add`."""
 
     def __init__(self, path: Path, form: Format, report: Report, keep: bool, resume: bool) -> None:
         delimiter = "\t" if form == "tsv" else ","
@@ -166,7 +166,7 @@ class TextOutput:
         self._lines = bytearray()
 
     def add(self, frame: Frame) -> int:
-        """For the event loop. Returns how many bytes wait for the next write."""
+        """Encode a frame, on the event loop. Return how many bytes are pending."""
         if (
             self._can_widen
             and isinstance(self._text, CsvText)
@@ -193,7 +193,7 @@ class TextOutput:
 
 
 class BinaryOutput:
-    """`report` is called from the thread that writes."""
+    """A binary file, whose writes block. `report` is called from the thread that writes."""
 
     is_regular = True
 
@@ -202,7 +202,7 @@ class BinaryOutput:
         self._writer = WRITERS[form](self._file.stream, self._file.scratch, report)
         self._frames: list[Frame] = []
         self._size = 0
-        self._is_sound = False  # whether there has been a write, and none has failed
+        self._is_valid = False  # whether there has been a write, and none has failed
 
     def add(self, frame: Frame) -> int:
         self._frames.append(frame)
@@ -220,17 +220,17 @@ class BinaryOutput:
 
     def close(self) -> None:
         try:
-            if self._is_sound:
+            if self._is_valid:
                 self._guarded(self._writer.close)
                 self._guarded(self._file.commit)
         finally:
             self._file.close()
 
     def _guarded(self, write: Write) -> None:
-        self._is_sound = False
+        self._is_valid = False
         try:
             write()
         except OSError as error:
             why = f"cannot write {self._path}: {error.strerror or error}"
             raise SlopelineError(f"{why}. Make room, or choose another path.") from None
-        self._is_sound = True
+        self._is_valid = True

@@ -13,8 +13,8 @@ from slopeline.frame import SECOND, Frame, by_name
 from slopeline.transport import lsl
 from slopeline_blocks._shared.network_settings import LslSettings
 
-_NEAR = 60.0  # seconds within which a first time is taken to be by a clock of this machine
-_DISCOVERY = 3.0  # seconds within which a reader that is running has connected
+_SAME_CLOCK = 60.0  # seconds within which a first time is taken to be by a clock of this machine
+_DISCOVERY_TIMEOUT = 3.0  # seconds within which a reader that is running has connected
 _LINGER = 0.25  # seconds that the last samples may take to leave
 
 
@@ -42,7 +42,7 @@ class LslSink(Sink):
 
     def process(self, frame: Frame) -> None:
         if self._outlet is None:
-            self._offer(frame)
+            self._open_outlet(frame)
         values = frame.values
         if frame.channels != self._channels:
             values = by_name(values, frame.channels, self._channels, np.nan)
@@ -63,7 +63,7 @@ class LslSink(Sink):
     async def close(self) -> None:
         self._outlet = None
 
-    def _offer(self, frame: Frame) -> None:
+    def _open_outlet(self, frame: Frame) -> None:
         self._channels, self._offset = frame.channels, self._offset_for(frame.t.item(0))
         source_id = f"slopeline-{socket.gethostname()}-{self._name}"
         form = len(self._channels), frame.stream.rate * frame.stream.uniform, self._lsl.cf_double64
@@ -71,12 +71,12 @@ class LslSink(Sink):
         info.set_channel_labels(list(self._channels))
         self._outlet = lsl.new_outlet(self._lsl, info)
         log.info("%s: offering %s", self.name, self.bus_address)
-        if self.lossless:  # a file is over in a moment
-            self._outlet.wait_for_consumers(_DISCOVERY)
+        if self.lossless:  # a file ends too soon for a reader to join later
+            self._outlet.wait_for_consumers(_DISCOVERY_TIMEOUT)
 
     def _offset_for(self, first: int) -> int:
         now = round(self._lsl.local_clock() * SECOND)
         for offset in 0, now - time.time_ns():
-            if abs(first + offset - now) < _NEAR * SECOND:
+            if abs(first + offset - now) < _SAME_CLOCK * SECOND:
                 return int(offset)
         return int(now - first)

@@ -15,7 +15,7 @@ from slopeline_blocks._shared.network_settings import BrokerSettings
 
 _IN_FLIGHT = 256  # messages that paho may hold; the rest wait where they are counted
 _OVERHEAD = 150  # bytes that the objects of one queued message take
-_RETRY = 0.002  # seconds between looks for room
+_RETRY = 0.002  # seconds between tries while paho's queue is full
 _LIVE_LINGER = 0.25  # seconds that the last messages of a live stream may take to leave
 
 
@@ -100,7 +100,7 @@ class MqttSink(Sink):
             self._in_flight.pop()
 
     def _on_change(self) -> None:
-        """What was on its way when the link broke is gone, and what waits would be old."""
+        """When the link changes, count the messages in flight, and live queued ones, as lost."""
         lost, self._in_flight = len(self._in_flight), deque()
         while self._backlog.size and not self.lossless:
             self._backlog.take()

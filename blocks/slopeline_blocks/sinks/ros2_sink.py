@@ -15,11 +15,11 @@ from slopeline.formats.messages.ros_types import find_type
 from slopeline.formats.messages.ros_writer import FLOAT_ARRAY, JOINT_FIELDS, LATEST_STAMP, RosWriter
 from slopeline.frame import SAMPLED, Frame, Stream
 from slopeline.transport.backlog import Backlog
-from slopeline.transport.ros2.node import Node
+from slopeline.transport.ros2.node import RosNode
 from slopeline.transport.ros2.topic import DISCOVERY_PERIOD, Ros2Topic, as_ros_name
 from slopeline_blocks._shared.network_settings import Ros2Settings
 
-_DISCOVERY = 2.0  # seconds within which a subscriber that is running is found
+_DISCOVERY_TIMEOUT = 2.0  # seconds within which a subscriber that is running is found
 _SETTLING = 0.3  # seconds more, until it has found us too
 _LIVE_LINGER, _LINGER = 0.25, 10.0  # seconds that the last messages may take to be acknowledged
 _RETRY = 0.002  # seconds
@@ -50,13 +50,13 @@ class Ros2Sink(Sink):
         effort: str | None = Field(None, description="The input for this field. Default: none.")
 
     settings: Settings
-    _node: Node | None = None
+    _node: RosNode | None = None
 
     def setup(self) -> None:
-        self._place = Ros2Topic(
+        self._topic = Ros2Topic(
             self.settings.topic or as_ros_name(self.name), self.name, self.settings
         )
-        self.bus_address = self._place.address
+        self.bus_address = self._topic.address
         self._is_array = self.settings.message == "Float64MultiArray"
         self._fields: dict[str, str] = {}  # by input
         self._left_out: set[str] = set()
@@ -83,11 +83,11 @@ class Ros2Sink(Sink):
     async def open(self) -> None:
         self._type = find_type(FLOAT_ARRAY if self._is_array else JOINT_STATE)
         self._backlog: Backlog[bytes] = Backlog(self.policy, self.room, self.report)
-        self._node = self._place.open_node()
-        self._publisher = self._node.advertise(self._place.topic, self._type, self.lossless)
-        log.info("%s: publishing %s in %s", self.name, self._place.topic, self._place.reach)
-        if self.lossless:  # a file is over in a moment
-            deadline = monotonic() + _DISCOVERY
+        self._node = self._topic.open_node()
+        self._publisher = self._node.advertise(self._topic.topic, self._type, self.lossless)
+        log.info("%s: publishing %s in %s", self.name, self._topic.topic, self._topic.reach)
+        if self.lossless:  # a file ends too soon for a subscriber to join later
+            deadline = monotonic() + _DISCOVERY_TIMEOUT
             while monotonic() < deadline and not self._publisher.has_subscribers():
                 await asyncio.sleep(DISCOVERY_PERIOD)
             await asyncio.sleep(_SETTLING)
@@ -119,7 +119,9 @@ class Ros2Sink(Sink):
             self._node.publications()
             await asyncio.sleep(_RETRY if self.lossless or self._backlog.size else DISCOVERY_PERIOD)
         deadline = monotonic() + (_LINGER if self.lossless else _LIVE_LINGER)
-        while monotonic() < deadline and not (self._given_up or self._publisher.is_all_taken()):
+        while monotonic() < deadline and not (
+            self._given_up or self._publisher.is_all_acknowledged()
+        ):
             await asyncio.sleep(_RETRY)
 
     def give_up(self) -> None:
@@ -155,7 +157,7 @@ class Ros2Sink(Sink):
         return ros_writer.joint_state(self._type, columns)
 
     def _places(self) -> dict[tuple[str, str], int]:
-        """The column for each field and joint. A channel like effort.elbow is no position."""
+        """Map each field and joint to a column. A channel like effort.elbow is no position."""
         places: dict[tuple[str, str], int] = {}
         own_first = sorted(
             enumerate(self._stream.channels), key=lambda c: _split(c[1])[1] != "position"
@@ -174,7 +176,7 @@ class Ros2Sink(Sink):
 
 
 def _split(channel: str) -> tuple[str, str, str]:
-    """Its input, what the source's message called it, and its joint."""
+    """Split a channel's name into its input, its JointState field and its joint."""
     name, _, joint = channel.partition(".")
     quantity, _, rest = joint.partition(".")
     return (

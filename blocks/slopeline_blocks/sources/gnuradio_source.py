@@ -14,7 +14,7 @@ from slopeline.transport import sockets
 from slopeline_blocks._shared.socket_source import SocketSource
 
 _VALUES = 1 << 16  # in one frame at most
-_ENOUGH = 64  # items to judge their type by
+_TYPE_CHECK_ITEMS = 64  # items to judge their type by
 _TAGS = b"\xf0\x5f\x01"  # starts the header that Pass Tags adds; an offset and a count follow
 
 
@@ -50,8 +50,8 @@ class GnuRadioSource(SocketSource):
         if len(self._channels) > MAX_CHANNELS:
             raise SettingError("fields", f"the limit is {MAX_CHANNELS} channels. Send fewer.")
         self._index = 0  # of the next item
-        self._heard_at: float | None = None
-        self._hang_ups = 0
+        self._received_at: float | None = None
+        self._disconnects = 0
         self._near_outage = False
         self._unchecked: list[Floats] | None = None  # the first items, if their type is a guess
         if not self.settings.model_fields_set & {"dtype"} and len(self._channels) == 1:
@@ -63,18 +63,18 @@ class GnuRadioSource(SocketSource):
 
     def _receive(self, payloads: list[bytes]) -> None:
         assert self._link
-        if (hang_ups := self._link.hang_ups()) != self._hang_ups:
-            self._hang_ups, self._near_outage = hang_ups, True
+        if (disconnects := self._link.disconnects()) != self._disconnects:
+            self._disconnects, self._near_outage = disconnects, True
             self.report("outages", "the sender was away for a time, so the filters restart.")
-            if self._heard_at is not None:
-                self._index += round((time.monotonic() - self._heard_at) * self.settings.rate)
+            if self._received_at is not None:
+                self._index += round((time.monotonic() - self._received_at) * self.settings.rate)
             self.interrupt()
         for payload in payloads:
             self._take(payload)
             if self._near_outage:  # any of the waiting messages may be the last before it
                 self.interrupt()
         self._near_outage = self._near_outage and bool(self._socket.poll(0))
-        self._heard_at = time.monotonic()
+        self._received_at = time.monotonic()
 
     def _take(self, payload: bytes) -> None:
         width = len(self._channels)
@@ -95,11 +95,11 @@ class GnuRadioSource(SocketSource):
                 self.deliver(self._channels, values, on_grid(index, self.settings.rate))
 
     def _check_type(self, seen: list[Floats], values: Floats) -> None:
-        """Read as floats, complex items are two signals that take turns, and come in pairs."""
+        """Warn if the items look complex: as floats, those are two interleaved signals."""
         seen.append(values[:, 0])
         if len(values) % 2:
             self._unchecked = None
-        elif sum(map(len, seen)) >= _ENOUGH:
+        elif sum(map(len, seen)) >= _TYPE_CHECK_ITEMS:
             x, seen[:] = np.concatenate(seen), []
             with np.errstate(all="ignore"):
                 near, far = np.abs(x[1:] - x[:-1]).mean(), np.abs(x[2:] - x[:-2]).mean()

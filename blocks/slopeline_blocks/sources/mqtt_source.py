@@ -60,10 +60,10 @@ class MqttSource(TextSource):
 
     def _announce(self, place: str) -> None:
         log.info("%s: taking samples from %s", self.name, place)
-        asyncio.get_running_loop().call_later(_QUIET, self._doubt_access, place)
+        asyncio.get_running_loop().call_later(_QUIET, self._warn_if_silent, place)
 
-    def _doubt_access(self, place: str) -> None:
-        """Mosquitto, for one, grants every subscription, and then withholds the messages."""
+    def _warn_if_silent(self, place: str) -> None:
+        """Warn if nothing has come. Mosquitto grants a subscription even if access is denied."""
         if self._running and not self._topic and self._broker and self._broker.connected:
             cure = "Check the topic, the sender, and that the broker's access list lets us read it."
             log.warning("%s: nothing has come from %s. %s", self.name, place, cure)
@@ -78,26 +78,28 @@ class MqttSource(TextSource):
         assert self._broker
         place = f"{self._broker.url}/{self.settings.topic}"
         if reasons[0].is_failure:
-            self._tell("refused", f"may not read {place}. Check the broker's access list.")
+            self._report_on_loop(
+                "refused", f"may not read {place}. Check the broker's access list."
+            )
         else:
             self._broker.call(self._announce, place)
 
     def _on_message(self, client: Any, data: Any, message: Any) -> None:
         if message.retain:
-            self._tell("retained", "skipped a retained message, as its value is old.")
+            self._report_on_loop("retained", "skipped a retained message, as its value is old.")
             return
         self._topic = self._topic or message.topic
         if message.topic == self._topic:
             if message.payload:
                 self._inbox.put(message.payload, len(message.payload))
         else:  # two sensors in one channel would look like violent motion
-            self._tell(
+            self._report_on_loop(
                 "other_topics",
                 f"keeping to {self._topic!r:.80}, and skipping {message.topic!r:.80}. Give each "
                 "topic a source of its own.",
             )
 
-    def _tell(self, counter: str, message: str) -> None:
+    def _report_on_loop(self, counter: str, message: str) -> None:
         assert self._broker
         self._broker.call(self.report, counter, message)
 

@@ -12,7 +12,7 @@ from slopeline.formats import urls
 from slopeline.formats.messages.ros_live import Received, RosDecoder
 from slopeline.formats.messages.ros_types import find_type
 from slopeline.transport.inbox import OVERFLOW, Inbox
-from slopeline.transport.ros2.node import Node, Publication
+from slopeline.transport.ros2.node import Publication, RosNode
 from slopeline.transport.ros2.topic import DISCOVERY_PERIOD, Ros2Topic
 from slopeline_blocks._shared.live_signals import LiveSignals
 from slopeline_blocks._shared.network_settings import Ros2Settings
@@ -43,7 +43,7 @@ class Ros2Source(Source):
         )
 
     settings: Settings
-    _node: Node | None = None
+    _node: RosNode | None = None
     _signals: LiveSignals[Received] | None = None
 
     @classmethod
@@ -89,7 +89,7 @@ class Ros2Source(Source):
             await asyncio.to_thread(self._node.close)
             self._inbox.close()
 
-    async def _find(self, node: Node) -> Publication:
+    async def _find(self, node: RosNode) -> Publication:
         told, tell_at = None, monotonic() + _PATIENCE
         while self._place.topic not in (seen := node.publications()):
             if monotonic() > tell_at and told != seen.keys():
@@ -108,7 +108,7 @@ class Ros2Source(Source):
         return f"waiting for {self._place.topic}, which nobody publishes in {reach}. {seen} {cure}."
 
     async def _watch(
-        self, node: Node, signals: LiveSignals[Received], decoder: RosDecoder, kind: str
+        self, node: RosNode, signals: LiveSignals[Received], decoder: RosDecoder, kind: str
     ) -> None:
         topic, began, overflows = self._place.topic, monotonic(), node.overflows()
         was: str | None = kind

@@ -4,7 +4,6 @@ import errno
 import fcntl
 import glob
 import os
-import select
 import termios
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -16,6 +15,7 @@ from slopeline.extras import require
 from slopeline.formats import urls
 from slopeline.formats.messages.lines import LineCutter, numbered
 from slopeline.formats.messages.records import Checksum, RecordCutter
+from slopeline.transport.drain import is_disconnected
 from slopeline.transport.pump import READ_SIZE, pump
 from slopeline_blocks._shared.text_source import TextSource
 
@@ -64,7 +64,7 @@ class SerialSource(TextSource):
 
     settings: Settings
     _port: "Serial | None" = None
-    _rival = ""
+    _other_reader = ""
 
     @classmethod
     def settings_for(cls, url: str) -> dict[str, Any]:
@@ -84,7 +84,7 @@ class SerialSource(TextSource):
         except (OSError, ValueError, termios.error) as error:
             port = self.settings.port
             if getattr(error, "errno", None) != errno.ENOENT:
-                raise SettingError("port", self._why_not(error)) from None
+                raise SettingError("port", self._open_error(error)) from None
             log.warning("%s: waiting for %s. Plug it in, or correct `port`.", self.name, port)
 
     async def run(self) -> None:
@@ -95,12 +95,12 @@ class SerialSource(TextSource):
                 self._port = port
             except (OSError, ValueError, termios.error) as error:
                 if getattr(error, "errno", None) in _CURES:
-                    self.report("refused", self._why_not(error))
+                    self.report("refused", self._open_error(error))
             if self._port:
                 log.info("%s: taking samples from %s", self.name, self.settings.port)
                 await pump(self._port.fileno(), self._read, self.gates)
                 await self.close()
-                self._start_afresh()
+                self._reset_parser()
                 self.report("outages", f"lost {self.settings.port}. Waiting for it to come back.")
             await asyncio.sleep(_RETRY)
 
@@ -149,37 +149,34 @@ class SerialSource(TextSource):
             return False
         if data:
             self.receive_bytes(data)
-        elif _has_hung_up(self._port.fileno()):
+        elif is_disconnected(self._port.fileno()):  # unplugged: readable, but with no bytes
             return False
         else:
-            self._start_afresh()
-            self._rival = self._rival or _holder(self.settings.port) or "another program"
-            why = f"{self._rival} reads {self.settings.port} too, and takes some of its bytes."
+            self._reset_parser()
+            self._other_reader = (
+                self._other_reader or _holder(self.settings.port) or "another program"
+            )
+            why = (
+                f"{self._other_reader} reads {self.settings.port} too, and takes some of its bytes."
+            )
             self.report("shared", f"{why} Close that one.")
         return True
 
-    def _start_afresh(self) -> None:
+    def _reset_parser(self) -> None:
         self.break_off()
         self._lines = LineCutter(mid_line=True)
         if self._records:
             self._records.reset()
 
-    def _why_not(self, error: Exception) -> str:
+    def _open_error(self, error: Exception) -> str:
         number = getattr(error, "errno", None)
         why = os.strerror(number) if number else "it is no serial port, or not at this baud"
         cure = _CURES.get(number or 0, "Check `port` and `baud`.")
         return f"cannot open {self.settings.port}: {why}. {cure}"
 
 
-def _has_hung_up(descriptor: int) -> bool:
-    """An unplugged port stays readable, and gives nothing."""
-    poller = select.poll()
-    poller.register(descriptor, 0)  # errors and hang-ups only
-    return bool(poller.poll(0))
-
-
 def _holder(port: str) -> str | None:
-    """The name and id of another process that has the port open, where the system shows that."""
+    """Name another process that has the port open, where the system shows that."""
     device = os.path.realpath(port)
     for link in glob.iglob("/proc/[0-9]*/fd/*"):
         with contextlib.suppress(OSError):

@@ -31,13 +31,13 @@ class Arm:
         self._noise = noise
 
     def truth(self, t: Floats, order: int = 0) -> Floats:
-        """The exact derivative of that order: a row for each time in seconds, a column a joint."""
+        """Return the exact derivative at `t` seconds, with a column for each joint."""
         angle = self._omega * t[:, None, None] + self._phase + order * np.pi / 2
         result: Floats = (self._amplitude * self._omega**order * np.sin(angle)).sum(axis=2)
         return result
 
     def measure(self, t: Floats) -> Floats:
-        """What the encoders read: the position plus noise, in whole steps."""
+        """Return the encoders' readings: the position plus noise, quantised."""
         position = self.truth(t)
         noisy = position + self._random.normal(0, self._noise, position.shape)
         return np.rint(noisy / self._step) * self._step if self._step else noisy

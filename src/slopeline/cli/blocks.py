@@ -33,8 +33,7 @@ def command(types: tuple[str, ...], schema: bool) -> None:
             kind = registry.find_block(name, Path.cwd())
         except SettingError as error:
             raise ConfigError(error.problem) from None
-        inherited = (inspect.getdoc(kind) or "").partition("\n")[0]
-        click.echo(f"{name}: {inspect.cleandoc(kind.__doc__ or inherited)}\n")
+        click.echo(f"{name}: {inspect.cleandoc(kind.__doc__ or registry.summary(kind))}\n")
         for key, field in own_first(kind):
             click.echo(f"  {key}{_heading(field)}")
             if field.description:
@@ -51,7 +50,7 @@ def own_first(kind: type[Block]) -> list[tuple[str, FieldInfo]]:
 
 def _summary(name: str) -> str:
     try:
-        return (inspect.getdoc(registry.find_block(name, Path.cwd())) or "").partition("\n")[0]
+        return registry.summary(registry.find_block(name, Path.cwd()))
     except SettingError as error:  # one broken plug-in must not hide the others
         return error.problem
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import importlib
+import inspect
 import os
 import sys
 import traceback
@@ -45,6 +46,11 @@ def find_block(type_name: str, folder: Path) -> type[Block]:
         problem = f"{module_name} has no subclass of slopeline.Block called {class_name!r}."
         raise SettingError("type", f"{problem} {suggest(class_name, own)}")
     return found
+
+
+def summary(kind: type[Block]) -> str:
+    """Return the first line of a block's docstring, which may be inherited."""
+    return (inspect.getdoc(kind) or "").partition("\n")[0]
 
 
 def find_source(url: str) -> tuple[str, dict[str, Any]]:

@@ -1,7 +1,6 @@
 """Generates a JSON Schema of configs, for editors, from the models that validate them."""
 
 import contextlib
-import inspect
 from pathlib import Path
 from typing import Any
 
@@ -44,7 +43,7 @@ def config_schema() -> Schema:
     of = {model: shared[ref["$ref"].rpartition("/")[2]] for (model, _), ref in references.items()}
 
     common = dict.fromkeys(registry.COMMON_KEYS, True) | of[QueueKeys]["properties"] | _COMMON
-    types = [{"const": name, "description": _summary(kind)} for name, kind in kinds.items()]
+    types = [{"const": name, "description": registry.summary(kind)} for name, kind in kinds.items()]
     common["type"] = {"anyOf": [*types, {"type": "string", "pattern": ":"}]}
     block = {
         "type": "object",
@@ -69,10 +68,6 @@ def config_schema() -> Schema:
         "additionalProperties": False,
         "$defs": {name: schema for name, schema in shared.items() if schema not in of.values()},
     }
-
-
-def _summary(kind: type[Block]) -> str:
-    return (inspect.getdoc(kind) or "").partition("\n")[0]
 
 
 def _case(name: str, kind: type[Block], settings: Schema) -> Schema:

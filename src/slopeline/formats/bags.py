@@ -16,7 +16,7 @@ from typing import Any
 from slopeline.formats.mcap_file import MAX_CHUNK, McapFile
 
 Report = Callable[[str, str], object]
-Raw = tuple[int, bytes] | None  # when the bag got it, and its bytes; None for a damaged stretch
+Raw = tuple[int, bytes] | None  # receive time in ns, and bytes; None for a damaged part
 
 _ZSTD = b"\x28\xb5\x2f\xfd"
 _NEXT_DEFINITION = re.compile(r"^={80}\nIDL: .*\n", re.M)
@@ -36,7 +36,7 @@ class Connection:
 
 
 def connections(path: Path, opened: ExitStack, report: Report) -> list[Connection]:
-    """In the order of the parts. A folder's are found by name, so it needs no metadata."""
+    """List the topics in each part. A folder's parts are found by name, with no metadata."""
     parts = [path]
     if path.is_dir():
         found = [p for p in path.iterdir() if re.search(r"\.(db3|mcap)(\.zstd)?$", p.name)]
@@ -51,7 +51,7 @@ def connections(path: Path, opened: ExitStack, report: Report) -> list[Connectio
 
 
 def decoder(connection: Connection) -> tuple[Callable[[bytes], Any], Any]:
-    """A function from bytes to a message, and the fields of each type."""
+    """Return a function from bytes to a message, and the fields of each type."""
     from rosbags.typesys import Stores, get_types_from_idl, get_types_from_msg, get_typestore
 
     # Older ROS 2 bags hold no definitions.

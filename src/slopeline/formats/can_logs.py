@@ -45,7 +45,7 @@ def binary_frames(kind: str, stream: BinaryIO) -> Iterator[Any]:
 
 
 def text_frames(kind: str, lines: Iterable[str], file: str) -> Iterator[Any]:
-    """python-can's messages, with None for a line that cannot be read."""
+    """Yield python-can's messages, with None for a line that cannot be read."""
     if kind == "other":
         raise SettingError(
             "path", f"{file} is a kind of CAN log that cannot be read. Save it as ASC."
@@ -85,7 +85,7 @@ def _candump(lines: Iterable[str], file: str) -> Iterator[Any]:
 
 
 def _by_python_can(kind: str, lines: Iterator[str], file: str) -> Iterator[Any]:
-    """Its readers end at a bad line, so another one, given the header again, goes on from there."""
+    """Read with python-can. A bad line ends its reader, so replay the header to a new one."""
     import can
 
     header: list[str] = []

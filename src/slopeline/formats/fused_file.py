@@ -19,9 +19,9 @@ from typing import Any
 
 from slopeline.errors import ConfigError
 from slopeline.formats.kernel_file import (
-    AGAIN,
     FUSED_VERSION,
-    Word,
+    TUNE_AGAIN,
+    PlainKey,
     as_yaml,
     check_keys,
     load_document,
@@ -50,7 +50,7 @@ class FusedFile:
 
 
 def is_fused_file(path: Path) -> bool:
-    """False too if it cannot be read, which the reader of plain kernels then tells of."""
+    """Whether it is a fused kernel file. False if unreadable, which the plain reader reports."""
     try:
         return _is_fused(load_document(path))
     except ConfigError:
@@ -69,16 +69,16 @@ def read_fused_file(path: Path) -> FusedFile:
 def write_fused_file(path: Path, content: FusedFile) -> None:
     """Write the file whole or not at all, and only if it would read back as it is."""
     kernel = content.kernel
-    kinds = Word("position"), Word(STATES[kernel.measures])
+    kinds = PlainKey("position"), PlainKey(STATES[kernel.measures])
     document: dict[str, Any] = {
         "version": FUSED_VERSION,
         "rate": float(content.rate),
         "order": content.order,
-        Word("columns"): dict(zip(kinds, content.columns, strict=True)),
-        Word("delay"): float(kernel.delay),
-        Word("states"): {
-            Word(state): {
-                Word(side): {Word("denominator"): each.denominator, "taps": list(each.taps)}
+        PlainKey("columns"): dict(zip(kinds, content.columns, strict=True)),
+        PlainKey("delay"): float(kernel.delay),
+        PlainKey("states"): {
+            PlainKey(state): {
+                PlainKey(side): {PlainKey("denominator"): each.denominator, "taps": list(each.taps)}
                 for side, each in zip(_SIDES, pair, strict=True)
             }
             for state, pair in zip(STATES, kernel.pairs, strict=True)
@@ -114,7 +114,7 @@ def _parse(document: Any) -> FusedFile:
         x, u = (_kernel(f"states.{name}.{side}", entry[side], like) for side, like in sides)
         pairs.append((x, u))
     if len({each.length for pair in pairs for each in pair}) > 1:
-        raise ConfigError(f"states: all must have the same number of taps. {AGAIN}")
+        raise ConfigError(f"states: all must have the same number of taps. {TUNE_AGAIN}")
     order = whole_number("order", document["order"], 2)
     return FusedFile(rate, order, names, FusedKernel(measures, tuple(pairs), delay))
 
@@ -123,28 +123,28 @@ def _kernel(place: str, entry: Any, like: Kernel) -> Kernel:
     _check_map(f"{place}.", entry, ("denominator", "taps"))
     taps, denominator = entry["taps"], entry["denominator"]
     if type(denominator) is not int or not 0 < denominator < _LARGEST:
-        raise ConfigError(f"{place}.denominator: must be a positive whole number. {AGAIN}")
+        raise ConfigError(f"{place}.denominator: must be a positive whole number. {TUNE_AGAIN}")
     if not (
         isinstance(taps, list)
         and FEWEST_TAPS <= len(taps) <= MAX_TUNED_LENGTH
         and all(type(tap) is int and abs(tap) < _LARGEST for tap in taps)
     ):
         raise ConfigError(
-            f"{place}.taps: must be {FEWEST_TAPS} to {MAX_TUNED_LENGTH} whole numbers. {AGAIN}"
+            f"{place}.taps: must be {FEWEST_TAPS} to {MAX_TUNED_LENGTH} whole numbers. {TUNE_AGAIN}"
         )
     kernel = Kernel(tuple(taps), denominator)
     for power in range(like.length):
         if kernel.moment(power) != like.moment(power):
             raise ConfigError(
                 f"{place}: the taps are not exact on t**{power}, so they would give wrong values. "
-                f"Was the file edited? {AGAIN}"
+                f"Was the file edited? {TUNE_AGAIN}"
             )
     return kernel
 
 
 def _check_map(prefix: str, entry: object, keys: tuple[str, ...]) -> None:
     if not isinstance(entry, dict):
-        raise ConfigError(f"{prefix.rstrip('.')}: must have {', '.join(keys)}. {AGAIN}")
+        raise ConfigError(f"{prefix.rstrip('.')}: must have {', '.join(keys)}. {TUNE_AGAIN}")
     check_keys(prefix, entry, keys, ())
 
 

@@ -33,7 +33,7 @@ from slopeline.kernels import MAX_SHIFT, MAX_TUNED_LENGTH, SHORT, Kernel
 
 VERSION = 1
 FUSED_VERSION = 2
-AGAIN = "Write the file again with `pipeline tune`."
+TUNE_AGAIN = "Write the file again with `pipeline tune`."
 
 _MAX_TAP_SUM = 1 << 62
 _MAX_BYTES = 8 << 20
@@ -56,7 +56,7 @@ class KernelFile:
     channels: Mapping[str, Kernel] = field(default_factory=dict)
 
     def for_channel(self, name: str | None) -> Kernel:
-        """The kernel to run, without the zeros that pad it to the file's length."""
+        """Return a channel's kernel, without the zeros that pad it to the file's length."""
         kernel = self.kernel if name is None else self.channels.get(name, self.kernel)
         last = max(k for k, tap in enumerate(kernel.taps) if tap or k <= kernel.lag)
         return replace(kernel, taps=kernel.taps[: last + 1])
@@ -99,7 +99,7 @@ def as_yaml(document: dict[str, Any]) -> str:
 
 
 def load_document(path: Path) -> Any:
-    """A file that begins as `write_kernel_file` begins it may be larger than other YAML."""
+    """Load the YAML. A file with our own header may be larger than other YAML."""
     raw = b""
     with suppress(OSError):  # `yaml_text` tells of it
         if yaml_text.MAX_BYTES < path.stat().st_size <= _MAX_BYTES:
@@ -110,12 +110,12 @@ def load_document(path: Path) -> Any:
 
 
 def _values(node: object) -> int:
-    """How many values the YAML reader would count."""
+    """Count the values as the YAML reader would."""
     inner = node.values() if isinstance(node, dict) else node if isinstance(node, list) else ()
     return 1 + sum(map(_values, inner))
 
 
-class Word(str):
+class PlainKey(str):
     """A key that needs no quotes."""
 
 
@@ -128,7 +128,7 @@ class _Dumper(yaml.SafeDumper):
 
     def represent_name(self, name: str) -> yaml.ScalarNode:
         own = name in ("version", "rate", "order", "lag", "kernel", "channels", "shift", "taps")
-        own = own or isinstance(name, Word)
+        own = own or isinstance(name, PlainKey)
         return self.represent_scalar("tag:yaml.org,2002:str", name, style=None if own else '"')
 
     def represent_taps(self, taps: _TapText) -> yaml.ScalarNode:
@@ -136,7 +136,7 @@ class _Dumper(yaml.SafeDumper):
 
 
 _Dumper.add_representer(str, _Dumper.represent_name)
-_Dumper.add_representer(Word, _Dumper.represent_name)
+_Dumper.add_representer(PlainKey, _Dumper.represent_name)
 _Dumper.add_representer(_TapText, _Dumper.represent_taps)
 
 
@@ -205,28 +205,27 @@ def _parse(document: object) -> KernelFile:
 
 def _kernel(place: str, entry: object, order: int, lag: int) -> Kernel:
     if not isinstance(entry, dict):
-        raise ConfigError(f"{place}: must have a shift and taps. {AGAIN}")
+        raise ConfigError(f"{place}: must have a shift and taps. {TUNE_AGAIN}")
     check_keys(f"{place}.", entry, ("shift", "taps"), ())
     shift = whole_number(f"{place}.shift", entry["shift"], MAX_SHIFT)
     taps = entry["taps"]
     if isinstance(taps, str):
         taps = [int(word) if _TAP.fullmatch(word) else word for word in taps.split()]
     if not isinstance(taps, list) or not all(type(tap) is int for tap in taps):
-        raise ConfigError(f"{place}.taps: must be a list of whole numbers. {AGAIN}")
+        raise ConfigError(f"{place}.taps: must be a list of whole numbers. {TUNE_AGAIN}")
     fewest = max(order, lag) + 1
     if not fewest <= len(taps) <= MAX_TUNED_LENGTH:
-        raise ConfigError(
-            f"{place}.taps: needs {fewest} to {MAX_TUNED_LENGTH} taps, not {len(taps)}. {AGAIN}"
-        )
+        problem = f"needs {fewest} to {MAX_TUNED_LENGTH} taps, not {len(taps)}."
+        raise ConfigError(f"{place}.taps: {problem} {TUNE_AGAIN}")
     if sum(map(abs, taps)) >= _MAX_TAP_SUM:
-        raise ConfigError(f"{place}.taps: their sizes must add up to less than 2**62. {AGAIN}")
+        raise ConfigError(f"{place}.taps: their sizes must add up to less than 2**62. {TUNE_AGAIN}")
 
     kernel = Kernel(tuple(taps), 1 << shift, order=order, lag=lag, degree=order)
     for power in range(order + 1):
         if kernel.moment(power) != (factorial(order) if power == order else 0):
             raise ConfigError(
                 f"{place}: the taps and shift are not exact on t**{power}, so they would give "
-                f"wrong values of order {order}. Was the file edited? {AGAIN}"
+                f"wrong values of order {order}. Was the file edited? {TUNE_AGAIN}"
             )
     return kernel
 
@@ -241,7 +240,7 @@ def check_keys(
             )
     for key in needed:
         if key not in found:
-            raise ConfigError(f"{prefix}{key} is missing. {AGAIN}")
+            raise ConfigError(f"{prefix}{key} is missing. {TUNE_AGAIN}")
 
 
 def whole_number(place: str, value: object, highest: int) -> int:

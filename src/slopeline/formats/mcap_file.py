@@ -1,4 +1,4 @@
-"""Reading MCAP from the front, so that a file that was cut off, and has no index, still reads."""
+"""Reads MCAP from the front, so that a file that was cut off, and has no index, still reads."""
 
 import os
 from collections.abc import Callable, Collection, Iterator, Sequence
@@ -25,7 +25,7 @@ class Topic(NamedTuple):
 
 
 class McapFile:
-    """`report(counter, message)` hears of damage."""
+    """An MCAP file. `report(counter, message)` is called for damage."""
 
     def __init__(self, file: IO[bytes], name: str, report: Callable[[str, str], object]) -> None:
         self._file, self._name, self._report = file, name, report
@@ -34,12 +34,12 @@ class McapFile:
         self.progress = 0.0
 
     def topics(self) -> dict[int, Topic]:
-        """By their channel's number."""
+        """Return the topics by their channel's number."""
         from mcap.records import Channel, Message, Schema
 
         schemas, channels, counts = self.use_index()
         if not counts:
-            report, self._report = self._report, lambda *said: None  # it will be, in the reading
+            report, self._report = self._report, lambda *said: None  # reported later, in reading
             with suppress(SlopelineError):
                 for record in self.records():
                     if isinstance(record, Message):
@@ -54,7 +54,7 @@ class McapFile:
         }
 
     def messages(self, channels: Collection[int]) -> Iterator[Any]:
-        """After a damaged part comes a None."""
+        """Yield the messages of `channels`, and None for each damaged part."""
         from mcap.records import Message
 
         for record in self.records(channels):
@@ -62,7 +62,7 @@ class McapFile:
                 yield record
 
     def records(self, channels: Collection[int] | None = None) -> Iterator[Any]:
-        """Those in chunks too, with a None for each chunk that is damaged."""
+        """Yield the records, also from inside chunks, and None for each damaged chunk."""
         from mcap.records import Chunk
 
         start = 0
@@ -132,7 +132,7 @@ class McapFile:
 
 
 class _WholeReads:
-    """mcap takes a short read for a whole one, and believes any length."""
+    """Rejects short reads and absurd lengths, which the mcap library does not check."""
 
     def __init__(self, file: IO[bytes]) -> None:
         self._file = file

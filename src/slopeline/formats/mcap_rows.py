@@ -23,7 +23,7 @@ class McapRows:
         return int(self._writer.register_channel(topic, "json", number))
 
     def add(self, topic: str, frame: Frame, logged: int | None = None) -> None:
-        """Each message is published at its row's time, and logged then too, or at `logged`."""
+        """Write a message for each row. Its log time is `logged` (ns), or else the row's time."""
         if topic not in self._topics or self._topics[topic][0] != frame.channels:
             names = [f"{name}_" if name in ("t", "t_ns") else name for name in frame.channels]
             kinds = {"t": "number", "t_ns": "integer"} | dict.fromkeys(names, "number")

@@ -29,7 +29,7 @@ def is_recording(head: bytes) -> bool:
 
 
 class RecordingWriter:
-    """Everything up to the last `flush` can be read, even if `finish` never comes."""
+    """Writes a recording. All before the last `flush` is readable, even without `finish`."""
 
     def __init__(self, file: Any, sources: Sequence[str]) -> None:
         from mcap.writer import Writer
@@ -60,7 +60,7 @@ class RecordingReader:
         self.progress = 0.0
 
     def payloads(self, source: str) -> Iterator[bytes]:
-        """Messages of the `frames` format. One that cannot be unpacked is empty."""
+        """Yield a source's messages in the `frames` format. A damaged one is empty."""
         from mcap.records import Channel, Message
 
         prefix = "frames/" if self._version > 1 else ""

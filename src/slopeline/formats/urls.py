@@ -9,7 +9,7 @@ _LISTS = ("columns", "fields")
 
 
 def split(url: str) -> tuple[str, dict[str, Any]]:
-    """What follows the scheme, and the settings. `+` and `#` stay as they are, for MQTT's sake."""
+    """Return what follows the scheme, and the settings. `+` and `#` are kept, for MQTT."""
     place, _, query = url.partition("://")[2].partition("?")
     settings: dict[str, Any] = {}
     for pair in filter(None, query.split("&")):
@@ -21,7 +21,7 @@ def split(url: str) -> tuple[str, dict[str, Any]]:
 
 
 def host_and_port(address: str) -> dict[str, Any]:
-    """The settings in HOST:PORT, either of which may be left out."""
+    """Parse HOST:PORT, either of which may be left out, into settings."""
     if "@" in address:
         raise ConfigError("--source: a URL takes no login. Set `username` and `password_env`.")
     try:

@@ -1,6 +1,6 @@
-"""A band-pass: a centered kernel that reaches the upper edge, less the slow trend of its output.
+"""Designs a band-pass: a centered kernel that reaches the upper edge, minus its output's trend.
 
-The trend is a polynomial, fitted with weights that fade towards the ends of a long window.
+The trend is a polynomial, fitted with weights that taper towards the ends of a long window.
 """
 
 from dataclasses import dataclass, replace
@@ -9,11 +9,11 @@ from math import ceil
 import numpy as np
 
 from slopeline.errors import SettingError
-from slopeline.kernels.bandwidth import Floats
 from slopeline.kernels.kernel import MAX_LENGTH, TOLERANCE, Kernel, chain
 from slopeline.kernels.notch import as_integers, mirrored, rounded
 from slopeline.kernels.recipe import Band, Found, Recipe, has_notches, in_hertz
 from slopeline.kernels.solve import nearest
+from slopeline.kernels.transfer import Floats
 
 STOP_EDGE = 0.25  # of the lower edge. From there down, the gain is at most
 STOP_GAIN = 0.1  # of the ideal.
@@ -24,7 +24,7 @@ _CYCLES = 2.6  # of the lower edge in the trend's window, at first
 _MOST_CYCLES = 32
 _DEGREE_PER_CYCLE = 0.9  # which a longer window needs to follow as fast a trend
 _GROWTH = 1.05
-_HOLE_CYCLES = 0.04  # of the upper edge. A longer hole cannot be filled from its neighbours.
+_DROPOUT_CYCLES = 0.04  # of the upper edge. A longer dropout cannot be interpolated.
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class BandPass(Recipe):
 
     def spare(self, kernel: Kernel) -> int:
         assert kernel.rate
-        return int(_HOLE_CYCLES * kernel.rate / self.high)
+        return int(_DROPOUT_CYCLES * kernel.rate / self.high)
 
     def choose(self, rate: float) -> Found:
         low_pass, cycles = self._low_pass(rate), _CYCLES
@@ -53,7 +53,7 @@ class BandPass(Recipe):
                     "lower rate first.",
                 )
             trend = _trend(half, int(cycles * _DEGREE_PER_CYCLE), below)
-            if self._holds(low_pass, trend, rate):
+            if self._meets_limits(low_pass, trend, rate):
                 kernel = replace(_detrended(low_pass, trend), notch=self.notch, rate=rate)
                 if has_notches(kernel):
                     return kernel, None
@@ -77,8 +77,8 @@ class BandPass(Recipe):
             f"or {'leave out `degree`' if self.degree == self.most_degree else cure}.",
         )
 
-    def _holds(self, low_pass: Kernel, trend: Floats, rate: float) -> bool:
-        """Whether the passband and the stopband are as promised, with a little to spare."""
+    def _meets_limits(self, low_pass: Kernel, trend: Floats, rate: float) -> bool:
+        """Whether the passband and the stopband meet their limits, with a 2% margin."""
         size = 32 << (low_pass.length + len(trend)).bit_length()
         grid, low, high = np.fft.rfftfreq(size), self.low / rate, self.high / rate
         slow = np.fft.rfft(trend, size) * np.exp(2j * np.pi * grid * (len(trend) // 2))
@@ -92,13 +92,13 @@ class BandPass(Recipe):
 
 
 def _trend(half: int, degree: int, notches: list[float]) -> Floats:
-    """A smoother that passes polynomials whole, and each of `notches` too."""
+    """Design a smoother with unit gain on polynomials up to `degree` and at `notches`."""
     k = np.arange(-half, half + 1)
     u = k / (half + 1)
     even = np.polynomial.legendre.legvander(u, degree).T[::2]
     rows = np.vstack([even, np.cos(2 * np.pi * np.outer(notches, k))])
-    fade = (1 - u**2) ** 1.5  # the root of each sample's weight
-    return np.asarray(fade * np.linalg.lstsq(rows * fade, rows[:, half])[0])
+    taper = (1 - u**2) ** 1.5  # the root of each sample's weight
+    return np.asarray(taper * np.linalg.lstsq(rows * taper, rows[:, half])[0])
 
 
 def _detrended(low_pass: Kernel, trend: Floats) -> Kernel:
@@ -107,7 +107,7 @@ def _detrended(low_pass: Kernel, trend: Floats) -> Kernel:
     rest = [denominator * (k == half) - tap for k, tap in enumerate(taps)]
     rest, denominator = rounded((rest, denominator), ([], 1), TREND_DEGREE + 1, 0)
     fine = chain(low_pass, Kernel(tuple(rest), denominator, lag=half))
-    blind = low_pass.order + TREND_DEGREE + 1  # the lowest power of time that gives an output
-    short = rounded((list(fine.taps), fine.denominator), ([], 1), blind, 0)
+    first_power = low_pass.order + TREND_DEGREE + 1  # the lowest power of time that gives an output
+    short = rounded((list(fine.taps), fine.denominator), ([], 1), first_power, 0)
     taps, denominator = mirrored(short, fine.order)
     return Kernel(tuple(taps), denominator, fine.order, fine.lag, low_pass=low_pass)

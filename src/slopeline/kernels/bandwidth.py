@@ -1,4 +1,4 @@
-"""The length of a kernel that is to follow motion up to a given frequency.
+"""Finds the length of a kernel that must follow motion up to a given frequency.
 
 Further taps make a kernel narrower and, as a rule, quieter. So the search is for the longest that
 is still wide enough.
@@ -8,31 +8,31 @@ from collections.abc import Callable, Sequence
 from math import factorial
 
 import numpy as np
-from numpy.typing import NDArray
 
 from slopeline.kernels.kernel import resolvable
-
-Floats = NDArray[np.float64]
+from slopeline.kernels.transfer import Floats
 
 _PROBES = 16  # frequencies, evenly spaced up to the bandwidth, at which the error is examined
 _GROWTH = 1.4  # from one length that is tried to the next
-_SAFE = 0.02  # cycles in a window. Any kernel follows so few, and rounding would swamp the error.
-_HOPELESS = 64  # cycles in a window, which none follows
+_MIN_CYCLES = (
+    0.02  # cycles in a window. Any kernel follows so few, and rounding would swamp the error.
+)
+_MAX_CYCLES = 64  # cycles in a window, which none follows
 
 Taps = Callable[[int], tuple[Floats, int]]
-"""From a length to its weights, newest first, and their lag."""
+"""Maps a length to its weights, newest first, and their lag."""
 
 
 def quietest(
     taps: Taps, lengths: range, order: int, frequency: float, tolerance: float
 ) -> int | None:
-    """The best of `lengths` whose error is within tolerance up to `frequency` cycles a sample."""
+    """Return the quietest of `lengths` that is within tolerance up to `frequency`."""
     noise: dict[int, float] = {}  # by length, of those that hold
 
-    def holds(place: int) -> bool:
+    def is_wide_enough(place: int) -> bool:
         length = lengths[place]
         weights, lag = taps(length)
-        top = max(resolvable(frequency, length), _SAFE / length)
+        top = max(resolvable(frequency, length), _MIN_CYCLES / length)
         if _error(weights, lag, order, top) <= tolerance:
             noise[length] = float(weights @ weights)
         return length in noise
@@ -40,26 +40,26 @@ def quietest(
     # With a fixed lag, the shortest kernels are one-sided, and narrower than somewhat longer ones.
     good = place = 0
     while place < len(lengths):
-        if holds(place):
+        if is_wide_enough(place):
             good = place
-        elif noise or lengths[place] * frequency > _HOPELESS:
+        elif noise or lengths[place] * frequency > _MAX_CYCLES:
             break
         place = max(int(place * _GROWTH), place + 1)
     bad = min(place, len(lengths))
     while noise and bad - good > 1:
         middle = (good + bad) // 2
-        good, bad = (middle, bad) if holds(middle) else (good, middle)
+        good, bad = (middle, bad) if is_wide_enough(middle) else (good, middle)
     return min(noise, key=noise.__getitem__, default=None)
 
 
 def least_noise(
     order: int, length: int, lag: int, degree: int, zeros: int, notches: Sequence[float] = ()
 ) -> Floats:
-    """The taps of `solve` in floats, which is quick enough to try many lengths."""
+    """Compute the taps of `solve` in floats, which is quick enough to try many lengths."""
     legendre = np.polynomial.legendre
     half = max(length - 1, 1) / 2
-    waves = legendre.legvander(1 - np.arange(length) / half, max(degree, zeros)).T
-    rows = np.vstack([waves[: degree + 1], waves[:zeros]])
+    polynomials = legendre.legvander(1 - np.arange(length) / half, max(degree, zeros)).T
+    rows = np.vstack([polynomials[: degree + 1], polynomials[:zeros]])
     rows[degree + 1 :, 1::2] *= -1
     slopes = legendre.legval(1 - lag / half, legendre.legder(np.eye(degree + 1), order))
     wanted = np.r_[slopes / half**order, np.zeros(zeros)]
@@ -72,7 +72,7 @@ def least_noise(
 
 
 def _error(weights: Floats, lag: int, order: int, top: float) -> float:
-    """The largest error up to `top`, as `Kernel.bandwidth` counts it."""
+    """Return the largest error up to `top` cycles per sample, as `Kernel.bandwidth` does."""
     time = lag - np.arange(len(weights), dtype=np.float64)
     time -= weights @ time ** (order + 1) / factorial(order + 1)  # from the instant described
     omega = 2 * np.pi * top / _PROBES

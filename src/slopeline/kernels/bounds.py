@@ -1,4 +1,4 @@
-"""A loop's demand as convex bounds on an estimate's frequency response.
+"""Expresses a loop's margins as convex bounds on an estimate's frequency response.
 
 At each frequency, the controller gains that would leave some machine with too little margin form a
 region of the complex plane: a template, in the words of quantitative feedback theory. A response
@@ -15,7 +15,7 @@ from math import ceil, log
 import numpy as np
 from numpy.typing import NDArray
 
-from slopeline.kernels.demand import LOWER, MAX_OVERSHOOT, STABLE_MARGIN, Demand
+from slopeline.kernels.demand import CROSSOVER_FRACTIONS, MAX_OVERSHOOT, STABLE_MARGIN, Demand
 from slopeline.kernels.kernel import TOLERANCE
 from slopeline.kernels.loop import (
     MAX_PHASE_COST,
@@ -29,9 +29,9 @@ from slopeline.kernels.transfer import Floats, Gains
 
 SLACK = 2e-3  # by which a response may cross a bound, against the ideal gain
 
-_SPARE = 0.95  # of each limit is used
+_LIMIT_FRACTION = 0.95  # the fraction of each limit that is used
 _STABLE_PHASE_MARGIN = 10.0  # degrees
-_SLOW_AND_FAST = 0.018, 0.026  # cycles of the crossover, in the loop's delay and a sample period
+_SLOW_AND_FAST = 0.018, 0.026  # the crossover times (loop delay + 1 sample)
 _LEAST_GAIN = 0.7  # against the ideal, up to the crossover. With less, a right phase is of no use.
 _PHASE_KNOWN = 0.3  # cycles a sample. Above, aliasing blurs a resonance's phase: only gain counts.
 _DIRECTIONS = np.exp(2j * np.pi * np.arange(128) / 128)
@@ -50,7 +50,7 @@ class Lines:
 
 @dataclass(frozen=True)
 class _Region:
-    """Forbidden values of `offset + scale * ratio`, by how far they reach in each direction."""
+    """Forbidden values of `offset + scale * ratio`. `reach` is their support function."""
 
     offset: Gains
     scale: Gains
@@ -61,7 +61,7 @@ class _Region:
 
         Both get that tangent, or else a response could cut through the region between them.
         """
-        clearance = _along(self.offset + self.scale * ratio) - self.reach
+        clearance = _projections(self.offset + self.scale * ratio) - self.reach
         best = np.minimum(clearance[:-1], clearance[1:]).argmax(axis=1)
         size, found = np.abs(self.scale) + 1e-300, []
         for chosen in np.r_[best[0], best], np.r_[best, best[-1]]:
@@ -72,7 +72,7 @@ class _Region:
 
 
 class Bounds:
-    """Those of some demands, for kernels of up to `length` taps.
+    """The bounds that `demands` set on kernels of up to `length` taps.
 
     Up to a `bandwidth`, the response must also be within 10% of the ideal `lag` samples ago.
     """
@@ -84,14 +84,14 @@ class Bounds:
         self.frequency = f = _grid(min(crossovers), length, [*crossovers, bandwidth])
         # At each frequency, a disc that holds the response.
         self._centre = np.exp(-2j * np.pi * f * lag) * (f <= bandwidth)
-        self._radius = np.where(f <= bandwidth, _SPARE * TOLERANCE, np.inf)
+        self._radius = np.where(f <= bandwidth, _LIMIT_FRACTION * TOLERANCE, np.inf)
         self._regions: list[_Region] = []
         self._fixed: list[tuple[Gains, Floats]] = []
         for demand in demands:
             if demand.safe:
                 self._add_phase(demand)
             if demand.order != 1:
-                self._radius = np.minimum(self._radius, _SPARE * MAX_OVERSHOOT)
+                self._radius = np.minimum(self._radius, _LIMIT_FRACTION * MAX_OVERSHOOT)
                 continue
             self._add_mass(demand)
             if demand.loop.span:
@@ -101,10 +101,10 @@ class Bounds:
         pairs = [*self._fixed, *(line for each in self._regions for line in each.lines(ratio))]
         return Lines(np.array([n for n, _ in pairs]), np.array([limit for _, limit in pairs]))
 
-    def broken(
+    def violations(
         self, lines: Lines, ratio: Gains, allowed: float = 0.0
     ) -> tuple[NDArray[np.intp], Gains, Floats]:
-        """Return the place, normal and limit of each bound, where `ratio` crosses it furthest."""
+        """Return the index, normal and limit at each local peak of `ratio`'s violations."""
         outward = ratio - self._centre
         inward = -outward / (np.abs(outward) + 1e-300)
         normal = np.vstack([lines.normal, inward])
@@ -118,7 +118,7 @@ class Bounds:
     def _add_phase(self, demand: Demand) -> None:
         """Bound the phase up to the crossover: the estimate's own, and the whole controller's."""
         f, loop = self.frequency, demand.loop
-        edge = np.exp(1j * np.radians(90 - _SPARE * MAX_PHASE_COST))
+        edge = np.exp(1j * np.radians(90 - _LIMIT_FRACTION * MAX_PHASE_COST))
         pairs = [(edge, 0.0), (edge.conjugate(), 0.0), (1.0, _LEAST_GAIN)]
         if demand.order == 1:
             proportional, (derivative,) = loop.terms(np.array([loop.crossover]))
@@ -132,26 +132,28 @@ class Bounds:
 
     def _add_mass(self, demand: Demand) -> None:
         """Keep the open loop out of the hull of the phase margin's arc and the gain margin."""
-        gain = 10 ** ((MIN_GAIN_MARGIN if demand.safe else STABLE_MARGIN) / _SPARE / 20)
+        gain = 10 ** ((MIN_GAIN_MARGIN if demand.safe else STABLE_MARGIN) / _LIMIT_FRACTION / 20)
         mass = -mass_response(self.frequency, demand.loop.delay)
-        for share in LOWER[: 5 if demand.safe else None]:  # below those, the phase bounds do it
+        for share in CROSSOVER_FRACTIONS[
+            : 5 if demand.safe else None
+        ]:  # below those, the phase bounds do it
             loop, margin = demand.loop.at(share * demand.loop.crossover), _STABLE_PHASE_MARGIN
             if demand.safe:
-                margin = loop.ideal_phase_margin() - _SPARE * MAX_PHASE_COST
-                margin = max(margin, MIN_PHASE_MARGIN / _SPARE)
+                margin = loop.ideal_phase_margin() - _LIMIT_FRACTION * MAX_PHASE_COST
+                margin = max(margin, MIN_PHASE_MARGIN / _LIMIT_FRACTION)
             arc = np.exp(1j * np.radians(np.linspace(-margin, margin, 31)))
             proportional, derivative = loop.terms(self.frequency)
-            reach = _along(np.r_[arc, gain, 1 / gain]).max(axis=0)
+            reach = _projections(np.r_[arc, gain, 1 / gain]).max(axis=0)
             self._regions.append(_Region(proportional * mass, derivative * mass, reach))
 
     def _add_resonances(self, loop: Loop, low: float, high: float) -> None:
         """Keep the full gain margin where the loop is slow enough for that to cost little."""
         speed = loop.crossover * (loop.delay + 1)
         margin = np.interp(speed, _SLOW_AND_FAST, [MIN_GAIN_MARGIN, RESONANCE_MARGIN])
-        f, gain = self.frequency, 10 ** (float(margin) / _SPARE / 20)
+        f, gain = self.frequency, 10 ** (float(margin) / _LIMIT_FRACTION / 20)
         proportional, derivative = loop.terms(f)
         coarse = np.geomspace(f[0], 0.5, ceil(log(0.5 / f[0], 1.03)))
-        table = _along(_templates(coarse, low, high, RESIDUE[loop.sensor])).max(axis=1)
+        table = _projections(_templates(coarse, low, high, RESIDUE[loop.sensor])).max(axis=1)
         place = np.interp(np.log(f), np.log(coarse), np.arange(len(coarse)))
         below = np.minimum(place.astype(int), len(coarse) - 2)
         share = (place - below).astype(np.float32)[:, None]
@@ -168,7 +170,7 @@ class Bounds:
 
 
 def _templates(frequency: Floats, low: float, high: float, residue: float) -> Gains:
-    """Outline the gains that make a machine oscillate, against the one that does it to the mass."""
+    """Outline the controller gains that make a flexible plant oscillate, relative to rigid."""
     f = frequency[:, None]
     modes = residue * _mode(np.clip(f * _DETUNING, low, high) / f)
     if residue > 0:  # a lighter load has less
@@ -178,17 +180,17 @@ def _templates(frequency: Floats, low: float, high: float, residue: float) -> Ga
 
 
 def _peak_gain(frequency: Floats, low: float, high: float) -> Floats:
-    """Return the most that a machine makes of a held torque at each frequency."""
+    """Return the largest gain from held torque to angle, over resonances `low` to `high`."""
     mode = np.abs(_mode(np.clip(frequency, low, high) / frequency))
     return np.asarray(np.sinc(frequency) * (1 + mode) / (2 * np.pi * frequency) ** 2)
 
 
 def _mode(detuning: Floats) -> Gains:
-    """Return a resonance's gain over the size of the mass's, at a frequency of 1."""
+    """Return a resonance's gain relative to the rigid mass's, at a frequency of 1."""
     return np.asarray(1 / (detuning**2 - 1 + 2j * DAMPING * detuning))
 
 
-def _along(points: Gains) -> NDArray[np.float32]:
+def _projections(points: Gains) -> NDArray[np.float32]:
     """Project points on each direction, which makes a new last axis."""
     pairs = points.astype(np.complex64).reshape(-1, 1).view(np.float32)
     return np.asarray(pairs @ _AXES).reshape(*points.shape, -1)

@@ -12,14 +12,14 @@ from slopeline.kernels.transfer import Floats, Gains
 
 _ROUNDS = 4  # of choosing the bounds' tangents
 _SETTLED = 0.97  # a round that leaves more of the squared error than this is the last
-_FIRMNESS = 1e4  # of a binding bound as an equation, against the fit's own
+_BOUND_WEIGHT = 1e4  # the weight of an active bound as an equation, relative to the fit's
 _CAP_AIM, _CAP_MOST = 0.98, 0.995  # of the cap, which leaves room for a peak between two FFT bins
-_CAP_PEAKS = 48  # that are cut off at once
+_CAP_PEAKS = 48  # peaks that are constrained at once
 
 
 @dataclass(frozen=True)
 class Solution:
-    """`binding` has equations which make a plain least-squares fit keep to the same bounds."""
+    """A fit. `binding` has equations that hold a plain least-squares fit to its bounds."""
 
     coefficients: Floats
     binding: Floats
@@ -41,14 +41,14 @@ def fit_within(
     rows: Floats,
     constraints: Constraints | None,
     max_gain: float | None = None,
-    give: float = 0.0,
+    softness: float = 0.0,
 ) -> Solution | None:
-    """Solve `rows` as `ExactSpace.solve` does, but within bounds. Returns None if nothing can be.
+    """Solve `rows` as `ExactSpace.solve` does, but within bounds. Return None if infeasible.
 
-    `max_gain` caps the taps' gain at every frequency. With `give`, the bounds all yield together,
-    by that much for an added squared error of 1. That finds a way in from a start outside them.
+    `max_gain` caps the taps' gain at every frequency. `softness` makes the bounds soft: they all
+    relax by that much for an added squared error of 1, which helps from an infeasible start.
     """
-    fit = _Fit(space, rows, max_gain, give)
+    fit = _Fit(space, rows, max_gain, softness)
     if not constraints:
         return fit.solve([])
     found, least = None, np.inf
@@ -65,29 +65,29 @@ def fit_within(
 
 
 Cuts = Callable[[Floats, float], tuple[Floats, Floats]]
-"""From coefficients, and how far the bounds yield, to broken `rows @ coefficients >= limits`."""
+"""Maps coefficients and a relaxation to the violated `rows @ coefficients >= limits`."""
 
 
 class _Fit:
     """Works in coordinates where the plain fit is at 0, and a move costs its squared length."""
 
-    def __init__(self, space: ExactSpace, rows: Floats, max_gain: float | None, give: float):
+    def __init__(self, space: ExactSpace, rows: Floats, max_gain: float | None, softness: float):
         count = space.free.shape[1]
         triangle = compress(space.reduce(rows))
         self._weights, self._width = triangle[:count, :count] @ space.free.T, rows.shape[1]
         self._moves = np.linalg.solve(triangle[:count, :count].T, space.free.T).T
         self._plain = space.solve(rows)
         self._cap = [] if max_gain is None else [_cap_cuts(space.basis, max_gain)]
-        self._give = give
+        self._softness = softness
         self.cost = self._least = float(np.sum(triangle[count:, -1] ** 2))
 
     def solve(self, sources: list[Cuts]) -> Solution | None:
         def cuts(move: Floats) -> tuple[Floats, Floats]:
-            at, given = self._plain + self._moves @ move[:-1], self._give * move[-1]
-            found = [each(at, given) for each in [*sources, *self._cap]]
+            at, relaxation = self._plain + self._moves @ move[:-1], self._softness * move[-1]
+            found = [each(at, relaxation) for each in [*sources, *self._cap]]
             rows = np.vstack([np.zeros((0, len(at))), *(own for own, _ in found)])
             limits = np.concatenate([[], *(own for _, own in found)]) - rows @ self._plain
-            return np.c_[rows @ self._moves, np.full(len(rows), self._give)], limits
+            return np.c_[rows @ self._moves, np.full(len(rows), self._softness)], limits
 
         if not (found := shortest_vector(cuts, self._moves.shape[1] + 1, SLACK)):
             return None
@@ -95,24 +95,24 @@ class _Fit:
         self.cost = self._least + float(move @ move)
         coefficients = self._plain + self._moves @ move[:-1]
         binding = np.zeros((len(active), self._width))
-        binding[:, : len(coefficients)] = own = _FIRMNESS * active[:, :-1] @ self._weights
+        binding[:, : len(coefficients)] = own = _BOUND_WEIGHT * active[:, :-1] @ self._weights
         binding[:, -1] = own @ coefficients
         return Solution(coefficients, binding)
 
 
 def _bound_cuts(bounds: Bounds, lines: Lines, ratios: Gains) -> Cuts:
-    def cuts(coefficients: Floats, given: float) -> tuple[Floats, Floats]:
-        places, normals, limits = bounds.broken(lines, ratios @ coefficients, given)
+    def cuts(coefficients: Floats, relaxation: float) -> tuple[Floats, Floats]:
+        places, normals, limits = bounds.violations(lines, ratios @ coefficients, relaxation)
         return (normals.conj()[:, None] * ratios[places]).real, limits
 
     return cuts
 
 
 def _cap_cuts(basis: Floats, max_gain: float) -> Cuts:
-    """Cut off the highest peaks of the gain."""
+    """Return cutting planes for the highest peaks of the gain."""
     size = 1 << max(24 * len(basis), 256).bit_length()
 
-    def cuts(coefficients: Floats, given: float) -> tuple[Floats, Floats]:
+    def cuts(coefficients: Floats, relaxation: float) -> tuple[Floats, Floats]:
         gains = np.fft.rfft(basis @ coefficients, size) / max_gain
         sizes = np.pad(np.abs(gains), 1)
         floor = np.maximum(np.maximum(sizes[:-2], sizes[2:]), _CAP_MOST)

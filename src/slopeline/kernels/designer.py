@@ -1,4 +1,4 @@
-"""From a user's settings to a kernel: the defaults, the families and what is impossible."""
+"""Turns a user's settings into a kernel: applies the defaults, and refuses the impossible."""
 
 import warnings
 from collections.abc import Sequence
@@ -121,7 +121,7 @@ def design(
 
 
 def at_rate(found: Kernel | Recipe, loop: LoopSettings, rate: float) -> tuple[Kernel, list[str]]:
-    """Return the kernel for a rate in Hz, and warnings of what it lacks."""
+    """Return the kernel for a rate in Hz, and warnings of any setting that it does not meet."""
     kernel, notice = (found, None) if isinstance(found, Kernel) else found.at(rate)
     doubt = None if isinstance(found, InLoop) else loop.doubt(kernel, rate)
     return kernel, [each for each in (notice, doubt) if each]
@@ -140,7 +140,7 @@ def specify(
     zeros: int | None = None,
     loop: LoopSettings = UNSTATED,
 ) -> Kernel | Recipe:
-    """`design`, as far as it can go without a rate."""
+    """Do the part of `design` that needs no rate. Return a `Recipe` if the rest needs one."""
     edges, notches = _edges(bandwidth), tuple(sorted(set(_frequencies("notch", notch))))
     by_loop = loop.crossover is not None and length is None and not edges
     if by_loop and not loop.hertz:
@@ -150,7 +150,7 @@ def specify(
         )
     if family is None:
         family = "min-noise" if edges or notches or by_loop else "holoborodko"
-    most = SHORT if family == "holoborodko" else MAX_LENGTH  # its taps gain a bit for each tap
+    most = SHORT if family == "holoborodko" else MAX_LENGTH  # its integers grow a bit per tap
     _check_choice("family", family, get_args(Family))
     _check_choice("mode", mode or "causal", get_args(Mode))
     _check_range("order", order, 0, 3)
@@ -227,8 +227,7 @@ def _check_fit(
         what = f"degree {degree}" + (f" with {zeros} zeros" if zeros else "")
         what += " and two taps for each notch" if notches else ""
         raise SettingError(
-            "length",
-            f"{length} is too short for {what}. Use at least {needed}, or a lower degree.",
+            "length", f"{length} is too short for {what}. Use at least {needed}, or a lower degree."
         )
     if centered and length % 2 == 0:
         raise SettingError(

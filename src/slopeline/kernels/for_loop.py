@@ -1,4 +1,4 @@
-"""The quietest kernel that is safe in a loop. Frequencies are in cycles a sample."""
+"""Designs the quietest kernel that is safe in a loop. Frequencies are in cycles per sample."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -20,15 +20,15 @@ from slopeline.kernels.transfer import Floats, Gains, ratio
 FOLLOWED = 0.5  # of the crossover: a designed kernel follows motion up to there, to within 10%
 
 _WINDOWS = 0.42, 0.85, 1.7  # that are tried, in periods of the crossover
-_CLEARLY = 0.85  # of the noise, which a longer window must get below
+_MIN_IMPROVEMENT = 0.85  # of the noise, which a longer window must get below
 _PIECE_TERMS = 4
-_GIVE = 1e-4  # how far the bounds yield for about the noise of a plain low-passed difference
+_SOFTNESS = 1e-4  # the bounds' relaxation for about the noise of a low-passed difference
 _BITS, _NOTCH_BITS = 14, 32  # of the largest tap, above the error of rounding
 
 
 @dataclass(frozen=True)
 class Shape:
-    """What a kernel must do exactly. `nulls` are the frequencies of its notches."""
+    """A kernel's equality constraints. `nulls` are the frequencies of its notches."""
 
     order: int
     degree: int
@@ -62,9 +62,9 @@ def quietest_safe(
         constraints = Constraints(bounds, responses(basis, f) / ideal[:, None], start)
         usual = 4 * (4 * np.pi * bandwidth) ** shape.order * bandwidth**0.5
         noise = np.eye(basis.shape[1], basis.shape[1] + 1) / usual
-        if found := fit_within(space, noise, constraints, give=_GIVE):
+        if found := fit_within(space, noise, constraints, softness=_SOFTNESS):
             start, weights = constraints.start, basis @ found.coefficients
-            if best and np.linalg.norm(weights) > _CLEARLY * best.noise_gain:
+            if best and np.linalg.norm(weights) > _MIN_IMPROVEMENT * best.noise_gain:
                 break
             if demand.is_met((kernel := _as_kernel(weights, shape)).weights):
                 best = kernel

@@ -23,7 +23,7 @@ STATES = ("position", "velocity", "acceleration", "bias")
 BIAS = 3
 FEWEST_TAPS = 8
 
-_SLOPES = 20  # a gyro's slope is that of a parabola over this part of the window
+_SLOPES = 20  # a gyro is differentiated by a parabola over 1/20 of the window
 
 Pair = tuple[Kernel, Kernel]
 Exact = NDArray[Any]  # of Python's own integers
@@ -33,8 +33,8 @@ Exact = NDArray[Any]  # of Python's own integers
 class FusedKernel:
     """For each of `STATES`, a pair of kernels of one length: on the position, and on the sensor.
 
-    The sensor `measures` the first or second derivative, and is `delay` steps late. A state is the
-    sum of what its pair gives, for a step of 1.
+    The sensor `measures` the first or second derivative, and is `delay` samples late. A state is
+    the sum of what its pair gives, for a step of 1.
     """
 
     measures: int
@@ -49,7 +49,7 @@ class FusedKernel:
         return self.measures if state == BIAS else state
 
     def transfer(self, state: int, rate: float) -> Transfer:
-        """For motion that both sensors see. Its noise gain is that of the position's noise."""
+        """Return a state's response to motion. Its noise gain is for the position's noise."""
         on_position, on_sensor = self.pairs[state]
 
         def ratio(hertz: Floats) -> Gains:
@@ -65,13 +65,13 @@ class FusedKernel:
 
 
 def sensor_gain(frequency: Floats, measures: int, delay: float) -> Gains:
-    """What the sensor makes of a sine in the position. Frequencies are in cycles a step."""
+    """Return the gain from position to the sensor, at frequencies in cycles per sample."""
     s = 2j * np.pi * frequency
     return np.asarray(s**measures * np.exp(-s * delay))
 
 
 def shortest(measures: int, state: int) -> Pair:
-    """The shortest exact pair. Any other has the same moments, below the powers of its lengths."""
+    """Return the shortest exact pair. Any other has its moments, for powers below its length."""
     count = measures + 2
     fit = design(measures if state == BIAS else state, length=count, degree=count - 1)
     if state == BIAS:
@@ -80,7 +80,7 @@ def shortest(measures: int, state: int) -> Pair:
 
 
 def for_bandwidth(measures: int, bandwidth: float, rate: float) -> FusedKernel:
-    """It looks back over `1 / bandwidth` seconds."""
+    """Design a complementary filter whose window is `1 / bandwidth` seconds long."""
     if bandwidth > rate / 2:
         raise SettingError(
             "bandwidth", f"is over half the position's rate. Use {rate / 2:g} Hz or less."
@@ -96,7 +96,7 @@ def for_bandwidth(measures: int, bandwidth: float, rate: float) -> FusedKernel:
 
 @lru_cache(maxsize=8)
 def complementary(measures: int, length: int) -> FusedKernel:
-    """Integrate the sensor, and fit a polynomial to what that leaves of the position."""
+    """Integrate the sensor, and fit a polynomial to the position minus that integral."""
     pairs = []
     for order in range(3):
         fit = design(order, length=length, degree=measures + 1, family="savgol")
@@ -116,9 +116,9 @@ def complementary(measures: int, length: int) -> FusedKernel:
 
 
 def _on_integral(taps: Exact, times: int) -> Exact:
-    """6 times the taps on a signal which do what `taps` do on its integral from the newest sample.
+    """Convert `taps` on a signal's integral to taps on the signal itself, times 6.
 
-    The signal is taken to run straight from each sample to the next.
+    The integral is taken `times` times from the newest sample, with linear interpolation.
     """
     older = np.cumsum(taps[::-1])[::-1] - taps  # the sum of the taps behind each
     if times == 1:
@@ -127,8 +127,8 @@ def _on_integral(taps: Exact, times: int) -> Exact:
     return np.array([3 * levers[0] - older[0], *(6 * levers + taps)[1:]], dtype=object)
 
 
-def scaled(taps: Sequence[int], gain: Fraction, like: Kernel, worth: Fraction) -> list[int]:
-    """About `gain` times the taps, in whole numbers, with the moments of `worth` times `like`.
+def scaled(taps: Sequence[int], gain: Fraction, like: Kernel, scale: Fraction) -> list[int]:
+    """Round `gain` times the taps to integers, with the moments of `scale` times `like`.
 
     The last terms of the taps' repeated running sum settle those moments. So round that sum, put
     the right last terms in, and take differences again.
@@ -138,6 +138,6 @@ def scaled(taps: Sequence[int], gain: Fraction, like: Kernel, worth: Fraction) -
     for _ in range(count):
         summed = np.cumsum(summed, axis=1)
     own = [round(gain * term) for term in summed[0, :-count]]
-    last = [round(worth * term / like.denominator) for term in summed[1, -count:]]
+    last = [round(scale * term / like.denominator) for term in summed[1, -count:]]
     whole: list[int] = np.diff(np.array([0] * count + own + last, dtype=object), count).tolist()
     return whole

@@ -1,4 +1,4 @@
-"""The kernel that `crossover` alone asks for."""
+"""Designs the kernel for a `crossover` that is given with no length or bandwidth."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -32,7 +32,7 @@ class InLoop(Recipe):
         raise self.loop.refusal(demand, rate, find, cures)
 
     def nearest(self) -> Band:
-        """Return what serves best where the rate is too low for the loop."""
+        """Return the fallback for a sample rate that is too low for the loop."""
         assert self.loop.hertz
         shape = self.order, self.degree, self.lag, self.zeros, self.notch
         return Band(*shape, _NEAREST_BANDWIDTH * self.loop.hertz)

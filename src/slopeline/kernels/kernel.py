@@ -88,7 +88,7 @@ class Kernel:
 
     @cached_property
     def _smoothing(self) -> NDArray[np.float64] | None:
-        """The weights that follow `order` plain differences, if the kernel splits so.
+        """The weights left after dividing out `order` first differences, or None if that fails.
 
         Dividing those out exactly keeps float rounding from swamping low frequencies.
         """
@@ -169,7 +169,7 @@ class Kernel:
         return widest_run(frequency, np.abs(gain - 1) <= tolerance)
 
     def _against_ideal(self) -> tuple[NDArray[np.float64], NDArray[np.complex128]]:
-        """Frequencies up to Nyquist, and the gain over that of the ideal derivative at `delay`."""
+        """Return frequencies up to Nyquist, and the gain relative to the ideal at `delay`."""
         frequency = np.linspace(0, 0.5, self._grid + 1, dtype=np.float64)
         if (smoothing := self._smoothing) is None:
             return frequency, np.zeros(len(frequency), np.complex128)
@@ -190,20 +190,20 @@ class Kernel:
 
 
 def widest_run(frequency: NDArray[np.float64], holds: NDArray[np.bool_]) -> tuple[float, float]:
-    """The first and last frequency of the widest stretch that `holds`, or zeros if none does."""
+    """Return the edges of the widest band in which `holds` is true, or zeros if none."""
     edges = np.flatnonzero(np.diff(holds, prepend=False, append=False)).reshape(-1, 2)
     runs = [(float(frequency[first]), float(frequency[end - 1])) for first, end in edges]
     return max(runs, key=lambda run: run[1] - run[0], default=(0.0, 0.0))
 
 
 def resolvable(frequency: float, length: int) -> float:
-    """The least value from `frequency` up that `Kernel.bandwidth` can give for this length."""
+    """Round `frequency` up to the grid on which `Kernel.bandwidth` searches at this length."""
     size = 2 * _GRID << (_HALVINGS if length > SHORT else 0)
     return ceil(frequency * size) / size
 
 
 def chain(first: Kernel, second: Kernel) -> Kernel:
-    """The one kernel that does the work of `first` followed by `second`."""
+    """Return the single kernel that equals `first` followed by `second`."""
     return Kernel(
         _convolved(first.taps, second.taps),
         first.denominator * second.denominator,
@@ -213,7 +213,7 @@ def chain(first: Kernel, second: Kernel) -> Kernel:
 
 
 def _convolved(first: tuple[int, ...], second: tuple[int, ...]) -> tuple[int, ...]:
-    """Exactly, for taps of any size: byte by byte, as an FFT's rounding is then far below 1."""
+    """Convolve integers of any size exactly, by FFTs on single bytes."""
     count = len(first) + len(second) - 1
     a, b = (np.fft.rfft(_bytes(taps), 1 << count.bit_length()) for taps in (first, second))
     total = np.zeros(count, dtype=object)
@@ -225,7 +225,7 @@ def _convolved(first: tuple[int, ...], second: tuple[int, ...]) -> tuple[int, ..
 
 
 def _bytes(taps: tuple[int, ...]) -> NDArray[np.float64]:
-    """A row for each byte of the taps, the lowest first, with the sign of its tap."""
+    """Return a row for each byte of the taps, the lowest first, with the sign of its tap."""
     width = max(map(abs, taps)).bit_length() // 8 + 1
     raw = b"".join(abs(tap).to_bytes(width, "little") for tap in taps)
     signs = np.array([-1.0 if tap < 0 else 1.0 for tap in taps])

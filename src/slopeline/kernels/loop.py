@@ -1,4 +1,4 @@
-"""What a velocity estimate does to a control loop.
+"""Analyses what a velocity estimate does to the stability margins of a control loop.
 
 The controller is PD. Its P term takes the sample as it is, and its D term the estimate. Its gains
 give the stated crossover and a damping of 0.8 on a rigid mass with a perfect velocity. It is judged
@@ -69,7 +69,7 @@ class Loop:
         return proportional + derivative * ratio
 
     def ideal_phase_margin(self) -> float:
-        """Return the degrees that a perfect velocity leaves on the rigid mass."""
+        """Return the phase margin in degrees with a perfect velocity, on the rigid mass."""
         near = self.crossover * np.geomspace(0.5, 2, 50)
         gain = self.controller(near, 1.0) * mass_response(near, self.delay)
         return _phase_margin(gain)
@@ -77,7 +77,7 @@ class Loop:
 
 @dataclass(frozen=True)
 class Margins:
-    """On the rigid mass, in degrees and dB. Neither means anything unless the loop is `stable`.
+    """Margins on the rigid mass, in degrees and dB. They are valid only if `stable`.
 
     `phase_cost` is the worst of three: the estimate's own phase error at the crossover, the phase
     that the loop loses there, and the phase margin that it loses.
@@ -89,7 +89,7 @@ class Margins:
     phase_cost: float
 
     @property
-    def ample(self) -> bool:
+    def are_sufficient(self) -> bool:
         return (
             self.stable
             and self.phase_cost <= MAX_PHASE_COST
@@ -116,7 +116,7 @@ class Estimate:
         return cls(grid, ratio(grid))
 
     def open_loop(self, loop: Loop) -> Gains:
-        """Return the gain around the loop on the rigid mass."""
+        """Return the open-loop gain on the rigid mass."""
         controller = loop.controller(self.frequency, self.ratio)
         return controller * mass_response(self.frequency, loop.delay)
 
@@ -150,7 +150,7 @@ class Estimate:
         edges = np.flatnonzero(np.diff(unstable, prepend=False, append=False)).reshape(-1, 2)
         return [(float(resonances[first]), float(resonances[end - 1])) for first, end in edges]
 
-    def holds_machines(self, loop: Loop) -> bool:
+    def is_robust(self, loop: Loop) -> bool:
         """Tell whether every machine is stable with more and less gain, and with less delay."""
         more = 10 ** (RESONANCE_MARGIN / 20)
         trials = [(more, delay) for delay in sorted(loop.delays, reverse=True)]
@@ -160,7 +160,7 @@ class Estimate:
         )
 
     def is_safe(self, loop: Loop) -> bool:
-        return self.margins(loop).ample and self.holds_machines(loop)
+        return self.margins(loop).are_sufficient and self.is_robust(loop)
 
     def safe_up_to(self, loop: Loop) -> float:
         """Return the crossover up to which every such loop is safe, or 0 if none is."""

@@ -28,7 +28,7 @@ class LoopTooFast(SettingError):
     """No kernel is safe in the loop at this sample rate."""
 
     def notice(self, substitute: str) -> str:
-        """Word it for a filter that goes on all the same."""
+        """Return the message for a filter that runs with `substitute` instead."""
         return f"{self.problem} As it is, it runs with {substitute}."
 
 
@@ -39,7 +39,7 @@ def refuse(error: LoopTooFast, substitute: str) -> None:
 
 @dataclass(frozen=True)
 class LoopSettings:
-    """The settings of the same names. `resonance` is as a `Loop` has it, but in Hz."""
+    """The loop's settings as the user gives them. `resonance` is as in `Loop`, but in Hz."""
 
     crossover: Crossover | None = None
     loop_delay: float | None = None
@@ -112,7 +112,7 @@ class LoopSettings:
     def refusal(
         self, demand: Demand, rate: float, works: Callable[[Demand], object], cures: str = ""
     ) -> LoopTooFast:
-        """Word the refusal of a demand, with the highest crossover that `works`."""
+        """Return the error for a demand that cannot be met, with the highest crossover that can."""
         loop, cause = demand.loop, f"no kernel is safe in so fast a loop as {self.hertz:g} Hz"
         if demand.order != 1:
             loop = replace(loop, delay=0.0, resonance=())
@@ -139,14 +139,13 @@ class LoopSettings:
         )
 
     def conditions(self, rate: float) -> str:
-        """Word the delay and the machines that a verdict holds for."""
+        """Describe the delay and the machines that a verdict holds for."""
         delay = 1 / rate if self.loop_delay is None else self.loop_delay
         machine = "a rigid machine"
         if self.resonance != ():
             span = in_words([self.resonance]) if self.resonance else "from twice the crossover up"
-            machine = f"resonances {span}" + " before a sensor on the load" * (
-                self.sensor == "load"
-            )
+            on_load = " before a sensor on the load" * (self.sensor == "load")
+            machine = f"resonances {span}{on_load}"
         return f"with {1000 * delay:.3g} ms of delay and {machine}"
 
     def doubt(self, kernel: Kernel, rate: float) -> str | None:
@@ -163,7 +162,7 @@ class LoopSettings:
 
 
 UNSTATED = LoopSettings()
-"""Nothing is said of a loop, which is not to say that there is none."""
+"""No loop is stated, though there may be one."""
 
 
 def floored(value: float, digits: int) -> float:
@@ -173,7 +172,7 @@ def floored(value: float, digits: int) -> float:
 
 
 def in_words(spans: Sequence[Span], rate: float = 1.0) -> str:
-    """Word ranges of frequency, such as "from 18 to 25 Hz". `rate` converts them to Hz."""
+    """Format ranges of frequency, as "from 18 to 25 Hz". `rate` converts them to Hz."""
     words = []
     for low, high in spans:
         first, last = (f"{float(f'{edge * rate:.3g}'):g}" for edge in (low, high))

@@ -1,4 +1,4 @@
-"""Taps with a zero at given frequencies, in cycles a sample.
+"""Designs taps with a zero at given frequencies, in cycles per sample.
 
 A notch's rows hold sines, which no fraction equals. So the taps are found to many digits, and then
 rounded to integers in a way that leaves the polynomial rows exact.
@@ -38,7 +38,7 @@ def as_integers(weights: Sequence[float]) -> Taps:
 
 
 def rounded(fine: Taps, model: Taps, at_zero: int, at_nyquist: int, bits: int = _BITS) -> Taps:
-    """Smaller integers for `fine`, which still obey the rules that it shares with `model`.
+    """Round `fine` to smaller integers that keep the constraints it shares with `model`.
 
     As polynomials in the delay w, the two differ by a multiple of (1 - w)**at_zero and
     (1 + w)**at_nyquist. Only that multiple is rounded.
@@ -59,6 +59,6 @@ def rounded(fine: Taps, model: Taps, at_zero: int, at_nyquist: int, bits: int = 
 
 
 def mirrored(exact: Taps, order: int) -> Taps:
-    """The mean of centered taps and their mirror image, which rounding had set apart."""
+    """Average centered taps with their mirror image, to restore symmetry after rounding."""
     taps, denominator = exact
     return [a + (-1) ** order * b for a, b in zip(taps, taps[::-1], strict=True)], 2 * denominator

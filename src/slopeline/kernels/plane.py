@@ -15,15 +15,15 @@ from math import comb, factorial
 
 import numpy as np
 
-from slopeline.kernels.bandwidth import Floats
 from slopeline.kernels.recipe import solved
+from slopeline.kernels.transfer import Floats
 
 _EXACT_DEGREE = 2
 
 
 @lru_cache
 def gradient_weights(size: int) -> Floats:
-    """What each pixel of a square window adds to the slope along the last axis, at its centre."""
+    """Return a square window's weights for the slope along the last axis, at its centre."""
     half = size // 2
     profile = solved(1, size, half, _EXACT_DEGREE, size - 1 - _EXACT_DEGREE)
     zeros = max(size - 5, min(size - 3, 2))  # four taps go to rule 2, or two in a small window
@@ -45,9 +45,9 @@ def gradient_weights(size: int) -> Floats:
 
 @lru_cache(maxsize=1024)
 def border_weights(size: int, down: range, across: range) -> Floats:
-    """The same for a window that holds only these offsets from its centre.
+    """Return the weights of a window that is cropped to these offsets from its centre.
 
-    It is the least change that keeps what is left exact on quadratics, as far as it has room.
+    They are the least change that stays exact on quadratics, as far as the pixels allow.
     """
     y, x = np.meshgrid(down, across, indexing="ij")
     weights: Floats = gradient_weights(size)[y + size // 2, x + size // 2]

@@ -17,9 +17,8 @@ from slopeline.kernels.transfer import Floats, Gains
 DAMPING = 0.03  # the resonance's damping ratio, ζ
 RESIDUE = {"motor": 1.0, "load": -1.0}  # by sensor, with half of the inertia in the load
 
-_PEAK = 2.2 / (
-    2 * DAMPING * (2 * np.pi) ** 2
-)  # above a resonance's gain at a frequency of 1, aliased
+# An upper bound on the peak gain of a resonance at a frequency of 1, with aliasing.
+_PEAK = 2.2 / (2 * DAMPING * (2 * np.pi) ** 2)
 
 
 def mass_response(frequency: Floats, delay: float) -> Gains:

@@ -1,4 +1,4 @@
-"""The shortest vector that obeys linear inequalities, of which there may be too many to list.
+"""Finds the shortest vector that obeys linear inequalities, which may be too many to list.
 
 This is Goldfarb and Idnani's dual active-set method, inside a cutting-plane loop.
 """
@@ -10,7 +10,7 @@ import numpy as np
 from slopeline.kernels.transfer import Floats
 
 Cuts = Callable[[Floats], tuple[Floats, Floats]]
-"""From a vector to inequalities that it breaks, as `rows @ vector >= limits`."""
+"""Maps a vector to the inequalities that it violates, as `rows @ vector >= limits`."""
 
 _ROUNDS = 60
 _DEPENDENT = 1e-11  # the part of a unit row, outside the active rows' span, that counts as none
@@ -74,7 +74,7 @@ class _ActiveSet:
         return True
 
     def _split(self, row: Floats) -> tuple[Floats, Floats]:
-        """Split a row into multiples of the active ones and the rest, twice against rounding."""
+        """Project a row on the active ones, twice for accuracy. Return the weights and the rest."""
         shares = self._dual @ row
         rest = row - shares @ self.rows
         more = self._dual @ rest

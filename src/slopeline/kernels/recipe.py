@@ -1,4 +1,4 @@
-"""Kernels that are given in Hz, and so have other taps at each rate."""
+"""Designs kernels that are specified in Hz, and so have different taps at each sample rate."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -8,23 +8,24 @@ from math import ceil, inf, tau
 import numpy as np
 
 from slopeline.errors import SettingError
-from slopeline.kernels.bandwidth import Floats, least_noise, quietest
+from slopeline.kernels.bandwidth import least_noise, quietest
 from slopeline.kernels.kernel import MAX_LENGTH, SHORT, TOLERANCE, Kernel
 from slopeline.kernels.notch import solve_notched
 from slopeline.kernels.solve import solve
+from slopeline.kernels.transfer import Floats
 
 Found = tuple[Kernel, str | None]
 """A kernel, and what to tell the user if it is not all that they asked for."""
 
 _DEPTH = 1e-4  # the most that a notch may leave of the ideal gain
-_CLEARLY = 0.8  # of the noise, which a higher degree must get below
+_MIN_IMPROVEMENT = 0.8  # of the noise, which a higher degree must get below
 _CHEAP, _COSTLY, _USELESS = 1.5, 4.0, 100.0  # the noise with the notches, over that without
 _FEWEST_CYCLES = 0.25  # of a notch in a window. With fewer, the noise is enormous.
 
 
 @dataclass(frozen=True)
 class Recipe:
-    """All that settles a kernel, but for its length and the rate."""
+    """A kernel's specification, apart from its length and the sample rate."""
 
     order: int
     degree: int
@@ -36,27 +37,27 @@ class Recipe:
     """In Hz, rising."""
 
     def at(self, rate: float) -> Found:
-        """The kernel for this rate. Raises a SettingError if there is none."""
+        """Return the kernel for this rate in Hz. Raises a SettingError if there is none."""
         return _at(self, float(rate))
 
     def choose(self, rate: float) -> Found:
         raise NotImplementedError
 
     def spare(self, kernel: Kernel) -> int:
-        """How many samples a window of `kernel` may lack, unless the user says."""
+        """Return the default number of samples that a window of `kernel` may lack."""
         return kernel.length // 10
 
     def simplest(self) -> Kernel:
-        """A short kernel of this shape, which needs no rate."""
+        """Return a short kernel of this shape, which needs no rate."""
         plain, zeros = replace(self, notch=()), self.zeros[0]
         return plain.kernel(zeros, 1.0, plain.lengths(zeros, 1.0)[:2][-1])
 
     def lengths(self, zeros: int | None, rate: float) -> range:
         fewest = self.degree + 1 + (zeros or 0) + 2 * len(self.notch)
         if self.notch:
-            fewest = max(fewest, min(ceil(_FEWEST_CYCLES * rate / self.notch[0]), self._most))
+            fewest = max(fewest, min(ceil(_FEWEST_CYCLES * rate / self.notch[0]), self._max_length))
         centered = self.lag is None
-        return range(shortest(fewest, centered, self.lag), self._most + 1, 1 + centered)
+        return range(shortest(fewest, centered, self.lag), self._max_length + 1, 1 + centered)
 
     def kernel(self, zeros: int | None, rate: float, length: int) -> Kernel:
         if zeros is None:
@@ -77,7 +78,7 @@ class Recipe:
         return least_noise(self.order, length, lag, self.degree, zeros, notches), lag
 
     def affordable(self, zeros: int | None, rate: float, cost: float) -> range:
-        """The lengths from about where the notches raise the noise by no more than `cost`."""
+        """Return the lengths at which the notches raise the noise by at most about `cost` times."""
         lengths, plain = self.lengths(zeros, rate), replace(self, notch=())
         while self.notch and lengths:
             noise = [
@@ -89,7 +90,7 @@ class Recipe:
         return lengths
 
     def ample_length(self, rate: float) -> int:
-        """About the shortest at which the notches add little noise."""
+        """Return about the shortest length at which the notches add little noise."""
         if lengths := self.affordable(self.zeros[0], rate, _CHEAP):
             return lengths[0]
         raise SettingError("notch", self._too_long(f"removing {in_hertz(self.notch)}", rate))
@@ -97,12 +98,12 @@ class Recipe:
     def _too_long(self, what: str, rate: float, result: str = "") -> str:
         cure = "Use family min-noise" if self.zeros[0] is None else "Resample to a lower rate first"
         return (
-            f"{what} at {rate:.4g} Hz takes more than the {self._most:,} taps that a kernel may "
-            f"have{result}. {cure}."
+            f"{what} at {rate:.4g} Hz takes more than the {self._max_length:,} taps that a "
+            f"kernel may have{result}. {cure}."
         )
 
     @property
-    def _most(self) -> int:
+    def _max_length(self) -> int:
         return SHORT if self.zeros[0] is None else MAX_LENGTH
 
     def _lag(self, length: int) -> int:
@@ -145,17 +146,17 @@ class Band(Recipe):
             return self._beside_notches(rate)
         if not (kernel := self._reaching(rate, TOLERANCE)):
             return self._widest(rate)
-        if kernel.length < self._most:
+        if kernel.length < self._max_length:
             return kernel, None
         what = f"a bandwidth of {self.bandwidth:g} Hz"
         return kernel, self._too_long(what, rate, ", so more noise gets through")
 
     def by_degree(self, rate: float, tolerance: float) -> Iterator[Kernel]:
-        """Kernels that reach the bandwidth, at rising degrees while those are clearly quieter."""
+        """Yield kernels that reach the bandwidth, at rising degrees while clearly quieter."""
         noise, most = inf, max(self.degree, self.most_degree)
         for degree in range(self.degree, most + 1, 2):
             kernel = replace(self, degree=degree)._reaching(rate, tolerance)
-            if kernel and kernel.noise_gain < _CLEARLY * noise:
+            if kernel and kernel.noise_gain < _MIN_IMPROVEMENT * noise:
                 noise = kernel.noise_gain
                 yield kernel
             elif noise < inf:
@@ -172,11 +173,11 @@ class Band(Recipe):
         return None
 
     def _beside_notches(self, rate: float) -> Found:
-        self.ample_length(rate)  # or else no kernel has room for them
+        self.ample_length(rate)  # raises if no kernel is long enough for the notches
         (plain, notice), kernel = replace(self, notch=()).at(rate), None
         for kernel in self.by_degree(rate, TOLERANCE):
             if kernel.noise_gain <= _COSTLY * plain.noise_gain:
-                return kernel, notice if kernel.length >= self._most else None
+                return kernel, notice if kernel.length >= self._max_length else None
         cause = f"{in_hertz(self.notch)} is so near a bandwidth of {self.bandwidth:g} Hz that"
         cure = "Lower `bandwidth`" + ("." if self.lag is None else ", or set `mode` to centered.")
         if not kernel:

@@ -28,7 +28,7 @@ def solve(order: int, length: int, lag: int, degree: int, zeros: int) -> Taps:
 def determined(
     order: int, lag: int, degree: int, zeros: int, notches: Sequence[Fraction] = ()
 ) -> Taps:
-    """Rules 1 to 3 leave no freedom, and have a closed form.
+    """Solve in closed form the case in which rules 1 to 3 leave no freedom.
 
     Write the taps as a polynomial in the one-sample delay w. Rule 2 makes (1 + w)**zeros a factor.
     Rule 1 says that near w = 1 the whole agrees with the ideal w**lag * (-log w)**order. So the
@@ -69,9 +69,10 @@ def determined(
 
 
 def nearest(start: Taps, order: int, lag: int, degree: int, zeros: int) -> Taps:
-    """The least change to `start` that obeys rules 1 and 2 is a combination of their own rows.
+    """Make the least change to `start` that obeys rules 1 and 2.
 
-    Those are the powers of the time u = lag - k: plain for rule 1, and times (-1)**u for rule 2.
+    That change is a combination of the rules' own rows, which are the powers of the time u = lag -
+    k: plain for rule 1, and times (-1)**u for rule 2.
     """
     taps, unit = np.array(start[0], dtype=object), start[1]
     length = len(taps)
@@ -93,7 +94,7 @@ def nearest(start: Taps, order: int, lag: int, degree: int, zeros: int) -> Taps:
 
 
 def _power_sums(start: int, stop: int, highest: int) -> tuple[list[int], list[int]]:
-    """The sums of u**p, and of (-1)**u * u**p, over a range of u, for each p up to `highest`.
+    """Return the sums of u**p and of (-1)**u * u**p over a range, for p up to `highest`.
 
     Each follows from the lower ones, as the sums of differences of powers telescope.
     """

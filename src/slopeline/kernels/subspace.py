@@ -1,4 +1,4 @@
-"""Few coefficients for many taps, and least squares among those that are exact on polynomials."""
+"""Describes many taps by few coefficients, and fits those that are exact on polynomials."""
 
 from dataclasses import dataclass
 from itertools import pairwise
@@ -67,7 +67,7 @@ class ExactSpace:
     def of(
         cls, basis: Floats, order: int, lag: int, degree: int = 0, nulls: Floats | None = None
     ) -> "ExactSpace":
-        """They are exact up to the order, or up to `degree` if that is more.
+        """Build the space of taps that are exact up to the order, or to `degree` if that is more.
 
         They also give 0 for a sine at each of `nulls`, in cycles a sample.
         """
@@ -90,12 +90,12 @@ class ExactSpace:
         return np.column_stack([used @ self.free, rows[:, -1] - used @ self.start])
 
     def solve(self, rows: Floats) -> Floats:
-        """Return the coefficients with the least squared error. Noise may be 1e-9 of motion."""
+        """Return the least-squares coefficients, by QR, as noise may be 1e-9 of the motion."""
         count = self.free.shape[1]
         triangle = compress(self.reduce(rows))[:count]
         return self.start + self.free @ np.linalg.solve(triangle[:, :-1], triangle[:, -1])
 
 
 def compress(*rows: Floats) -> Floats:
-    """Return a square's worth of equations with the same squared error as `rows`."""
+    """Reduce the equations, by QR, to a triangle with the same squared error."""
     return np.asarray(np.linalg.qr(np.vstack(rows), mode="r"))

@@ -1,4 +1,4 @@
-"""What any linear filter does to a sine, where no one set of taps describes it."""
+"""The frequency response of any linear filter, including one that is not a single FIR."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -72,12 +72,12 @@ class Transfer:
 
     @property
     def bandwidth(self) -> float:
-        """As a kernel's, but in Hz."""
+        """As for a `Kernel`, but in Hz."""
         return float(np.r_[0, self._curve[0]][np.argmax(np.r_[self._error > TOLERANCE, True])])
 
     @property
     def passband(self) -> tuple[float, float]:
-        """As a kernel's, but in Hz."""
+        """As for a `Kernel`, but in Hz."""
         if top := self.bandwidth:
             return 0.0, top
         return widest_run(self._curve[0], self._error <= TOLERANCE)
@@ -89,7 +89,7 @@ class Transfer:
 
 
 def ratio(kernel: Kernel, frequency: Floats) -> Gains:
-    """The kernel's gain over the ideal derivative's, at frequencies in cycles a sample."""
+    """Return a kernel's gain relative to the ideal derivative, at cycles per sample."""
     if (smoothing := kernel._smoothing) is None:
         return np.asarray(kernel.response(frequency) / (2j * np.pi * frequency) ** kernel.order)
     differencing = (np.sinc(frequency) * np.exp(-1j * np.pi * frequency)) ** kernel.order

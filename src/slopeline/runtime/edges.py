@@ -1,7 +1,8 @@
 """The two ends of a ZeroMQ edge between blocks.
 
-The writer sends frames, then an end mark that it repeats until it is closed; the reader answers
-that mark. Each message names the writer's `life`, so that either end can be restarted.
+The writer sends frames, then an end mark that it repeats until it is closed; the reader
+acknowledges that mark. Each message has the writer's `life`, an id that is new at each start, so
+that either end can be restarted.
 """
 
 import asyncio
@@ -46,7 +47,7 @@ class _End:
         self._socket.hwm = _IN_FLIGHT
         self._opened.callback(self._socket.close)
 
-    def _reach_other_host(self, report: Report) -> None:
+    def _link_to_other_host(self, report: Report) -> None:
         assert self.plan.remote
         if not self.plan.policy.lossless:  # a lossless edge must keep what is on its way
             sockets.drop_dead_peers(self._socket)
@@ -64,15 +65,19 @@ class EdgeWriter(_End):
         self._stopping = stopping
         self._encoder = FrameEncoder()
         self._life = f"{self.plan.name} {os.urandom(4).hex()}"
-        self._room, self._ended, self._answered = asyncio.Event(), asyncio.Event(), asyncio.Event()
+        self._room, self._ended, self._acknowledged = (
+            asyncio.Event(),
+            asyncio.Event(),
+            asyncio.Event(),
+        )
         self._room.set()
         if self.plan.remote:
-            self._reach_other_host(report)
+            self._link_to_other_host(report)
         else:
             sockets.connect(self._socket, self.plan.endpoint)
         # The reader counts what is dropped here, from the jump in the sequence numbers.
-        backlog: Backlog[bytes] = Backlog(self.plan.policy, self._room, _say_nothing)
-        self._outbox = Outbox(self._socket, backlog, on_event=self._listen)
+        backlog: Backlog[bytes] = Backlog(self.plan.policy, self._room, _no_report)
+        self._outbox = Outbox(self._socket, backlog, on_event=self._read_acknowledgement)
         self._opened.callback(self._outbox.close)
 
     def feed(self, frame: Frame) -> None:
@@ -93,16 +98,16 @@ class EdgeWriter(_End):
         return {self._room}
 
     async def run(self) -> None:
-        """Return when the reader has had everything, or has been given up."""
+        """Return when the reader has acknowledged the end, or has timed out."""
         if not self.plan.remote:
-            await self._answered.wait()
+            await self._acknowledged.wait()
             return
-        patient = self._answered if self.plan.policy.lossless else self._ended
-        await unless(self._stopping, _wait(patient))
+        finished = self._acknowledged if self.plan.policy.lossless else self._ended
+        await unless(self._stopping, _wait(finished))
         self._outbox.backlog.stop_limiting()
         await self._ended.wait()
         try:
-            await asyncio.wait_for(self._answered.wait(), _REMOTE_GRACE)
+            await asyncio.wait_for(self._acknowledged.wait(), _REMOTE_GRACE)
         except TimeoutError:
             where = (self.plan.remote or {})["connect"]
             log.warning(
@@ -115,12 +120,12 @@ class EdgeWriter(_End):
         if not (again and self._outbox.backlog.size):
             mark = {"end": self._encoder.seq, "stopped": stopped, "life": self._life}
             self._outbox.send(msgpack.packb(mark), 0)
-        self._listen()
+        self._read_acknowledgement()
         asyncio.get_running_loop().call_later(_REPEAT_END, self._send_end, stopped, True)
 
-    def _listen(self) -> None:
+    def _read_acknowledgement(self) -> None:
         if self._ended.is_set() and self._life.encode() in sockets.receive_waiting(self._socket):
-            self._answered.set()
+            self._acknowledged.set()
 
 
 class EdgeReader(_End, Outlet):
@@ -133,15 +138,17 @@ class EdgeReader(_End, Outlet):
         self._former_life: str | None = None
         self._changed_at = 0.0  # when `_life` began
         self._counting = True
-        self._bridging = False  # whether a restart's loss is still to be counted, from the times
+        self._after_restart = (
+            False  # whether a restart's loss is still to be counted, from the times
+        )
 
     @property
     def position(self) -> tuple[str | None, int | None]:
-        """How far it has read."""
+        """The writer's `life`, and the next sequence number."""
         return self._life, self._decoder.next_seq
 
     def resume(self, life: str | None, next_seq: int, count_outage: bool) -> None:
-        """Go on from the `position` of a process that died."""
+        """Continue from the `position` of a process that died."""
         self._life, self._decoder.next_seq = life, next_seq
         self._decoder.interrupted, self._counting = True, count_outage
 
@@ -152,7 +159,7 @@ class EdgeReader(_End, Outlet):
         self.age_limit = AgeLimit(self.plan.policy.max_wait, same_clock=not self.plan.remote)
         if self.plan.remote:
             self._socket.linger = 100  # ms, for the answer to the end mark
-            self._reach_other_host(report)
+            self._link_to_other_host(report)
         else:
             sockets.bind(self._socket, self.plan.endpoint)
 
@@ -167,7 +174,7 @@ class EdgeReader(_End, Outlet):
         for payload in payloads:
             try:
                 message = msgpack.unpackb(payload)
-                if message["life"] != self._life and not self._follow(message):
+                if message["life"] != self._life and not self._switch_writer(message):
                     continue
                 if "end" not in message:
                     self._take(message)
@@ -176,7 +183,7 @@ class EdgeReader(_End, Outlet):
             except (ValueError, TypeError, KeyError, AttributeError) as error:
                 if isinstance(error, SlopelineError) or not self.plan.remote:
                     raise
-                # Without keys, anything at all may call from the network.
+                # Without keys, anything at all may connect from the network.
                 self._decoder.interrupted = True
                 self._report(
                     "malformed", f"skipped a message that {self.plan.writer!r} never sent."
@@ -187,7 +194,7 @@ class EdgeReader(_End, Outlet):
         if message["seq"] < (self._decoder.next_seq or 0):
             return  # left over from an earlier connection, and already counted as lost
         frame, lost = self._decoder.decode(message)
-        if lost or self._bridging:
+        if lost or self._after_restart:
             self._count_missing(frame, lost)
         if self.age_limit.is_past(message["born"], monotonic_ns()):
             self._lose(len(frame.t), f"it fell behind {self.plan.writer!r}. {OVERLOAD_CURE}")
@@ -210,8 +217,8 @@ class EdgeReader(_End, Outlet):
             self._stopping.set()
         return True
 
-    def _follow(self, message: dict[str, Any]) -> bool:
-        """Switch to a writer that has just started. False for the last words of the one before."""
+    def _switch_writer(self, message: dict[str, Any]) -> bool:
+        """Switch to a writer that has just started. False for a late message of the one before."""
         life = message["life"]
         if life == self._former_life and monotonic() - self._changed_at < 1:
             return False
@@ -220,29 +227,29 @@ class EdgeReader(_End, Outlet):
                 f"the edge {self.plan.name!r} was sent {name!r}. Run one config on every host."
             )
         if self._life is not None:
-            self._must_be_whole("its host started again")
+            self._fail_if_not_live("its host started again")
             self._decoder.next_seq = 0
-            self._decoder.interrupted = self._bridging = True
+            self._decoder.interrupted = self._after_restart = True
             self.age_limit.reset()
         self._former_life, self._life, self._changed_at = self._life, life, monotonic()
         return True
 
     def _count_missing(self, frame: Frame, by_seq: int) -> None:
-        """A writer that died cannot say what it held, but the times on either side can."""
+        """Count lost samples: by sequence number, or by the timestamps after a restart."""
         writer, last = self.plan.writer, self.latest
-        if self._bridging and last is not None and last.stream.step:
+        if self._after_restart and last is not None and last.stream.step:
             steps = round((frame.t.item(0) - last.t.item(-1)) / last.stream.step)
             self._lose(max(steps - 1, by_seq), f"{writer!r} was restarted.")
         else:
             self._lose(by_seq, f"it was behind or cut off from {writer!r}. {OVERLOAD_CURE}")
-        self._bridging = False
+        self._after_restart = False
 
     def _lose(self, count: int, why: str) -> None:
         if count > 0 and self._counting:
-            self._must_be_whole(f"{count} samples went missing")
+            self._fail_if_not_live(f"{count} samples went missing")
             self._report("lost", f"lost samples, as {why}", count)
 
-    def _must_be_whole(self, problem: str) -> None:
+    def _fail_if_not_live(self, problem: str) -> None:
         if not self.plan.live:
             raise SlopelineError(
                 f"the edge {self.plan.name!r} must lose and repeat nothing, but {problem}. "
@@ -254,5 +261,5 @@ async def _wait(event: asyncio.Event) -> None:
     await event.wait()
 
 
-def _say_nothing(counter: str, message: str, count: int = 1) -> None:
+def _no_report(counter: str, message: str, count: int = 1) -> None:
     pass

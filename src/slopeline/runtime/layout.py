@@ -51,7 +51,7 @@ class EdgePlan:
     endpoint: str = ""
     """Where the two ends meet, when both are on this host."""
     remote: dict[str, Any] | None = None
-    """Or else the endpoint settings of the end that is here."""
+    """The endpoint settings of this host's end, if the other is on another host."""
 
     @property
     def name(self) -> str:
@@ -60,7 +60,7 @@ class EdgePlan:
 
 @dataclass
 class GroupPlan:
-    """Plain data, so that it can be sent to a worker."""
+    """What one process must build, as plain data that can be sent to a worker."""
 
     process: str
     folder: str
@@ -79,7 +79,7 @@ class GroupPlan:
 
 
 def lay_out(graph: Graph, sockets: Path | None) -> dict[str, GroupPlan]:
-    """A plan for each process on this host. Edges between them meet in the folder `sockets`."""
+    """Plan each process on this host. Their edges' ipc sockets are in the folder `sockets`."""
     plans = {
         name: GroupPlan(name, str(graph.folder), graph.watched, _scheduling(graph, name))
         for name in graph.local_processes
@@ -115,14 +115,14 @@ def _input_plan(graph: Graph, name: str) -> InputPlan:
 
 
 def _scheduling(graph: Graph, process: str) -> Scheduling:
-    """A worker that is restarted must not inherit what was meant for the runner."""
+    """Return a process's scheduling. A restarted worker must not inherit the runner's."""
     own, runner = graph.hosts[process], graph.hosts[MAIN]
     cpus = own.cpus or (runner.cpus and sorted(os.sched_getaffinity(0)))
     return Scheduling(own.busy_poll, cpus, own.priority or (0 if runner.priority else None))
 
 
 def _edges(graph: Graph, policies: dict[str, Policy]) -> list[EdgePlan]:
-    """Readers share an edge only if they share a policy, so none waits for a more patient one."""
+    """List the edges. Readers share one only if they have the same overload policy."""
     edges: dict[tuple[object, ...], EdgePlan] = {}
     all_zmq = graph.transport == "zmq"
     for node in graph.nodes.values():
@@ -139,14 +139,14 @@ def _edges(graph: Graph, policies: dict[str, Policy]) -> list[EdgePlan]:
 def _remote_end(
     graph: Graph, start: str, end: str, nth: int, here: Collection[str]
 ) -> dict[str, Any]:
-    """The reader listens, and lets in only the process that its edge comes from."""
-    caller, listener = graph.hosts[start], graph.hosts[end]
+    """Return this host's endpoint settings. The reader binds, and admits only its writer."""
+    connector, listener = graph.hosts[start], graph.hosts[end]
     if not listener.address:
         raise ConfigError(
             f"--only: the process {end!r} reads from another host, so it needs an address. Add "
             f"`processes: {{{end}: {{address: tcp://HOST:7100}}}}` to the config."
         )
-    if not (listener.key and caller.key) and (
+    if not (listener.key and connector.key) and (
         listener.key or not (listener.insecure or is_private(listener.address))
     ):
         raise ConfigError(
@@ -157,15 +157,15 @@ def _remote_end(
     if not 0 < port < 65536:
         raise ConfigError(f"processes: {end}.address: there is no port {port}. Choose another.")
     if end in here:
-        own, other = listener, caller
+        own, other = listener, connector
         settings = {"bind": f"tcp://{_interface(host)}:{port}", "insecure": listener.insecure}
     else:
-        own, other, settings = caller, listener, {"connect": f"tcp://{host}:{port}"}
+        own, other, settings = connector, listener, {"connect": f"tcp://{host}:{port}"}
     return settings | ({"key": str(own.key), "peer_keys": str(other.key)} if listener.key else {})
 
 
 def _interface(host: str) -> str:
-    """A host's own name often resolves to loopback, so for a name it listens everywhere."""
+    """Return what to bind to: every interface for a name, which may resolve to loopback."""
     try:
         ip_of(host)
     except ValueError:

@@ -43,7 +43,7 @@ class Runner:
             self._make_groups(sockets)
             # No source starts until every socket and file is open, so no first sample is lost.
             if await unless(self._stopping, together(group.open() for group in self._groups)):
-                await self._flow(duration)
+                await self._run_groups(duration)
         finally:
             self._ended = time.monotonic()
             closed = await asyncio.gather(
@@ -116,11 +116,11 @@ class Runner:
                 obstacle = _obstacle_to_restart(self.graph, plan)
                 self._groups.append(RemoteGroup(plan, sockets, self._period, obstacle, self.stop))
 
-    async def _watch(self) -> None:
+    async def _monitor_health(self) -> None:
         while True:
             began = time.monotonic()
             await asyncio.sleep(self._period)
-            # If this loop was held up, the signs of life that came meanwhile are still unread.
+            # If this loop stalled, the heartbeats that came meanwhile are still unread.
             self._check_health(min(time.monotonic() - began, 2 * self._period))
 
     def _check_health(self, seconds: float) -> None:
@@ -133,10 +133,10 @@ class Runner:
             if socket.is_due(summary):
                 socket.publish(summary, self._lost())
 
-    async def _flow(self, duration: float | None) -> None:
+    async def _run_groups(self, duration: float | None) -> None:
         self._began = time.monotonic()
         running = asyncio.create_task(together(group.run() for group in self._groups))
-        watching = asyncio.create_task(self._watch())
+        watching = asyncio.create_task(self._monitor_health())
         try:
             self.started.set()
             await until(self._stopping, running, duration)

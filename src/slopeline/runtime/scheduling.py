@@ -1,4 +1,4 @@
-"""Opt-in ways for a process to get the processor sooner."""
+"""Opt-in ways to cut a process's wake-up latency: affinity, priority and busy polling."""
 
 import asyncio
 import os
@@ -20,7 +20,7 @@ class Scheduling:
     priority: int | None = None
 
     def apply(self, process: str) -> None:
-        """To every thread so far. ZeroMQ's own, which start later, inherit it."""
+        """Apply the settings to every thread. ZeroMQ's own, which start later, inherit them."""
         for thread in threading.enumerate():
             key, cure = "cpus", "Name some that this machine has."
             try:

@@ -1,4 +1,4 @@
-"""Two shapes of concurrency that the runtime needs again and again."""
+"""Helpers to run asyncio jobs together, or until an event."""
 
 import asyncio
 from collections.abc import Coroutine, Iterable

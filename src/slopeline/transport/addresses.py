@@ -22,7 +22,7 @@ Port = Annotated[int, Field(gt=0, lt=65536)]
 
 
 async def udp_socket(host: str, port: int) -> tuple[socket.socket, Any]:
-    """A socket that never blocks, and the address in its own form. IPv4 is preferred."""
+    """Return a non-blocking UDP socket and the resolved address. IPv4 is preferred."""
     try:
         found = await asyncio.get_running_loop().getaddrinfo(host, port, type=socket.SOCK_DGRAM)
         family, kind, _, _, address = min(found, key=lambda entry: entry[0] != socket.AF_INET)

@@ -1,4 +1,4 @@
-"""Keeping connections open until the other end has taken everything.
+"""Keeps connections open until the other end has read everything.
 
 A ZeroMQ reader whose queue is full throws away what its kernel still holds when an ipc connection
 closes. No linger prevents that, so the end of a lossless stream needs more.
@@ -17,10 +17,15 @@ async def drained(connections: Iterable[socket.socket]) -> None:
         await asyncio.sleep(0.005)
 
 
-def holds_data(connection: socket.socket) -> bool:
+def is_disconnected(descriptor: int) -> bool:
     poller = select.poll()
-    poller.register(connection, 0)  # errors and hang-ups only
+    poller.register(descriptor, 0)  # errors and hang-ups only
+    return bool(poller.poll(0))
+
+
+def holds_data(connection: socket.socket) -> bool:
+    is_open = not is_disconnected(connection.fileno())
     try:
-        return not poller.poll(0) and any(fcntl.ioctl(connection, termios.TIOCOUTQ, bytes(4)))
+        return is_open and any(fcntl.ioctl(connection, termios.TIOCOUTQ, bytes(4)))
     except OSError:  # this system cannot tell
         return False

@@ -1,4 +1,4 @@
-"""Keeping the file of an earlier run, where a new one is about to take its place."""
+"""Keeps the file of an earlier run that a new one is about to replace."""
 
 import time
 from itertools import count

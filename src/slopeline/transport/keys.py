@@ -34,7 +34,7 @@ def read_public(public: Path) -> bytes:
 
 
 def read_pair(public: Path) -> tuple[bytes, bytes]:
-    """The public key and the secret one."""
+    """Return the public key and the secret one."""
     secret = secret_path(public)
     secret_key = _read(secret, "secret", "Run this where `pipeline keygen` made the pair.")
     public_key = read_public(public)

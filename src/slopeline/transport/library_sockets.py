@@ -1,4 +1,4 @@
-"""Looking after sockets that a library opens and keeps to itself. This works only on Linux."""
+"""Finds and adjusts the sockets that a library opens privately. This works only on Linux."""
 
 import os
 import socket
@@ -12,14 +12,14 @@ _BUFFER = 4 << 20  # bytes; the system may allow fewer
 
 @contextmanager
 def new_sockets() -> Iterator[list[int]]:
-    """At its end, the list has the descriptors of those that were opened inside."""
+    """Yield a list that, on exit, holds the descriptors of the sockets opened meanwhile."""
     before, found = _open_sockets(), list[int]()
     yield found
     found += [descriptor for descriptor, _ in _open_sockets() - before]
 
 
 def keep_to_loopback(descriptors: list[int]) -> None:
-    """Some libraries always listen on every interface."""
+    """Restrict to loopback the sockets that a library has bound to every interface."""
     for descriptor in descriptors:
         with suppress(OSError, AttributeError), _borrowed(descriptor) as own:
             address = own.getsockname()
@@ -33,7 +33,7 @@ def enlarge_buffer(descriptor: int) -> None:
 
 
 def dropped_by(descriptor: int) -> int:
-    """The packets that have found its buffer full."""
+    """Return how many packets a socket has dropped because its buffer was full."""
     with suppress(OSError), _borrowed(descriptor) as own:
         counts = own.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO, _DROPS.stop)
         return int.from_bytes(counts[_DROPS], sys.byteorder)

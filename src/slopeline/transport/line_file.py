@@ -14,7 +14,7 @@ from slopeline.transport.earlier_file import set_aside
 
 
 class LineFile:
-    """Its calls block, so make them from a thread. With `keep`, an earlier file is set aside."""
+    """Writes lines, with blocking calls. With `keep`, an earlier file is renamed."""
 
     def __init__(self, path: Path, keep: bool = False) -> None:
         self._path = path
@@ -35,7 +35,7 @@ class LineFile:
         self.is_regular = stat.S_ISREG(os.fstat(self._fd).st_mode)
 
     def resume(self, has_header: bool) -> None:
-        """Go on after the last whole line of a process that died."""
+        """Continue after the last whole line of a process that died."""
         self._begun = True
         size = 0
         if os.fstat(self._fd).st_size:
@@ -66,7 +66,7 @@ class LineFile:
             ) from None
 
     def widen(self, header: bytes, padding: bytes) -> None:
-        """Replace the first line, and add `padding` to every other, in one step for a reader."""
+        """Atomically replace the first line, and add `padding` to every other."""
         path = self._path.resolve()
         spare = path.with_name(f".{os.getpid()}.{os.urandom(4).hex()}.csv")
         try:

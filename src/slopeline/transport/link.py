@@ -1,4 +1,4 @@
-"""Looking after a socket's connections, where ZeroMQ would stay silent or give up."""
+"""Monitors a socket's connections, and reports or reconnects where ZeroMQ would not."""
 
 import asyncio
 import contextlib
@@ -18,15 +18,15 @@ from slopeline.formats.messages import MAX_MESSAGE
 from slopeline.transport import keys, sockets
 from slopeline.transport.drain import holds_data
 
-_EVERY = 0.05  # seconds
-_KEYS_REDIAL = 1.0  # seconds between calls to a peer that has refused the handshake
+_POLL_PERIOD = 0.05  # seconds
+_RECONNECT_DELAY = 1.0  # seconds between connects to a peer that has refused the handshake
 _OPENED = zmq.EVENT_ACCEPTED | zmq.EVENT_CONNECTED
 _REFUSED = zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
-_SHAKEN = zmq.EVENT_HANDSHAKE_SUCCEEDED
+_HANDSHAKE_OK = zmq.EVENT_HANDSHAKE_SUCCEEDED
 _CUT_SHORT = zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
-_ANSWERED = _REFUSED | _SHAKEN | _CUT_SHORT
-_EVENTS = _OPENED | _ANSWERED | zmq.EVENT_DISCONNECTED | zmq.EVENT_CONNECT_RETRIED
-_HANDSHAKE = 2.0  # seconds, at most
+_HANDSHAKE_ENDED = _REFUSED | _HANDSHAKE_OK | _CUT_SHORT
+_EVENTS = _OPENED | _HANDSHAKE_ENDED | zmq.EVENT_DISCONNECTED | zmq.EVENT_CONNECT_RETRIED
+_HANDSHAKE_TIMEOUT = 2.0  # seconds, at most
 _MOST_CLOSING = 64
 _PARTNERS: dict[object, str] = {
     zmq.SUB: "PUB",
@@ -50,17 +50,13 @@ class Endpoint(Protocol):
 class Link:
     """Binds or connects a socket, with its keys. `close` it before the socket.
 
-    A socket with keys that binds needs a context to itself. `max_wait` is for a publisher: it hangs
-    up on a subscriber that has been behind for so long, which is the only way to empty that one's
-    queue. The subscriber calls again by itself, and gets the newest samples.
+    A socket with keys that binds needs a context to itself. `max_wait` is for a publisher: it
+    disconnects a subscriber that has been behind for so many seconds, which is the only way to
+    empty that one's queue. The subscriber reconnects by itself, and gets the newest samples.
     """
 
     def __init__(
-        self,
-        socket: sockets.Socket,
-        settings: Endpoint,
-        report: Report,
-        max_wait: float = math.inf,
+        self, socket: sockets.Socket, settings: Endpoint, report: Report, max_wait: float = math.inf
     ) -> None:
         self._socket = socket
         self._settings = settings
@@ -69,13 +65,13 @@ class Link:
         self._loop = asyncio.get_running_loop()
         self._authenticator: _Authenticator | None = None
         self._peers: dict[int, float] = {}  # by descriptor: when each last had room
-        self._greeting: dict[int, float] = {}  # since when each has been in its handshake
-        self._closing: list[os_socket.socket] = []  # whose other end has yet to hear of that
+        self._in_handshake: dict[int, float] = {}  # since when each has been in its handshake
+        self._closing: list[os_socket.socket] = []  # shut down, but not yet acknowledged
         self._cut_short = 0  # handshakes in a row
-        self._shaken = False  # whether the latest handshake went through
-        self._was_reached = False  # whether any has
-        self._redial_at = math.inf
-        self._hang_ups = 0
+        self._handshake_ok = False  # whether the latest handshake went through
+        self._was_reached = False  # whether any handshake has succeeded
+        self._reconnect_at = math.inf
+        self._disconnects = 0
         self._timer: asyncio.TimerHandle | None = None
         self._monitor = _monitor(socket)
         try:
@@ -83,12 +79,12 @@ class Link:
         except BaseException:
             self.close()
             raise
-        self._timer = self._loop.call_later(_EVERY, self._look)
+        self._timer = self._loop.call_later(_POLL_PERIOD, self._poll)
 
-    def hang_ups(self) -> int:
-        """How many connections have ended, up to this very moment."""
+    def disconnects(self) -> int:
+        """Return how many established connections have ended so far."""
         self._read_events()
-        return self._hang_ups
+        return self._disconnects
 
     def close(self) -> None:
         if self._timer:
@@ -101,7 +97,7 @@ class Link:
             peer.close()
 
     def connections(self) -> dict[int, os_socket.socket]:
-        """A copy of each open connection, by ZeroMQ's own descriptor. Close them."""
+        """Duplicate each open connection, by ZeroMQ's descriptor. The caller closes them."""
         self._read_events()
         copies, known = {}, dict(self._peers)
         for descriptor in known:
@@ -130,18 +126,18 @@ class Link:
         elif settings.connect:
             sockets.connect(socket, settings.connect)
 
-    def _look(self) -> None:
+    def _poll(self) -> None:
         assert self._timer
-        held_up = self._loop.time() - self._timer.when()
-        if held_up > _EVERY:  # no subscriber is to blame for that time
-            self._peers = {descriptor: since + held_up for descriptor, since in self._peers.items()}
-        self._timer = self._loop.call_later(_EVERY, self._look)
-        overdue = monotonic() > self._redial_at
+        stalled = self._loop.time() - self._timer.when()
+        if stalled > _POLL_PERIOD:  # the event loop stalled, which is not the subscribers' fault
+            self._peers = {descriptor: since + stalled for descriptor, since in self._peers.items()}
+        self._timer = self._loop.call_later(_POLL_PERIOD, self._poll)
+        overdue = monotonic() > self._reconnect_at
         self._read_events()
-        if overdue and self._redial_at < math.inf:
-            self._redial()
+        if overdue and self._reconnect_at < math.inf:
+            self._reconnect()
         if self._max_wait < math.inf and self._peers:
-            self._drop_laggards()
+            self._drop_slow_subscribers()
         for peer in self._closing[:]:
             if len(self._closing) > _MOST_CLOSING or not holds_data(peer):
                 self._closing.remove(peer)
@@ -152,33 +148,35 @@ class Link:
             message = recv_monitor_message(self._monitor)
             event, value = message["event"], int(message["value"])
             if event & _OPENED:
-                self._peers[value] = self._greeting[value] = monotonic()
-                self._shaken = False
-            elif event & _ANSWERED:
-                self._on_answer(event)
+                self._peers[value] = self._in_handshake[value] = monotonic()
+                self._handshake_ok = False
+            elif event & _HANDSHAKE_ENDED:
+                self._on_handshake_end(event)
             elif event == zmq.EVENT_CONNECT_RETRIED:
-                self._redial_at = math.inf
+                self._reconnect_at = math.inf
             else:
                 self._peers.pop(value, None)
                 # Only when the kinds of socket do not match does a handshake end with no event.
-                if monotonic() - self._greeting.pop(value, -math.inf) < _HANDSHAKE:
+                if monotonic() - self._in_handshake.pop(value, -math.inf) < _HANDSHAKE_TIMEOUT:
                     self._report(
                         "refused", f"{self._peer} has the wrong kind of socket. {self._kind}"
                     )
                 self._on_disconnected()
 
-    def _on_answer(self, event: int) -> None:
-        self._greeting.pop(next(reversed(self._greeting), -1), None)  # the event names no peer
+    def _on_handshake_end(self, event: int) -> None:
+        self._in_handshake.pop(
+            next(reversed(self._in_handshake), -1), None
+        )  # the event names no peer
         self._cut_short = self._cut_short + 1 if event & _CUT_SHORT else 0
-        if event & _SHAKEN:
-            self._shaken = self._was_reached = True
+        if event & _HANDSHAKE_OK:
+            self._handshake_ok = self._was_reached = True
         elif event & _REFUSED:
             self._report("refused", self._refusal())
         elif self._settings.connect and self._cut_short > 1:  # once, it may have been restarting
             hung_up = f"{self._peer} hangs up at once. {self._kind}"
             self._report("refused", self._refusal() if self._settings.key else hung_up)
         elif self._settings.bind and not (self._settings.key or self._was_reached):
-            # A caller of the wrong kind may be the first to notice, and then never calls again.
+            # A peer of the wrong kind may be the first to notice, and then never reconnects.
             self._report("refused", f"a caller hung up at once. {self._kind}")
 
     @property
@@ -192,11 +190,11 @@ class Link:
         return "Check the address."
 
     def _on_disconnected(self) -> None:
-        self._hang_ups += self._shaken
+        self._disconnects += self._handshake_ok
         if self._settings.connect:
-            self._redial_at = monotonic() + (0 if self._shaken else _KEYS_REDIAL)
-        elif self._shaken and self._socket.type in (zmq.SUB, zmq.PULL):
-            # ZeroMQ does not tell a listener which of the two it was.
+            self._reconnect_at = monotonic() + (0 if self._handshake_ok else _RECONNECT_DELAY)
+        elif self._handshake_ok and self._socket.type in (zmq.SUB, zmq.PULL):
+            # ZeroMQ does not say whether the sender left or sent too much.
             self._report("disconnects", f"a sender hung up, or was cut off for passing {_LIMIT}.")
 
     def _refusal(self) -> str:
@@ -204,19 +202,19 @@ class Link:
             return "refused a caller. If it is yours, check the keys at both ends."
         return f"{self._settings.connect} refuses the call. Check the keys at both ends."
 
-    def _redial(self) -> None:
-        """After a protocol error, such as too large a message, ZeroMQ never calls again."""
+    def _reconnect(self) -> None:
+        """Reconnect, which ZeroMQ never does after a protocol error, such as a huge message."""
         assert self._settings.connect
         if self._socket.poll(0):
-            return  # hanging up would throw away what came before the error
-        if self._shaken:
+            return  # disconnecting would discard what came before the error
+        if self._handshake_ok:
             self._report("malformed", f"skipped a message over {_LIMIT}, and called again.")
-        self._redial_at = math.inf
+        self._reconnect_at = math.inf
         with contextlib.suppress(zmq.ZMQError):
             self._socket.disconnect(self._settings.connect)
         self._socket.connect(self._settings.connect)
 
-    def _drop_laggards(self) -> None:
+    def _drop_slow_subscribers(self) -> None:
         poller, now = select.poll(), monotonic()
         for descriptor in self._peers:
             poller.register(descriptor, select.POLLOUT)
@@ -225,14 +223,14 @@ class Link:
             for descriptor, peer in self.connections().items():
                 if now - self._peers[descriptor] > self._max_wait:
                     del self._peers[descriptor]
-                    self._hang_up(peer)
+                    self._disconnect(peer)
                 else:
                     peer.close()
 
-    def _hang_up(self, peer: os_socket.socket) -> None:
-        """A reset is sent only once, so a subscriber behind a cut link would wait for ever.
+    def _disconnect(self, peer: os_socket.socket) -> None:
+        """Disconnect a subscriber with an orderly close, and keep the socket until that arrives.
 
-        An orderly close is repeated until it gets through, for as long as we keep the socket.
+        A reset is sent only once, so a subscriber behind a broken link would wait for ever.
         """
         self._closing.append(peer)
         with contextlib.suppress(OSError):
@@ -254,7 +252,7 @@ def _monitor(socket: sockets.Socket) -> sockets.Socket:
 
 
 class _Authenticator:
-    """Answers ZeroMQ's question (ZAP, RFC 27) whether a caller's key is on the allow-list."""
+    """Answers ZeroMQ's authentication requests (ZAP, RFC 27) from an allow-list of keys."""
 
     def __init__(self, guarded: sockets.Socket, allowed: list[bytes]) -> None:
         self._allowed = {z85.decode(key) for key in allowed}
@@ -268,7 +266,7 @@ class _Authenticator:
         self._answer()
 
     def close(self) -> None:
-        # With nobody to ask, ZeroMQ lets everyone in. So the door is shut first.
+        # With no authenticator, ZeroMQ lets everyone in. So unbind first.
         with contextlib.suppress(zmq.ZMQError):
             self._guarded.unbind(self._guarded.get_string(zmq.LAST_ENDPOINT))
         self._loop.remove_reader(self._socket.fileno())

@@ -1,4 +1,4 @@
-"""What the LSL source and sink share: the library, set up once for the process."""
+"""Loads and configures the Lab Streaming Layer library, once for the process."""
 
 import os
 from pathlib import Path

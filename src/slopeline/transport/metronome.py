@@ -1,4 +1,4 @@
-"""Calling a function at exact times. `asyncio.sleep` is up to a millisecond late."""
+"""Waits until exact times. `asyncio.sleep` is up to a millisecond late."""
 
 import asyncio
 import ctypes

@@ -1,4 +1,4 @@
-"""What the MQTT source and sink share: a connection to a broker that mends itself."""
+"""A connection to an MQTT broker that reconnects by itself."""
 
 import asyncio
 import contextlib
@@ -14,9 +14,9 @@ from slopeline.errors import SettingError, log
 from slopeline.transport.side_thread import SideThread
 
 _KEEPALIVE = 5  # seconds; a dead link is noticed within twice this
-_FIRST_WAIT = 2.0  # seconds that the start waits for a broker's answer
-_LAST_WAIT = 0.5
-_UNAVAILABLE = 0x88  # the one refusal that may pass
+_CONNECT_TIMEOUT = 2.0  # seconds that the start waits for a broker's answer
+_CLOSE_TIMEOUT = 0.5
+_UNAVAILABLE = 0x88  # the one refusal that may be temporary
 
 
 class Owner(Protocol):
@@ -55,18 +55,18 @@ class Broker:
         self._unanswered = False  # whether a connection has ended since the last answer
         self.client = client = Client(CallbackAPIVersion.VERSION2, self._settings.client_id)
         client.reconnect_delay_set(0.1, 1)  # type: ignore[arg-type]
-        client.on_socket_open = _send_at_once
+        client.on_socket_open = _set_no_delay
         client.on_connect = lambda c, _, flags, reason, p: self.call(self._on_answer, reason)
         # paho calls this while it handles the exception, and tells of it in no other way.
         client.on_connect_fail = lambda c, _: self.call(self._on_failure, sys.exception())
         client.on_disconnect = lambda *_: self.call(self._on_lost)
 
     async def open(self) -> None:
-        """A broker that refuses us is an error. One that is not there yet is waited for."""
+        """Connect. A refusal is an error, but a broker that is not there yet is waited for."""
         self._set_login()
         self.client.connect_async(self._settings.host, self._port, _KEEPALIVE)
         self.client.loop_start()
-        await asyncio.wait([self._answer], timeout=_FIRST_WAIT)
+        await asyncio.wait([self._answer], timeout=_CONNECT_TIMEOUT)
         reason = self._answer.result() if self._answer.done() else None
         self._answer.cancel()
         if reason is not None and reason.is_failure and reason.value != _UNAVAILABLE:
@@ -81,10 +81,12 @@ class Broker:
         thread = SideThread()
         stopped = thread.call(self.client.loop_stop)
         thread.close()
-        await asyncio.wait([stopped], timeout=_LAST_WAIT)  # it may be stuck in a call to the broker
+        await asyncio.wait(
+            [stopped], timeout=_CLOSE_TIMEOUT
+        )  # it may be stuck in a call to the broker
 
     def call(self, function: Callable[..., None], *arguments: Any) -> None:
-        """From paho's thread, have the event loop make a call."""
+        """Schedule a call on the event loop, from paho's thread."""
         with contextlib.suppress(RuntimeError):  # the loop has closed meanwhile
             if not self._closed:
                 self._loop.call_soon_threadsafe(function, *arguments)
@@ -152,5 +154,5 @@ class Broker:
         return f"{self.url} refuses us: {reason}. Check `username`, `password_env` and `client_id`."
 
 
-def _send_at_once(client: Any, userdata: Any, connection: Any) -> None:
+def _set_no_delay(client: Any, userdata: Any, connection: Any) -> None:
     connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)

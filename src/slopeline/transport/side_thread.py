@@ -1,4 +1,4 @@
-"""Blocking calls, made from the event loop."""
+"""Runs blocking calls for the event loop."""
 
 import asyncio
 import contextlib
@@ -8,6 +8,7 @@ from queue import SimpleQueue
 from typing import Any, TypeVar
 
 Result = TypeVar("Result")
+_Call = tuple[Callable[[], Any], asyncio.Future[Any]]
 
 
 class SideThread:
@@ -17,9 +18,7 @@ class SideThread:
     """
 
     def __init__(self) -> None:
-        self._calls: SimpleQueue[tuple[Callable[[], Any], asyncio.Future[Any]] | None] = (
-            SimpleQueue()
-        )
+        self._calls: SimpleQueue[_Call | None] = SimpleQueue()
         threading.Thread(target=self._work, daemon=True).start()
 
     def call(self, function: Callable[[], Result]) -> asyncio.Future[Result]:
@@ -28,7 +27,7 @@ class SideThread:
         return future
 
     def close(self) -> None:
-        """The thread ends after the calls that it has been given."""
+        """End the thread once it has made the pending calls."""
         self._calls.put(None)
 
     def _work(self) -> None:

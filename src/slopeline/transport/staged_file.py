@@ -1,4 +1,4 @@
-"""A file that takes its name only once it is whole, so that a failure spoils no older one."""
+"""Writes a file under a temporary name and renames it, so that a failure spoils no older one."""
 
 import contextlib
 import os

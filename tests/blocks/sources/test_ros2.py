@@ -24,7 +24,7 @@ from feed_support import (
 from namespace_support import ip, listening_beyond_loopback, with_own_memory
 from slopeline import ConfigError, Pipeline
 from slopeline.formats.messages.ros_types import find_type
-from slopeline.transport.ros2.node import Reach
+from slopeline.transport.ros2.node import DiscoveryScope
 from support import (
     ROOT,
     assert_same_bits,
@@ -370,11 +370,13 @@ def test_it_keeps_to_this_host_unless_told_otherwise(monkeypatch):
         with monkeypatch.context() as patch:
             for name, value in variables.items():
                 patch.setenv(name, value)
-            return Reach.chosen(None, network)
+            return DiscoveryScope.chosen(None, network)
 
-    assert reach() == reach(ROS_AUTOMATIC_DISCOVERY_RANGE="LOCALHOST") == Reach(0, False)
-    assert reach(True) == reach(ROS_LOCALHOST_ONLY="0") == Reach(0, True)
-    assert reach(ROS_AUTOMATIC_DISCOVERY_RANGE="SUBNET", ROS_DOMAIN_ID="7") == Reach(7, True)
+    assert reach() == reach(ROS_AUTOMATIC_DISCOVERY_RANGE="LOCALHOST") == DiscoveryScope(0, False)
+    assert reach(True) == reach(ROS_LOCALHOST_ONLY="0") == DiscoveryScope(0, True)
+    assert reach(ROS_AUTOMATIC_DISCOVERY_RANGE="SUBNET", ROS_DOMAIN_ID="7") == DiscoveryScope(
+        7, True
+    )
     assert not reach(ROS_AUTOMATIC_DISCOVERY_RANGE="SUBNET", ROS_LOCALHOST_ONLY="1").network
     assert not reach(False, ROS_AUTOMATIC_DISCOVERY_RANGE="SUBNET").network
     assert reach(ROS_STATIC_PEERS="arm.local;10.0.0.2").peers == ("arm.local", "10.0.0.2")

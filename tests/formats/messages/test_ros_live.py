@@ -45,7 +45,7 @@ def test_a_known_shape_reads_as_the_general_way_does(kind, little_endian, tmp_pa
     (tmp_path / "Odd.msg").write_text(OWN)
     type, random = find_type(kind, [tmp_path]), np.random.default_rng(1)
     quick, general = (ros_live.RosDecoder("/t", type, (), by_header=True) for _ in range(2))
-    monkeypatch.setattr(general, "_map_out", lambda raw: None)
+    monkeypatch.setattr(general, "_cache_shape", lambda raw: None)
     decoded, decode = [], quick._decode
     monkeypatch.setattr(quick, "_decode", lambda raw: decoded.append(raw) or decode(raw))
     for _ in range(40):

@@ -1,4 +1,4 @@
-"""CAN frames as samples, by a DBC file. Each message is sampled by itself."""
+"""Decodes CAN frames into samples with a DBC file. Each message has its own timing."""
 
 import logging
 import re
@@ -27,7 +27,7 @@ class _Group:
     def __init__(self) -> None:
         self.keys: list[str] = []
         self.limits: list[tuple[str, float, float, list[float]]] = []
-        """For those that have any: the range, and the codes for "no value"."""
+        """For each signal with limits: its name, its range, and its codes for "no value"."""
         self.signal: Signal = ()  # until it has been seen
 
     def add(self, signal: Any) -> None:
@@ -74,7 +74,7 @@ class CanDecoder:
             raise SettingError("columns", printable(problem))
 
     def pages(self, frame: Any) -> tuple[str, ...]:
-        """A name for each set of signals that it holds. Raises Malformed."""
+        """Return names that identify which signals a frame holds. Raises Malformed."""
         known = self._look_up(frame)
         if known and (known[0].is_multiplexed() or len(frame.data) < known[0].length):
             return tuple(_decoded(known[0], frame))
@@ -145,7 +145,7 @@ def _load(dbc: Path) -> Any:
     require("can", "can", "cantools")
     import cantools
 
-    for library in "can", "cantools":  # what matters of their complaints, we tell ourselves
+    for library in "can", "cantools":  # we report their relevant warnings ourselves
         logging.getLogger(library).addHandler(logging.NullHandler())
     try:
         with dbc.open("rb") as file:
@@ -154,8 +154,8 @@ def _load(dbc: Path) -> Any:
         raise SettingError("dbc", f"cannot read {dbc}: {error.strerror}. Check the path.") from None
     if len(raw) > _MAX_DBC:
         raise SettingError("dbc", f"{dbc} is over the limit of {_MAX_DBC >> 20} MiB. Trim it.")
-    is_wide = raw.startswith((b"\xff\xfe", b"\xfe\xff"))
-    text = raw.decode("utf-16" if is_wide else "utf-8-sig", "replace")
+    is_utf16 = raw.startswith((b"\xff\xfe", b"\xfe\xff"))
+    text = raw.decode("utf-16" if is_utf16 else "utf-8-sig", "replace")
     try:
         return cantools.database.load_string(text, "dbc", strict=False)
     except Exception as error:

@@ -1,4 +1,4 @@
-"""Where the numbers lie in a ROS 2 message, for quick work on the many that are shaped like it."""
+"""Finds the offsets of the numbers in a ROS 2 message, to read others like it quickly."""
 
 import struct
 from collections.abc import Callable, Sequence
@@ -8,7 +8,7 @@ from typing import Any
 
 from slopeline.formats.messages.ros import Definitions
 
-BASE, NESTED, ARRAY, SEQUENCE = 1, 2, 3, 4  # the kinds of field, as rosbags numbers them
+BASE, NESTED, ARRAY = 1, 2, 3  # the kinds of field, as rosbags numbers them; 4 is a sequence
 
 _HEADER = 4  # bytes, which tell the byte order
 _CODES = {"bool": "?", "byte": "b", "char": "B", "float32": "f", "float64": "d"}
@@ -17,7 +17,7 @@ _CODES |= {f"uint{8 << n}": code for n, code in enumerate("BHIQ")}
 
 
 class CdrShape:
-    """That of `raw`, which must be a sound message of this `kind`.
+    """The byte layout of `raw`, which must be a valid message of this `kind`.
 
     Two messages have the same shape if they differ in nothing but their numbers.
     """
@@ -37,7 +37,7 @@ class CdrShape:
         return len(raw) == len(self._raw) and self._skeleton(raw) == self._expected
 
     def reader(self, offsets: Sequence[int]) -> Callable[[bytes], Sequence[Any]]:
-        """A function that gives the numbers at these offsets, in a message that `fits`."""
+        """Return a function that reads the numbers at these offsets, if a message `fits`."""
         codes = {offset: self._codes[offset] for offset in sorted(offsets)}
         unpack = self._unpacker(codes)
         if list(codes) == list(offsets):

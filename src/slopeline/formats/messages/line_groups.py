@@ -1,4 +1,4 @@
-"""From lines to samples. A device prints one line a sample, or a round of lines, one a channel."""
+"""Groups lines into samples. A device prints a line for each sample, or one for each channel."""
 
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -9,7 +9,7 @@ from slopeline.errors import Report
 from slopeline.formats.messages.lines import Line
 from slopeline.frame import MAX_CHANNELS
 
-_SIGHTINGS = 3  # of one shape of line, which show that it is data and no start-up message
+_MIN_REPEATS = 3  # lines of one shape, which show that it is data and no start-up message
 _PAUSE = 200_000  # nanoseconds; lines that are closer together came at once
 
 
@@ -38,12 +38,12 @@ class LineGroups:
         self._blank: dict[str, None] = {}  # a sample in which every value is missing
         self._others: set[str] = set()  # names that turned up later
         self._labelled = False
-        self._leader = ""
-        self._spread = 0.0  # how far the stamps within one round may differ
+        self._first_name = ""
+        self._max_skew = 0.0  # ns by which the timestamps of one sample's lines may differ
         self._sample: dict[str, Any] = {}
         self._t_ns: int | None = None
         self._arrived = 0
-        self._in_step = False
+        self._synchronised = False
 
     def add(self, line: Line, arrived: int) -> None:
         if not self._names:
@@ -58,31 +58,31 @@ class LineGroups:
             self._gather(line, arrived)
 
     def break_off(self) -> None:
-        """Lines were lost here, so the rest of this round cannot be told from the next one's."""
-        self._sample, self._in_step = {}, False
+        """Drop the partial sample after lost lines, and wait for the next sample's first line."""
+        self._sample, self._synchronised = {}, False
         self._early_breaks.add(len(self._early))
 
     def finish(self) -> None:
-        """The input has ended: make do with what there is."""
+        """Emit what is pending, as the input has ended."""
         if self._early:
-            self._settle()
-        self._hand_on()
+            self._end_learning()
+        self._emit()
 
     def _gather(self, line: Line, arrived: int) -> None:
-        leads = self._leader in line.fields
-        self._in_step |= leads
-        if not self._in_step:
+        leads = self._first_name in line.fields
+        self._synchronised |= leads
+        if not self._synchronised:
             return
-        apart = abs((line.t_ns or 0) - (self._t_ns or 0)) > self._spread
+        apart = abs((line.t_ns or 0) - (self._t_ns or 0)) > self._max_skew
         if leads or apart or not self._sample.keys().isdisjoint(line.fields):
-            self._hand_on()
+            self._emit()
         if not self._sample:
             self._t_ns, self._arrived = line.t_ns, arrived
         self._sample |= line.fields
         if self._sample.keys() >= self._names:
-            self._hand_on()
+            self._emit()
 
-    def _hand_on(self) -> None:
+    def _emit(self) -> None:
         sample, self._sample = self._sample, {}
         if sample:
             if self._t_ns is not None:
@@ -109,10 +109,10 @@ class LineGroups:
         self._early.append((line, arrived))
         self._early_values += len(line.fields)
         self._shapes[shape] += 1
-        if self._shapes[shape] == _SIGHTINGS or self._early_values > _SIGHTINGS * MAX_CHANNELS:
-            self._settle()
+        if self._shapes[shape] == _MIN_REPEATS or self._early_values > _MIN_REPEATS * MAX_CHANNELS:
+            self._end_learning()
 
-    def _settle(self) -> None:
+    def _end_learning(self) -> None:
         (self._labelled, names), most = self._shapes.most_common(1)[0]
         self._names = set(names)
         if self._labelled:
@@ -123,17 +123,17 @@ class LineGroups:
         early, self._early = self._early, []
         self._shapes.clear()
         usual = [item for item in early if item[0].fields.keys() <= self._names]
-        self._find_leader(usual)
+        self._find_first_name(usual)
         names_seen = [name for line, _ in usual for name in line.fields]
-        self._blank = dict.fromkeys(names_seen[names_seen.index(self._leader) :] + names_seen)
+        self._blank = dict.fromkeys(names_seen[names_seen.index(self._first_name) :] + names_seen)
         for place, (line, arrived) in enumerate(early):
             if place in self._early_breaks:
                 self.break_off()
                 self._interrupt()
             self.add(line, arrived)
 
-    def _find_leader(self, early: list[tuple[Line, int]]) -> None:
-        """We may have joined in mid-round. A round begins after the device's longest pause."""
+    def _find_first_name(self, early: list[tuple[Line, int]]) -> None:
+        """Find the name that starts a sample: the one after the device's longest pause."""
         timed = [
             (next(iter(line.fields)), arrived if line.t_ns is None else line.t_ns)
             for line, arrived in early
@@ -141,9 +141,9 @@ class LineGroups:
         pauses: dict[str, int] = {}
         for (_, before), (name, now) in pairwise(timed):
             pauses[name] = min(pauses.get(name, now - before), now - before)
-        self._leader = timed[0][0]
-        longest = max(pauses, key=pauses.__getitem__, default=self._leader)
-        if pauses.get(longest, 0) > max(2 * pauses.get(self._leader, 0), _PAUSE):
-            self._leader = longest
-        starts = [t for name, t in timed if name == self._leader]
-        self._spread = max(min((b - a for a, b in pairwise(starts)), default=0), 0) / 2
+        self._first_name = timed[0][0]
+        longest = max(pauses, key=pauses.__getitem__, default=self._first_name)
+        if pauses.get(longest, 0) > max(2 * pauses.get(self._first_name, 0), _PAUSE):
+            self._first_name = longest
+        starts = [t for name, t in timed if name == self._first_name]
+        self._max_skew = max(min((b - a for a, b in pairwise(starts)), default=0), 0) / 2

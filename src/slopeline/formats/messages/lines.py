@@ -1,4 +1,4 @@
-"""Lines of text from a device: cutting them out of a stream of bytes, and reading one."""
+"""Splits a device's byte stream into lines of text, and parses them."""
 
 import math
 import re
@@ -30,21 +30,21 @@ _NO_SIGNAL = re.compile(r">[0-9]*:.*|>?3D\|.*|.*\|(?:[a-z]+,)*(?:xy|t|text)(?:,[
 _UNIT = r"[^\s\d.,:;|+_-][^\s.,:;|+]{0,15}"
 _WITH_UNIT = re.compile(rf"([-+]?[0-9]+(?:\.[0-9]*)?(?:[eE][-+]?[0-9]+)?)({_UNIT})")
 _SPACED_UNIT = re.compile(rf"(?<=[0-9]) (?={_UNIT} *(?:[,\t]|$))")
-_SETTLED = 3  # sightings of a name's unit, after which no other is believed
+_UNIT_REPEATS = 3  # repeats of a name's unit, after which no other is accepted
 _HEADING = re.compile(r"[^\W\d][\w ./()\[\]-]{0,127}")
 _NO_VALUE = ("", "ovf", "null")  # an Arduino prints `ovf` for a float that is too large
 _FLOAT_DIGITS = 15  # any number this short survives the trip through a float
 
 
 class LineCutter:
-    """Gives only lines of which it has seen both ends, so half a number is never read."""
+    """Splits bytes into lines. It yields only whole ones, so half a number is never read."""
 
     def __init__(self, mid_line: bool = False) -> None:
         self.unfinished = bytearray()
         self._skipping = mid_line
 
     def feed(self, data: bytes) -> Iterator[bytes]:
-        """A line over `MAX_LINE` is given once, cut short, though still over that limit."""
+        """Yield the completed lines. An overlong one comes once, cut but still over `MAX_LINE`."""
         *ends, rest = data.replace(b"\r", b"\n").split(b"\n")
         for end in ends:
             line = bytes(self.unfinished) + end
@@ -64,7 +64,7 @@ class Line(NamedTuple):
     fields: dict[str, Any]
     labelled: bool
     t_ns: int | None = None
-    """Teleplot's own stamp."""
+    """Teleplot's own timestamp."""
 
 
 class Series(NamedTuple):
@@ -86,7 +86,7 @@ class LineReader:
         self._has_logs = False  # Teleplot lets a device print anything between its values
 
     def read(self, text: str) -> Line | Series | None:
-        """None for a header, a log message or a shape. Raises Malformed."""
+        """Parse a line, or return None for a header, a log message or a shape. Raises Malformed."""
         if ":" in text:
             if ("|" in text or text[0] == ">") and _NO_SIGNAL.fullmatch(text):
                 return None
@@ -119,7 +119,7 @@ class LineReader:
             return None
         name = match["name"].rstrip()
         t_ns = _from_ms(match["ms"]) if match["ms"] else None
-        fields = {name: self._measure(name, match["value"])}
+        fields = {name: self._number_with_unit(name, match["value"])}
         self._has_logs |= text.startswith(">")
         return Line(fields, True, t_ns)
 
@@ -141,12 +141,12 @@ class LineReader:
                 raise Malformed(f"{text!r:.60} is not like `a:1,b:2`")
             if len(fields) == MAX_CHANNELS:
                 raise Malformed(f"it has more than {MAX_CHANNELS} values")
-            fields[name] = self._measure(name, match[2])
+            fields[name] = self._number_with_unit(name, match[2])
             position = match.end()
         return Line(fields, labelled=True)
 
-    def _measure(self, name: str, cell: str) -> float | int | Decimal | Stamp:
-        """A number, perhaps with a unit as in 1.5C. One in another unit has another scale."""
+    def _number_with_unit(self, name: str, cell: str) -> float | int | Decimal | Stamp:
+        """Parse a number that may have a unit, as in 1.5C. A change of unit is refused."""
         try:
             value, unit = self._number(name, cell), ""
         except Malformed:
@@ -156,7 +156,7 @@ class LineReader:
         if value != value:
             return value
         usual, seen = self._units.get(name, (unit, 0))
-        if seen < _SETTLED and len(self._units) <= MAX_CHANNELS:
+        if seen < _UNIT_REPEATS and len(self._units) <= MAX_CHANNELS:
             self._units[name] = unit, seen + 1 if unit == usual else 1
         if unit != usual:
             before = f"the unit {usual!r}" if usual else "no unit"
@@ -192,7 +192,7 @@ def numbered(count: int) -> tuple[str, ...]:
 
 
 def _cells(text: str) -> list[str]:
-    """Between two commas, or two tabs, nothing is still a cell: a missing value."""
+    """Split a line into cells. Two commas, or two tabs, enclose a missing value."""
     separator = "," if "," in text else "\t" if "\t" in text else None
     parts = text.removesuffix(",").split(separator)
     cells = [cell for part in parts for cell in part.split() or [""]]
@@ -202,7 +202,7 @@ def _cells(text: str) -> list[str]:
 
 
 def _header(text: str) -> list[str] | None:
-    """The names in a line like `t,x,y`. A greeting, which has only spaces, is no header."""
+    """Return the names in a line like `t,x,y`, or None for other text such as a greeting."""
     names = [name.strip() for name in re.split("[,\t]", text.removesuffix(","))]
     if len(names) == 1 and "t" in text.split():
         names = text.split()

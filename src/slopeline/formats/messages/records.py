@@ -26,7 +26,7 @@ _CHECKSUMS: dict[str, tuple[str, Callable[[bytes], int]]] = {
 class RecordCutter:
     """Finds records in a stream of bytes, and finds them again after bytes are lost.
 
-    A record is believed when its checksum is right. Without one, it waits for the next record's
+    A record is accepted when its checksum is right. Without one, it waits for the next record's
     sync bytes, as only they show that no byte of it is missing.
     """
 
@@ -51,27 +51,27 @@ class RecordCutter:
         self.reset()
 
     def reset(self) -> None:
-        """What comes next begins anywhere in a record."""
+        """Drop the buffer and the lock, as the next bytes may begin anywhere in a record."""
         self._buffer = b""
         self._locked = False
-        self._hunted = 0  # bytes passed over in search of a record
+        self._skipped = 0  # bytes passed over in search of a record
 
     def feed(self, data: bytes) -> Iterator[tuple[Any, ...] | None]:
-        """The values of each record, and None wherever something else had to be skipped."""
+        """Yield the values of each record, and None wherever other bytes were skipped."""
         self._buffer += data
         at = 0
         while len(self._buffer) - at >= self._needed():
             if self._is_record(at):
                 yield self._body.unpack_from(self._buffer, at + len(self._sync))
-                self._locked, self._hunted = True, 0
+                self._locked, self._skipped = True, 0
                 at += self._size
                 continue
             step = self._next_try(at) - at
             at += step
-            self._hunted += step
-            if self._locked or self._hunted > 2 * self._size:
+            self._skipped += step
+            if self._locked or self._skipped > 2 * self._size:
                 yield None
-                self._locked, self._hunted = False, 0
+                self._locked, self._skipped = False, 0
         self._buffer = self._buffer[at:]
 
     def _needed(self) -> int:
@@ -84,7 +84,7 @@ class RecordCutter:
             return self._is_whole(at) if self._sum else self._repeats(at)
         if self._sum:
             return self._is_whole(at) and self._is_whole(at + self._size)
-        return self._repeats(at) and not self._has_rival(at)
+        return self._repeats(at) and not self._is_ambiguous(at)
 
     def _is_whole(self, at: int) -> bool:
         assert self._sum
@@ -97,8 +97,8 @@ class RecordCutter:
         begins = self._buffer.startswith
         return begins(self._sync, at) and begins(self._sync, at + self._size)
 
-    def _has_rival(self, at: int) -> bool:
-        """A steady value can look like the sync bytes. Until it moves, either may be the start."""
+    def _is_ambiguous(self, at: int) -> bool:
+        """Whether another offset also repeats the sync bytes, as a constant value can."""
         return any(map(self._repeats, range(at + 1, at + self._size)))
 
     def _next_try(self, at: int) -> int:

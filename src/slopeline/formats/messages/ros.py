@@ -1,4 +1,4 @@
-"""From a ROS message to the same maps and lists that a live feed sends."""
+"""Converts a ROS message to the same maps and lists that a live feed sends."""
 
 from collections.abc import Collection, Mapping
 from typing import Any
@@ -17,7 +17,7 @@ Definitions = Mapping[str, Any]  # the constants and fields of each type, as ros
 
 
 def as_map(message: Any, definitions: Definitions, columns: Collection[str] = ()) -> dict[str, Any]:
-    """A list may be a whole image, so of one without names it takes only what `columns` name."""
+    """Convert a message. Of an unnamed list, maybe an image, take only what `columns` name."""
     places = {int(step) for name in columns for step in name.split(".") if step.isdecimal()}
 
     def plain(value: Any, named: bool) -> Any:
@@ -42,14 +42,14 @@ def as_map(message: Any, definitions: Definitions, columns: Collection[str] = ()
 
 
 def all_names(kind: str, fields: Fields) -> list[str]:
-    """The channels that a message of this type could give."""
+    """Return every channel that a message of this type could give."""
     values = fields.values if kind == JOINT_STATE else fields.numbered()
     names = [name for name, value in values.items() if isinstance(value, int | float)]
     return _joints(fields) + names if kind == JOINT_STATE else names
 
 
 def usual_names(kind: str, fields: Fields) -> list[str]:
-    """What to take when the user has not chosen."""
+    """Return the default channels."""
     if kind == JOINT_STATE:
         return _joints(fields)
     names = [n for n in all_names(kind, fields) if "covariance" not in n and n[:7] != "header."]

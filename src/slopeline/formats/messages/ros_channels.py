@@ -28,7 +28,7 @@ class _Piece(NamedTuple):
 
 
 class RosChannels:
-    """`learn` from messages, `settle` the channels, and then read `samples`."""
+    """Maps messages to channels. Call `learn` on some, then `settle`, and then `samples`."""
 
     def __init__(self, kind: str, definitions: ros.Definitions, columns: Sequence[str]) -> None:
         self.names: tuple[str, ...] = ()
@@ -45,7 +45,7 @@ class RosChannels:
 
     @property
     def forms(self) -> int:
-        """How many sets of joints, or frames, it has learnt of."""
+        """How many sets of joints, or frames, it has seen."""
         return len(self._forms)
 
     @property
@@ -73,7 +73,7 @@ class RosChannels:
                     self._forms[form] = piece, names
 
     def settle(self, topic: str) -> None:
-        """Raises SettingError. It may be called again, when more has been learnt."""
+        """Fix the channels from what is learnt so far. It can be repeated. Raises SettingError."""
         if not 0 < len(names := self._columns or tuple(self.offered)) <= MAX_CHANNELS:
             problem = f"{topic!r} must give 1 to {MAX_CHANNELS} numbers. Name some, or a `topic`."
             raise SettingError("columns", problem)
@@ -94,7 +94,7 @@ class RosChannels:
             self._finders.setdefault(pieces[shared[0]].frame, []).append((signal, finder))
 
     def lacks(self, topic: str) -> str | None:
-        """What is wrong, if one of the `columns` was in none of the messages."""
+        """Return an error message if one of the `columns` was in none of the messages."""
         if not self._absent:
             return None
         name = self._absent[0]
@@ -138,13 +138,13 @@ class RosChannels:
         return flatten(ros.as_map(piece.content, self._definitions, columns), most=np.inf)
 
     def _by_frame(self, name: str) -> str:
-        """A name by a place in the list of transforms keeps to the frame that first stood there."""
+        """Replace an index in the list of transforms by the frame that first stood there."""
         place = ".".join(name.split(".")[:3])
         return self._places[place] + name.removeprefix(place) if place in self._places else name
 
 
 def _lengths_in(value: Any) -> tuple[int, ...]:
-    """Of its lists, as far as they can give channels."""
+    """Return the lengths of a message's lists, capped at the most channels."""
     if hasattr(value, "__msgtype__"):
         return tuple(n for field in vars(value).values() for n in _lengths_in(field))
     if isinstance(value, list | np.ndarray):

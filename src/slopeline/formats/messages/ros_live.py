@@ -1,4 +1,4 @@
-"""The samples in a live ROS 2 topic, under the names and on the stamps that a bag would give."""
+"""Decodes a live ROS 2 topic, with the names and timestamps that a bag would give."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -28,7 +28,7 @@ class _Pick(NamedTuple):
 
 
 class RosDecoder:
-    """A signal goes by its header's stamp, once it has shown that it sets that."""
+    """Decodes messages. A signal uses its header's timestamp once that has been nonzero."""
 
     def __init__(self, topic: str, type: RosType, columns: Sequence[str], by_header: bool) -> None:
         self.names: tuple[str, ...] = ()
@@ -39,7 +39,7 @@ class RosDecoder:
         self._channels = RosChannels(type.kind, type.store.fielddefs, columns)
         self._forms = 0  # that the channels are settled on
         self._shapes: dict[int, list[tuple[CdrShape, list[_Pick]]]] = {}  # by length
-        self._mapped = 0
+        self._cached_shapes = 0
         self._stamped: set[Signal] = set()
 
     def samples(self, message: Received) -> list[Sample]:
@@ -80,8 +80,8 @@ class RosDecoder:
             raise Malformed(f"it is no {self._type.kind}. {cure}") from None
         self._learn(message)
         samples = self._channels.samples(message)
-        if samples and self._mapped < _MOST_SHAPES and len(raw) <= _SHAPE_BYTES:
-            self._map_out(raw)
+        if samples and self._cached_shapes < _MOST_SHAPES and len(raw) <= _SHAPE_BYTES:
+            self._cache_shape(raw)
         return samples
 
     def _learn(self, message: Any) -> None:
@@ -100,11 +100,11 @@ class RosDecoder:
             self._forms = self._channels.forms
             self.names, self.signals = self._channels.names, self._channels.signals
             self._shapes.clear()
-            self._mapped = 0
+            self._cached_shapes = 0
 
-    def _map_out(self, raw: bytes) -> None:
-        """Read a message of offsets the general way, and it tells where each value comes from."""
-        self._mapped += 1
+    def _cache_shape(self, raw: bytes) -> None:
+        """Cache a fast path: decode a message of offsets, to learn where each value lies."""
+        self._cached_shapes += 1
         shape, picks = CdrShape(raw, self._type.kind, self._type.store.fielddefs), []
         for signal, stamp, offsets, frame in self._channels.samples(shape.offsets):
             if not all(type(offset) is int for offset in offsets):  # it lacks a value

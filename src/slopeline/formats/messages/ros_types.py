@@ -23,7 +23,7 @@ class RosType:
 
     @property
     def hash(self) -> str | None:
-        """What ROS has told types apart by since Iron. rosbags gives another if it has a `char`."""
+        """The type hash of ROS since Iron. None with a `char`, where rosbags gives another."""
         kinds = _used_by(self.kind, self.store.fielddefs)
         has_char = any("'char'" in repr(self.store.fielddefs[kind][1]) for kind in kinds)
         return None if has_char else str(self.store.hash_rihs01(self.kind))
@@ -33,7 +33,7 @@ class RosType:
 
 
 def find_type(kind: str, places: Sequence[Path] = (), their_hash: str | None = None) -> RosType:
-    """From .msg files in `places`, else from a sourced workspace, else a standard one.
+    """Find a type in the .msg files in `places`, a sourced workspace or the standard ones.
 
     A few standard types have changed between releases of ROS, so the peer's is looked for.
     """

@@ -1,4 +1,4 @@
-"""Rows as ROS 2 messages. Each is a copy of one pattern, with other numbers in it."""
+"""Encodes rows as ROS 2 messages, by writing their numbers into one serialised template."""
 
 import struct
 from collections.abc import Mapping, Sequence
@@ -26,7 +26,7 @@ class RosWriter:
     def __init__(self, type: RosType, message: Any, lists: Mapping[str, Sequence[int]]) -> None:
         raw = bytes(type.store.serialize_cdr(message, type.kind, little_endian=True))
         offsets = CdrShape(raw, type.kind, type.store.fielddefs).offsets
-        self._pattern = bytearray(raw)
+        self._template = bytearray(raw)
         self._stamp_at = offsets.header.stamp.sec if hasattr(offsets, "header") else None
         self._lists = [
             (struct.Struct(f"<{len(columns)}d").pack_into, getattr(offsets, name)[0], columns)
@@ -35,16 +35,16 @@ class RosWriter:
         ]
 
     def encode(self, t: int, row: Sequence[float]) -> bytes:
-        """`row` must end with a NaN."""
+        """Encode a row at `t` ns. `row` must end with a NaN, for the column -1."""
         if self._stamp_at:
-            _STAMP.pack_into(self._pattern, self._stamp_at, *divmod(t, SECOND))
+            _STAMP.pack_into(self._template, self._stamp_at, *divmod(t, SECOND))
         for pack_into, offset, columns in self._lists:
-            pack_into(self._pattern, offset, *[row[column] for column in columns])
-        return bytes(self._pattern)
+            pack_into(self._template, offset, *[row[column] for column in columns])
+        return bytes(self._template)
 
 
 def joint_state(type: RosType, columns: Mapping[str, Mapping[str, int]]) -> RosWriter:
-    """`columns` has, for some of the `JOINT_FIELDS`, the column of each joint."""
+    """Make a JointState writer. `columns` has each joint's column, for some `JOINT_FIELDS`."""
     joints = list(dict.fromkeys(joint for own in columns.values() for joint in own))
     lists = {
         f: [columns[f].get(j, -1) for j in joints] if f in columns else [] for f in JOINT_FIELDS
@@ -55,7 +55,7 @@ def joint_state(type: RosType, columns: Mapping[str, Mapping[str, int]]) -> RosW
 
 
 def float_array(type: RosType, channels: Sequence[str]) -> RosWriter:
-    """Its one dimension is labelled with the names of the channels, between commas."""
+    """Make an array writer. Its dimension's label has the channels' names, between commas."""
     kinds, columns = type.store.types, range(len(channels))
     size = kinds["std_msgs/msg/MultiArrayDimension"](",".join(channels), len(columns), len(columns))
     layout = kinds["std_msgs/msg/MultiArrayLayout"]([size], 0)

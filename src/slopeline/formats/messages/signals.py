@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple, Protocol, TypeVar
 
 Signal = tuple[int, ...]
-"""The places, among all the channels, of some that are sampled together."""
+"""The indices, among all the channels, of some that are sampled together."""
 
 Message_contra = TypeVar("Message_contra", contravariant=True)
 
@@ -18,7 +18,7 @@ class Sample(NamedTuple):
 
 
 class Senders:
-    """Follows who sends one signal. Two that take turns would look like violent motion."""
+    """Tracks a signal's sender. Two that alternate would look like violent motion."""
 
     def __init__(self) -> None:
         self.last: object = None
@@ -26,7 +26,7 @@ class Senders:
         self._run = 0  # samples in a row from the last
 
     def is_another(self, sender: object) -> bool:
-        """A label that is new in every message, as a counter is, tells of no other sender."""
+        """Whether the sender has changed. A label that is new in every message is ignored."""
         if sender == self.last:
             self._run += 1
             return False
@@ -44,7 +44,7 @@ def of_another_sender(channel: str) -> str:
 
 
 class SignalDecoder(Protocol[Message_contra]):
-    """It may learn of more channels from any message, and then has a new list of `signals`."""
+    """Decodes messages. Any of them may add channels, which gives a new list of `signals`."""
 
     @property
     def names(self) -> tuple[str, ...]: ...
@@ -56,4 +56,4 @@ class SignalDecoder(Protocol[Message_contra]):
         """Raises Malformed."""
 
     def lacks(self) -> str | None:
-        """A warning, if the messages so far lack something that the user has asked for."""
+        """Return a warning if the messages so far lack something that the user asked for."""

@@ -1,4 +1,4 @@
-"""How a worker ends with its runner, however that went."""
+"""Ends a worker when its runner ends, even if that was killed."""
 
 import ctypes
 import fcntl
@@ -29,10 +29,10 @@ def _die_with_runner(runner_pipe: int, sockets: str) -> None:
 
 
 def _set_backstop(runner_pipe: int) -> None:
-    """No thread runs in a process that is stopped, or is stuck in C code that holds the GIL.
+    """Have the OS end the worker even if it is stopped, or stuck in C code that holds the GIL.
 
-    So the kernel wakes it, and sends SIGHUP when the pipe closes. The handler must be C: `alarm`
-    takes that signal's number, 1, for seconds, and SIGALRM then ends the process.
+    The OS wakes it, and sends SIGHUP when the pipe closes. The handler must be C: `alarm` takes
+    that signal's number, 1, for seconds, and SIGALRM then ends the process.
     """
     libc = ctypes.CDLL(None)
     libc.prctl(_SET_PARENT_DEATH_SIGNAL, ctypes.c_ulong(signal.SIGCONT))

@@ -1,4 +1,4 @@
-"""The runner's handle on a worker process. It has the same verbs as a `Group`."""
+"""The runner's handle on a worker process. It has the same methods as a `Group`."""
 
 import asyncio
 import contextlib
@@ -19,8 +19,8 @@ from slopeline.runtime.workers.control_socket import ControlSocket
 
 _EXIT_GRACE = 1.0  # seconds that a worker gets to close its blocks before it is killed
 _BACKOFF = (0.1, 0.2, 0.4, 0.8)  # seconds before each restart in a row; after the last, it fails
-_HEALTHY_AFTER = 10.0  # seconds of running that end a row of failures
-_HUNG_AFTER = 1.0  # seconds without a word
+_HEALTHY_AFTER = 10.0  # seconds of running that reset the count of failures
+_HUNG_AFTER = 1.0  # seconds without a message
 
 _ERRORS = {kind.__name__: kind for kind in (BlockCrashed, ConfigError, OutputClosed)}
 
@@ -30,7 +30,7 @@ class _Died(SlopelineError):
 
 
 class _Worker:
-    """One life of a worker process."""
+    """One worker process, from its start to its end. A restart makes a new one."""
 
     def __init__(self, name: str, sockets: Path) -> None:
         self.control: ControlSocket | None = None
@@ -51,7 +51,7 @@ class _Worker:
         if self.control:
             self.control.send(kind, body)
 
-    async def bury(self) -> None:
+    async def reap(self) -> None:
         self.process.kill()  # it has closed its blocks, or never will
         self.process.wait()
         os.close(self._runner_pipe)
@@ -61,7 +61,7 @@ class _Worker:
 
 
 class RemoteGroup:
-    """Restarts its worker when that dies, unless `obstacle` says why that cannot be right."""
+    """Runs a group in a worker, and restarts that if it dies, unless there is an `obstacle`."""
 
     def __init__(
         self,
@@ -117,7 +117,7 @@ class RemoteGroup:
     def retune(self, name: str, settings: dict[str, Any]) -> None:
         for entry in self._plan.blocks:
             if entry.name == name:
-                entry.settings = settings  # for the worker's next life too
+                entry.settings = settings  # also for after a restart
                 self._worker.send("retune", [name, settings])
 
     def status(self) -> dict[str, dict[str, Any]]:
@@ -148,7 +148,7 @@ class RemoteGroup:
                 with contextlib.suppress(TimeoutError):
                     await asyncio.wait_for(self._until("closed"), _EXIT_GRACE)
         finally:
-            await self._worker.bury()
+            await self._worker.reap()
 
     async def _go(self) -> None:
         self._state, self._silence, self._has_begun = "running", 0.0, True
@@ -171,7 +171,7 @@ class RemoteGroup:
         self.restarts += 1
         # The new one loads during the wait, and is there to tidy up if the runner is killed.
         dead, self._worker = self._worker, _Worker(self.name, self._sockets)
-        await dead.bury()
+        await dead.reap()
         await asyncio.sleep(delay)
 
     async def _until(self, wanted: str) -> None:

@@ -54,14 +54,9 @@ async def _serve(end: socket.socket) -> None:
     try:
         await _run(GroupPlan.from_plain(body["group"]), control, body["period"], body["resume"])
     except SlopelineError as error:
-        control.send(
-            "failed",
-            {
-                "message": str(error),
-                "kind": "ConfigError" if isinstance(error, SettingError) else type(error).__name__,
-            },
-        )
-    await asyncio.sleep(0)  # lets the last log lines out
+        name = "ConfigError" if isinstance(error, SettingError) else type(error).__name__
+        control.send("failed", {"message": str(error), "kind": name})
+    await asyncio.sleep(0)  # sends the last log lines
     await control.close()
 
 
@@ -81,32 +76,36 @@ async def _run(
         await group.open()
         gc.freeze()  # so that no collection in mid-run has to look at all that was loaded
         control.send("ready")
-        while (order := await control.receive())[0] == "retune":  # saved during a restart
-            group.retune(*order[1])
-        if order[0] == "go":
-            await _obey(group, control, period)
+        while (command := await control.receive())[0] == "retune":  # saved during a restart
+            group.retune(*command[1])
+        if command[0] == "go":
+            await _run_until_exit(group, control, period)
     finally:
         await group.close()
         control.send("snapshot", group.snapshot())
 
 
-async def _obey(group: Group, control: ControlSocket, period: float) -> None:
+async def _run_until_exit(group: Group, control: ControlSocket, period: float) -> None:
     async def listen() -> None:
-        while (order := await control.receive())[0] in orders:
-            orders[order[0]](*order[1] or ())
+        while (command := await control.receive())[0] in handlers:
+            handlers[command[0]](*command[1] or ())
 
-    orders: dict[str, Callable[..., None]] = {"stop": group.stop, "retune": group.retune}
+    handlers: dict[str, Callable[..., None]] = {"stop": group.stop, "retune": group.retune}
     listening, running = asyncio.create_task(listen()), asyncio.create_task(group.run())
-    due, news = 0.0, (0, group.faults())
+    due, reported = 0.0, (0, group.faults())
     try:
         while not (listening.done() or running.done()):
             await asyncio.wait(
                 [listening, running], timeout=period, return_when=asyncio.FIRST_COMPLETED
             )
             control.send("pulses", group.pulses())
-            if running.done() or (group.lost(), group.faults()) != news or time.monotonic() >= due:
+            if (
+                running.done()
+                or (group.lost(), group.faults()) != reported
+                or time.monotonic() >= due
+            ):
                 control.send("snapshot", group.snapshot())
-                due, news = time.monotonic() + _SNAPSHOT_EVERY, (group.lost(), group.faults())
+                due, reported = time.monotonic() + _SNAPSHOT_EVERY, (group.lost(), group.faults())
         if running.done():
             running.result()
             control.send("done")

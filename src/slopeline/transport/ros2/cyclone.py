@@ -28,7 +28,7 @@ from slopeline.formats.messages.ros_types import RosType
 from slopeline.transport.library_sockets import dropped_by, keep_to_loopback, new_sockets
 from slopeline.transport.ros2.cyclone_log import CycloneLog
 from slopeline.transport.ros2.dds_types import raw_type, ros_name
-from slopeline.transport.ros2.node import DEPTH, Publication, Reach
+from slopeline.transport.ros2.node import DEPTH, DiscoveryScope, Publication
 
 _BATCH = 16  # messages that are taken at once
 _GRAPH_TOPIC = "ros_discovery_info"
@@ -53,7 +53,7 @@ _CONFIG = """<CycloneDDS><Domain>
 class _Shared:
     """A process can join a domain only once."""
 
-    reach: Reach
+    reach: DiscoveryScope
     domain: Any
     log: CycloneLog
     sockets: list[int]
@@ -65,7 +65,7 @@ _domains_lock = threading.Lock()
 
 
 class CycloneNode:
-    def __init__(self, name: str, reach: Reach) -> None:
+    def __init__(self, name: str, reach: DiscoveryScope) -> None:
         self._name, self._shared = name, _join(reach)
         self._participant = DomainParticipant(reach.domain, Qos(Policy.Userdata(b"enclave=/;")))
         self._discovery = [
@@ -84,12 +84,12 @@ class CycloneNode:
         for reader in self._discovery:
             while endpoints := reader.take(256):
                 for endpoint in endpoints:
-                    self._note(endpoint, is_writer=reader is self._discovery[0])
+                    self._on_discovered(endpoint, is_writer=reader is self._discovery[0])
         return dict(self._others.values())
 
     def subscribe(self, topic: str, type: RosType, take: Callable[[Received], None]) -> None:
         def on_data(reader: Any) -> None:
-            """It is called once for all that came before it was set, so it must leave none."""
+            """Take every waiting message, as those from before the listener get one call."""
             has_more = True
             while has_more:
                 for message in (batch := reader.take(_BATCH)):
@@ -102,7 +102,7 @@ class CycloneNode:
         reader.set_listener(Listener(on_data_available=on_data))
         self._readers.append(reader)
         self._shared.log.on_bad_message[self] = f"rt{topic}", lambda: take((b"", 0, 0))
-        self._introduce()
+        self._announce_node()
 
     def overflows(self) -> int:
         return sum(map(dropped_by, self._shared.sockets))
@@ -111,7 +111,7 @@ class CycloneNode:
         history = Policy.History.KeepAll if lossless else Policy.History.KeepLast(DEPTH)
         qos = _qos(type, Policy.Reliability.Reliable(0), history)
         self._writers.append(DataWriter(self._participant, self._topic(topic, type), qos))
-        self._introduce()
+        self._announce_node()
         return _Publisher(self._writers[-1])
 
     def close(self) -> None:
@@ -125,7 +125,7 @@ class CycloneNode:
     def _topic(self, topic: str, type: RosType) -> Any:
         return Topic(self._participant, f"rt{topic}", raw_type(type))
 
-    def _note(self, endpoint: Any, is_writer: bool) -> None:
+    def _on_discovered(self, endpoint: Any, is_writer: bool) -> None:
         if endpoint.sample_info.instance_state != InstanceState.Alive:
             self._others.pop(endpoint.key, None)
         elif endpoint.participant_key != self._participant.guid:
@@ -137,9 +137,9 @@ class CycloneNode:
             is_newer = match and endpoint.topic_name == _GRAPH_TOPIC
             if is_newer and self._has_long_ids and not self._release:
                 self._has_long_ids = False
-                self._introduce()
+                self._announce_node()
 
-    def _introduce(self) -> None:
+    def _announce_node(self) -> None:
         """Tell ROS that this participant is a node, and which readers and writers are its own."""
         from rosbags.typesys import Stores, get_typestore
 
@@ -163,11 +163,11 @@ class CycloneNode:
 
 class _Publisher:
     def __init__(self, writer: Any) -> None:
-        self._writer, self._holding = writer, writer.data_type.deserialize
+        self._writer, self._wrap = writer, writer.data_type.deserialize
 
     def publish(self, message: bytes) -> bool:
         try:
-            self._writer.write(self._holding(message))
+            self._writer.write(self._wrap(message))
         except DDSException:
             return False
         return True
@@ -175,7 +175,7 @@ class _Publisher:
     def has_subscribers(self) -> bool:
         return bool(self._writer.get_matched_subscriptions())
 
-    def is_all_taken(self) -> bool:
+    def is_all_acknowledged(self) -> bool:
         try:
             return bool(self._writer.wait_for_acks(0))
         except (DDSException, AttributeError):  # on a timeout, the library looks up a wrong name
@@ -187,7 +187,7 @@ def _qos(type: RosType, *policies: Any) -> Any:
     return Qos(*policies, *known_as, _PLAIN_CDR)
 
 
-def _join(reach: Reach) -> _Shared:
+def _join(reach: DiscoveryScope) -> _Shared:
     with _domains_lock:
         if reach.domain not in _domains:
             try:
@@ -206,7 +206,7 @@ def _join(reach: Reach) -> _Shared:
         return shared
 
 
-def _config(reach: Reach, log: str) -> str:
+def _config(reach: DiscoveryScope, log: str) -> str:
     interfaces, own = "", os.environ.get("CYCLONEDDS_URI")
     if not reach.network and reach.peers:
         interfaces = "<AllowMulticast>false</AllowMulticast>"

@@ -1,4 +1,4 @@
-"""Cyclone DDS drops a message that does not fit its type, and tells of that only in its log."""
+"""Watches Cyclone DDS's log, the only place that reports a message which does not fit its type."""
 
 import os
 import re

@@ -20,7 +20,7 @@ def ros_name(dds_type: str) -> str:
 
 
 def raw_type(type: RosType) -> Any:
-    """A class for a topic. An instance holds one message as `raw`."""
+    """Make the class for a topic. An instance holds one serialised message as `raw`."""
     made: dict[str, Any] = {}
 
     def describe(form: int, detail: Any) -> Any:

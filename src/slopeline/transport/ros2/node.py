@@ -1,4 +1,4 @@
-"""What both kinds of node can do, and how far they look for others."""
+"""The interface of both kinds of ROS 2 node, and the scope of their discovery."""
 
 import os
 import re
@@ -23,22 +23,22 @@ class Publication(NamedTuple):
 
 class Publisher(Protocol):
     def publish(self, message: bytes) -> bool:
-        """False if there is no room for it now."""
+        """Publish, or return False if the queue is full."""
 
     def has_subscribers(self) -> bool: ...
 
-    def is_all_taken(self) -> bool: ...
+    def is_all_acknowledged(self) -> bool: ...
 
 
-class Node(Protocol):
+class RosNode(Protocol):
     def publications(self) -> dict[str, Publication]:
-        """By topic. Call it now and then: it also keeps the node's own entry up to date."""
+        """Return the publications by topic. Call it regularly, as it also processes discovery."""
 
     def subscribe(self, topic: str, type: RosType, take: Callable[[Received], None]) -> None:
         """`take` gets each message, on another thread."""
 
     def overflows(self) -> int:
-        """How many packets a full buffer has dropped so far, if that is known."""
+        """Return how many packets a full buffer has dropped so far, or 0 if unknown."""
 
     def advertise(self, topic: str, type: RosType, lossless: bool) -> Publisher: ...
 
@@ -46,16 +46,16 @@ class Node(Protocol):
 
 
 @dataclass(frozen=True)
-class Reach:
+class DiscoveryScope:
     domain: int
     network: bool
     """Whether to look for nodes beyond this host, by multicast."""
     peers: tuple[str, ...] = ()
-    """Other hosts to ask in any case."""
+    """Other hosts to try by unicast."""
 
     @classmethod
-    def chosen(cls, domain: int | None, network: bool | None) -> "Reach":
-        """What the settings leave open, ROS's own variables decide."""
+    def chosen(cls, domain: int | None, network: bool | None) -> "DiscoveryScope":
+        """Take the settings, and ROS's environment variables for those that are None."""
         variables = {name: value.strip() for name, value in os.environ.items()}
         if domain is None:
             text = variables.get("ROS_DOMAIN_ID") or "0"

@@ -18,13 +18,13 @@ from slopeline.errors import SettingError
 from slopeline.formats.messages.ros_live import Received
 from slopeline.formats.messages.ros_types import RosType
 from slopeline.ingest.arrival import arrival_ns
-from slopeline.transport.ros2.node import DEPTH, Publication, Reach
+from slopeline.transport.ros2.node import DEPTH, DiscoveryScope, Publication
 
 _SINCE_IRON = hasattr(Subscription, "CallbackType")
 
 
 class RclNode:
-    def __init__(self, name: str, reach: Reach) -> None:
+    def __init__(self, name: str, reach: DiscoveryScope) -> None:
         self._context = rclpy.Context()
         with _variables_for(reach):
             rclpy.init(
@@ -90,7 +90,7 @@ class _Publisher:
     def has_subscribers(self) -> bool:
         return bool(self._publisher.get_subscription_count())
 
-    def is_all_taken(self) -> bool:
+    def is_all_acknowledged(self) -> bool:
         try:
             return bool(self._publisher.wait_for_all_acked(Duration(seconds=0)))
         except RuntimeError:  # not every middleware can tell
@@ -107,8 +107,8 @@ def _class_of(type: RosType) -> Any:
 
 
 @contextlib.contextmanager
-def _variables_for(reach: Reach) -> Iterator[None]:
-    """rclpy takes its reach from nowhere else. Releases up to Humble know only the first."""
+def _variables_for(reach: DiscoveryScope) -> Iterator[None]:
+    """Set the variables that give rclpy its discovery scope. Up to Humble, only the first."""
     old, new = "ROS_LOCALHOST_ONLY", "ROS_AUTOMATIC_DISCOVERY_RANGE"
     before = {name: os.environ.pop(name, None) for name in (old, new)}
     if not _SINCE_IRON:

@@ -1,4 +1,4 @@
-"""What the ROS 2 source and sink share: their settings, and a node for each."""
+"""Validates a ROS 2 topic's settings, and opens a node through rclpy or Cyclone DDS."""
 
 import re
 from importlib.util import find_spec
@@ -6,9 +6,9 @@ from typing import Any
 
 from slopeline.errors import SettingError, printable
 from slopeline.extras import require
-from slopeline.transport.ros2.node import Node, Reach
+from slopeline.transport.ros2.node import DiscoveryScope, RosNode
 
-DISCOVERY_PERIOD = 0.05  # seconds between looks at who else is there
+DISCOVERY_PERIOD = 0.05  # seconds between checks for other nodes
 
 _TOPIC = re.compile(r"(/[A-Za-z_][A-Za-z0-9_]*)+")
 
@@ -23,10 +23,10 @@ class Ros2Topic:
         self.topic = "/" + topic.removeprefix("/")
         if not _TOPIC.fullmatch(self.topic) or len(self.topic) > 247:
             raise SettingError("topic", f"{topic!r:.60} is no topic. Write it like /joint_states.")
-        self.reach = Reach.chosen(settings.domain, settings.network)
+        self.reach = DiscoveryScope.chosen(settings.domain, settings.network)
         self.address = f"{self.topic} in ROS domain {self.reach.domain}"
 
-    def open_node(self) -> Node:
+    def open_node(self) -> RosNode:
         if self._middleware != "cyclonedds":
             try:
                 from slopeline.transport.ros2.rcl import RclNode

@@ -13,12 +13,7 @@ from slopeline.formats.messages import ros
 from slopeline.formats.messages.ros_channels import RosChannels
 from slopeline.formats.messages.signals import Sample
 from slopeline.formats.tables.binary.message_log import MessageLog
-from slopeline.formats.tables.reader import (
-    Reader,
-    Request,
-    choose_topic,
-    reading,
-)
+from slopeline.formats.tables.reader import Reader, Request, choose_topic, reading
 
 _KIND = "a ROS bag"
 _CURE = "If it was cut short, mend it with `rosbag reindex` or `mcap recover`."

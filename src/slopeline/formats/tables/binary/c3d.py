@@ -12,12 +12,7 @@ from numpy.typing import NDArray
 
 from slopeline.extras import require
 from slopeline.formats.tables.arrays.table import Arrays, ArrayTable, Columns
-from slopeline.formats.tables.reader import (
-    Reader,
-    Request,
-    choose_topic,
-    reading,
-)
+from slopeline.formats.tables.reader import Reader, Request, choose_topic, reading
 
 _KIND = "C3D"
 

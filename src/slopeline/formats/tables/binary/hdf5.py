@@ -10,12 +10,7 @@ import numpy as np
 from slopeline.extras import require
 from slopeline.formats.tables.arrays.table import ArrayTable
 from slopeline.formats.tables.arrays.tree import ArrayTree
-from slopeline.formats.tables.reader import (
-    Reader,
-    Request,
-    check_size,
-    reading,
-)
+from slopeline.formats.tables.reader import Reader, Request, check_size, reading
 
 _KIND = "HDF5"
 

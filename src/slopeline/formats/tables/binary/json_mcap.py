@@ -10,11 +10,7 @@ from typing import Any
 
 from slopeline.extras import require
 from slopeline.formats.mcap_file import McapFile, Topic
-from slopeline.formats.tables.reader import (
-    Reader,
-    Request,
-    choose_topic,
-)
+from slopeline.formats.tables.reader import Reader, Request, choose_topic
 from slopeline.formats.tables.text.lines import LineSource
 from slopeline.formats.tables.text.table import TextTable
 

@@ -13,12 +13,7 @@ from slopeline.extras import require
 from slopeline.formats.tables.arrays.leaf import ArrayPath
 from slopeline.formats.tables.arrays.table import ArrayTable
 from slopeline.formats.tables.arrays.tree import ArrayTree
-from slopeline.formats.tables.reader import (
-    Reader,
-    Request,
-    check_size,
-    reading,
-)
+from slopeline.formats.tables.reader import Reader, Request, check_size, reading
 
 _KIND = "a MAT file"
 _COMPRESSED = 15  # the type of a variable that is zipped

@@ -11,12 +11,7 @@ from numpy.typing import NDArray
 from slopeline.extras import require
 from slopeline.formats.tables.arrays.table import Arrays, ArrayTable, Columns
 from slopeline.formats.tables.layout import MAX_COLUMNS
-from slopeline.formats.tables.reader import (
-    Reader,
-    Request,
-    reading,
-    refuse_topic,
-)
+from slopeline.formats.tables.reader import Reader, Request, reading, refuse_topic
 
 _KIND = "Parquet"
 

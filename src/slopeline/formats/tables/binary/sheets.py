@@ -15,13 +15,7 @@ from slopeline.errors import SettingError
 from slopeline.extras import require
 from slopeline.formats.tables.cells import Kind, kind_of
 from slopeline.formats.tables.layout import HEAD_ROWS
-from slopeline.formats.tables.reader import (
-    Reader,
-    Request,
-    check_size,
-    choose_topic,
-    reading,
-)
+from slopeline.formats.tables.reader import Reader, Request, check_size, choose_topic, reading
 from slopeline.formats.tables.text.lines import LineSource
 from slopeline.formats.tables.text.sections import tables_in
 from slopeline.formats.tables.text.table import TextTable

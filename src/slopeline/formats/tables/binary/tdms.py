@@ -12,12 +12,7 @@ import numpy as np
 
 from slopeline.extras import require
 from slopeline.formats.tables.arrays.table import Arrays, ArrayTable, sliced
-from slopeline.formats.tables.reader import (
-    Reader,
-    Request,
-    choose_topic,
-    reading,
-)
+from slopeline.formats.tables.reader import Reader, Request, choose_topic, reading
 from slopeline.formats.tables.time.segments import Segments
 from slopeline.ingest.time_names import time_rank
 

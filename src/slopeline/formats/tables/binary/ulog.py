@@ -9,13 +9,7 @@ import numpy as np
 
 from slopeline.extras import require
 from slopeline.formats.tables.arrays.table import Arrays, ArrayTable, sliced
-from slopeline.formats.tables.reader import (
-    Reader,
-    Request,
-    check_size,
-    choose_topic,
-    reading,
-)
+from slopeline.formats.tables.reader import Reader, Request, check_size, choose_topic, reading
 
 _KIND = "a ULog"
 

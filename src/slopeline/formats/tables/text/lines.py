@@ -11,17 +11,12 @@ from itertools import chain
 from typing import BinaryIO
 
 from slopeline.errors import SettingError, SlopelineError
+from slopeline.formats import marked_encoding
 from slopeline.formats.can_logs import needs_dbc, text_kind
 
 MAX_LINE = 1 << 20
 _BLOCK = 1 << 18
 
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 _OTHER_FORMATS = {
     b"PK\x03\x04": "a zip archive or a spreadsheet",
     b"\xd0\xcf\x11\xe0": "a spreadsheet",
@@ -180,9 +175,8 @@ def _peek(blocks: Iterator[bytes]) -> tuple[bytes, Iterator[bytes]]:
 
 
 def _encoding(start: bytes) -> str:
-    for mark, encoding in _BYTE_ORDER_MARKS.items():
-        if start.startswith(mark):
-            return encoding
+    if marked := marked_encoding(start):
+        return marked
     # With no byte order mark, UTF-16 shows in the zero byte of each Latin character.
     even, odd = start[0:256:2], start[1:256:2]
     for zeros, letters, encoding in (odd, even, "utf-16-le"), (even, odd, "utf-16-be"):
