@@ -3,7 +3,7 @@
 A 1 kHz feed of 32 channels crosses four processes, with malformed messages mixed in. Meanwhile
 workers are killed and frozen, and the consumer stalls. It fails unless every sample is delivered or
 counted as lost, every delivered value is right, and memory stays flat. With `--one-process` the
-filters are causal, so that usual messages take the short way.
+filters are causal, as in a control loop.
 """
 
 import argparse

@@ -15,15 +15,16 @@ from functools import partial
 
 import click
 
-from . import buses, external, files, inside, kernels, readme, report
+from . import buses, external, files, inside, kernels, live, report, uncompiled
 from .processes import cores_kept_awake
 from .systems import OURS, SYSTEMS, System, gnuradio
 from .workload import Void
 
 _GNURADIO = "gnuradio gnuradio-split"
 MEASURES = {  # the function, and who takes part beside slopeline
-    "readme": (readme.latency, "relay"),
-    "auto": (partial(readme.latency, auto=True), f"{OURS}-fixed"),
+    "readme": (partial(live.latency, live.ROBOT), "relay"),
+    "auto": (live.auto, f"{OURS}-fixed"),
+    **{name: (partial(live.latency, config), "relay") for name, config in live.CONFIGS.items()},
     "latency": (external.latency, f"relay ezmsg dora {_GNURADIO}"),
     "json": (partial(external.latency, json=True), "relay"),
     "stamped": (partial(external.latency, stamped=True), "relay"),
@@ -34,14 +35,18 @@ MEASURES = {  # the function, and who takes part beside slopeline
     "messages": (external.messages, "direct relay ezmsg ezmsg-batched"),
     "json-messages": (partial(external.messages, json=True, stamped=True), "relay"),
     "chunks": (external.chunks, f"direct relay ezmsg ezmsg-stock {_GNURADIO}"),
-    "alone": (kernels.alone, "core lfilter"),
+    "same-bytes": (partial(external.chunks, padded=True), _GNURADIO),
+    "alone": (kernels.alone, "lfilter"),
+    "chain": (kernels.chain, "lfilter"),
     "irregular": (kernels.irregular, "lfilter"),
     "diff": (files.diff, "pandas"),
+    "uncompiled": (uncompiled.cost, ""),
     "start": (external.start, "ezmsg ezmsg-stock"),
     "scaling": (inside.scaling, ""),
 }
-_NO_CONFIG = ("alone", "irregular", "diff")
-_ROUNDS, _DIFF_ROUNDS = 5, 3
+_NO_CONFIG = ("alone", "chain", "irregular", "diff", "uncompiled")
+_LONG = ("diff", "uncompiled")
+_ROUNDS, _LONG_ROUNDS = 5, 3
 
 
 def _names(known):
@@ -58,7 +63,9 @@ def _names(known):
 @click.option("--measures", "-m", **_names(MEASURES))
 @click.option("--systems", "-s", **_names([system.name for system in SYSTEMS]))
 @click.option(
-    "--rounds", type=click.IntRange(1), help=f"[default: {_ROUNDS}, and {_DIFF_ROUNDS} for diff]"
+    "--rounds",
+    type=click.IntRange(1),
+    help=f"[default: {_ROUNDS}, and {_LONG_ROUNDS} for {' and '.join(_LONG)}]",
 )
 @click.option("--quick", is_flag=True, help="A fifth of the work, and one round unless told.")
 @click.option(
@@ -93,7 +100,7 @@ def main(measures, systems, rounds, quick, keep_awake, variants, json_file):
     field += [System(f"{OURS} {text}", "", tuple(shlex.split(text))) for text in variants]
     results, voids = {}, []
     for measure in measures:
-        count = rounds or (1 if quick else _DIFF_ROUNDS if measure == "diff" else _ROUNDS)
+        count = rounds or (1 if quick else _LONG_ROUNDS if measure in _LONG else _ROUNDS)
         count = 1 if measure == "minute" else count
         results[measure] = _run(measure, field, count, 0.2 if quick else 1, voids)
     total, stolen = report.processor_ticks() - ticks

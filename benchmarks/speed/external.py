@@ -34,7 +34,7 @@ from .workload import (
 _PRIMER = 32  # messages that prove the path before the timed ones go
 _SETTLING = 0.1  # the share of paced messages that is left out, while caches fill
 _QUIET_MS = 100  # of silence, after which the consumer looks whether it has everything
-_PATIENCE = 20  # seconds of silence that void a run
+PATIENCE = 20  # seconds of silence that void a run
 _TOPICS = b"out", b"control"  # our sink sends its name before each payload
 FORK = multiprocessing.get_context("fork")
 
@@ -49,6 +49,8 @@ class Load:
     json: bool = False
     stamped: bool = False
     """Whether the source goes without `rate`, by stamps in epoch seconds that jitter."""
+    padded: bool = False
+    """Whether GNU Radio's rows are filled up to the size of ours."""
 
 
 @dataclass
@@ -75,8 +77,8 @@ def messages(system, size, **kind):
     return {"k/s": trace.per_second / 1e3, "MB": trace.megabytes}
 
 
-def chunks(system, size):
-    trace = _exchange(system, Load(int(2000 * size), CHUNK))
+def chunks(system, size, **kind):
+    trace = _exchange(system, Load(int(2000 * size), CHUNK, **kind))
     return {"M/s": trace.per_second * CHUNK * len(CHANNELS) / 1e6, "MB": trace.megabytes}
 
 
@@ -90,7 +92,7 @@ def percentiles(delays_ns):
 
 
 def _exchange(system, load):
-    wire = system.wire(load.rows)
+    wire = system.wire(load)
     returned = "json" if load.json and not system.filters else wire
     outgoing, expected = _messages(wire, load), _expected(load, system.filters)
     with tempfile.TemporaryDirectory() as folder:
@@ -112,7 +114,7 @@ def _exchange(system, load):
                 check(
                     values.reshape(wanted.shape),
                     wanted,
-                    1e-4 if wire == "float32" or load.stamped else 1e-6,
+                    1e-4 if system.family == "gnuradio" or load.stamped else 1e-6,
                 )
     # A message is through when the last of its values has come, however they were regrouped.
     ends = np.arange(_PRIMER + 1, total + 1) * load.rows * len(CHANNELS)
@@ -160,12 +162,12 @@ def _feeder(address, outgoing, load):
         go.wait()
         _send_timed(socket, outgoing[_PRIMER:], sent[_PRIMER:].data, load)
         done.set()
-        time.sleep(10 * _PATIENCE)  # ZeroMQ may still hold messages
+        time.sleep(10 * PATIENCE)  # ZeroMQ may still hold messages
 
     process = FORK.Process(target=feed, daemon=True)
     process.start()
     try:
-        bound.wait(_PATIENCE)
+        bound.wait(PATIENCE)
         yield go, sent, lambda: done.is_set() and np.count_nonzero(sent)
     finally:
         process.kill()
@@ -216,7 +218,7 @@ class Consumer:
                     return values, counts, times
             if self._process and self._process.poll() is not None:
                 raise Void(f"it ended early, with status {self._process.returncode}")
-            if time.monotonic() - heard > _PATIENCE:
+            if time.monotonic() - heard > PATIENCE:
                 got, wanted = self._decoded()[0].size, sent * self._width or "more"
                 raise Void(f"it fell silent after {got} values, with {wanted} expected")
 

@@ -15,7 +15,7 @@ from .workload import CHANNELS, RATE, check, filtered, signal
 _SAVGOL = np.array([3, 2, 1, 0, -1, -2, -3]) / 28 * RATE
 
 
-def diff(system, size):
+def diff(system, size, environment=None):
     folder, expected = _recording(int(1_000_000 * size))
     source, target = Path(folder.name, "in.csv"), Path(folder.name, "out.csv")
     target.unlink(missing_ok=True)
@@ -25,7 +25,7 @@ def diff(system, size):
     else:
         command = contestant("pandas_diff", source, target)
     began = time.monotonic()
-    with running(command) as process:
+    with running(command, environment) as process:
         megabytes = finish(process, weigh=True)
         seconds = time.monotonic() - began
         check(pd.read_csv(target).to_numpy()[:, 1:], expected)

@@ -1,4 +1,7 @@
-"""One filter on arrays, with no pipeline around it. Figures are M channel-samples a second."""
+"""Filters in the caller's own process, with no pipeline around them.
+
+M/s is millions of channel-samples a second.
+"""
 
 import time
 import warnings
@@ -7,13 +10,20 @@ from functools import partial
 import numpy as np
 from scipy.signal import lfilter
 
-from slopeline import Filter, core, design
+from slopeline import Filter, design
 
-from .workload import CHUNK, RATE, STEP_NS, Void, check, filtered, signal
+from .workload import CHANNELS, CHUNK, RATE, STEP_NS, Void, check, filtered, signal
 
 SHAPES = [(taps, rows) for rows in (1, CHUNK) for taps in (7, 15)]
 _PASSES = 5
-_COUNT = 2.0**-32
+_CHAIN = {
+    "blocks": {
+        "s": {"type": "push_source", "rate": RATE},
+        "u": {"type": "unwrap", "input": "s"},
+        "d": {"type": "despike", "input": "u"},
+        "v": {"type": "differentiator", "input": "d", "bandwidth": 4},
+    }
+}
 
 
 def label(taps, rows):
@@ -44,20 +54,34 @@ def irregular(system, size):
     return {"M/s": _speed(begin, list(pieces), np.concatenate, expected)}
 
 
+def chain(system, size):
+    """Time one `Chain.step` through three blocks, or one lfilter call of 7 taps, in µs."""
+    speed = _even(system, 7, 1, size) if system.name == "lfilter" else _chain_speed(size)
+    return {"µs": len(CHANNELS) / speed}
+
+
+def _chain_speed(size):
+    from slopeline import Chain
+
+    t, omegas = np.arange(_calls(1, size))[:, None] / RATE, np.linspace(2, 4, len(CHANNELS))
+    angles = 4 * np.sin(omegas * t) + np.random.default_rng(0).normal(0, 3e-5, (len(t), 6))
+    wrapped = (angles + np.pi) % (2 * np.pi) - np.pi
+    samples = [dict(zip(CHANNELS, row, strict=True)) for row in wrapped.tolist()]
+    expected = 4 * omegas * np.cos(omegas * t)
+    expected[: CHUNK // 2] = np.nan  # while the window fills
+
+    def join(outputs):
+        return np.array([[out.get(f"v.{name}") for name in CHANNELS] for out in outputs], float)
+
+    return _speed(lambda: Chain(_CHAIN).step, samples, join, expected, tolerance=0.01)
+
+
 def _even(system, taps, rows, size):
     kernel, values = _kernel(taps), signal(_calls(rows, size) * rows)
     weights = kernel.weights * RATE
     expected, pieces = filtered(values, [weights]), _cut(values, rows)
     if system.name == "lfilter":
         return max(_lfilter_speeds(weights, pieces, expected))
-    if system.name == "core":
-        integers, scale = np.array(kernel.taps), _COUNT * RATE / kernel.denominator
-        return _speed(
-            lambda: partial(core.fir, integers, 0, np.zeros((taps, 6), np.int64)),
-            _cut(np.rint(values / _COUNT).astype(np.int64), rows),
-            lambda outputs: np.concatenate(outputs) * scale,
-            expected,
-        )
     return _speed(lambda: Filter(kernel, rate=RATE).feed, pieces, np.concatenate, expected)
 
 
@@ -80,7 +104,7 @@ def _lfilter_speeds(weights, pieces, expected):
         yield _speed(partial(begin, a, 1), turned, lambda outs: np.hstack(outs).T, expected)
 
 
-def _speed(begin, pieces, join, expected):
+def _speed(begin, pieces, join, expected, tolerance=1e-6):
     """The median of several passes, each with a fresh filter that has had 1,024 rows to warm up.
 
     A pass that kept its outputs would time the memory allocator. So the timed passes keep only the
@@ -89,7 +113,7 @@ def _speed(begin, pieces, join, expected):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # advice about the made-up signal
         outputs = list(map(begin(), pieces))
-        check(join(outputs), expected)
+        check(join(outputs), expected, tolerance)
         warming = CHUNK * len(pieces) // len(expected)
         seconds, timed = [], pieces[warming:]
         for _ in range(_PASSES):
@@ -100,7 +124,7 @@ def _speed(begin, pieces, join, expected):
             for piece in timed:
                 last = step(piece)
             seconds.append(time.perf_counter() - began)
-            if not np.array_equal(last, outputs[-1]):
+            if not np.array_equal(join([last]), join(outputs[-1:])):
                 raise Void("two passes over the same input differ")
     return expected.size * len(timed) / len(pieces) / np.median(seconds) / 1e6
 

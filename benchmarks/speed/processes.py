@@ -26,9 +26,9 @@ def contestant(name, *arguments, python=sys.executable):
 
 
 @contextmanager
-def running(command):
+def running(command, environment=None):
     """The process. If its run is void, the error also gives the last things that it said."""
-    environment = {**os.environ, "PYTHONPATH": str(ROOT)}
+    environment = {**os.environ, "PYTHONPATH": str(ROOT), **(environment or {})}
     with tempfile.TemporaryFile("w+") as log:
         process = subprocess.Popen(
             command, env=environment, stdin=subprocess.DEVNULL, stdout=log, stderr=log
@@ -65,6 +65,14 @@ def peak_megabytes(process):
             status = Path(f"/proc/{member.pid}/status").read_text()
             peaks += map(int, re.findall(r"VmHWM:\s*(\d+)", status))
     return max(peaks) * 1024 / 1e6
+
+
+def cpu_seconds(process):
+    """Give the processor time that it and its children have taken so far."""
+    with suppress(psutil.Error):
+        root = psutil.Process(process.pid)
+        return sum(sum(each.cpu_times()[:4]) for each in [root, *root.children(recursive=True)])
+    return 0
 
 
 def finish(process, weigh=False):

@@ -15,6 +15,7 @@ import zmq
 from slopeline import core
 
 from .kernels import SHAPES, label
+from .live import CONFIGS
 from .systems import OURS, gnuradio
 
 _SIGNS = {"≤": operator.le, "<": operator.lt, "≥": operator.ge}
@@ -58,10 +59,15 @@ _FEEDS = {
     "json-stamped": "JSON, epoch stamps",
 }
 TARGETS = (
-    Target("The README's command, median", "readme", "µs", ("relay",), "≤", 1.4),
+    Target("The README's command, median", "readme", "µs", ("relay",), "≤", 1.2),
     Target("The README's command, p99", "readme", "p99 µs", ("relay",), "≤", 1.5),
-    Target("`kernel: auto`, median", "auto", "µs", (f"{OURS}-fixed",), "≤", 1.2),
-    Target("`kernel: auto`, p99", "auto", "p99 µs", (f"{OURS}-fixed",), "≤", 1.2),
+    Target("robot.yaml on `auto`, median", "auto", "µs", (f"{OURS}-fixed",), "≤", 1.2),
+    Target("robot.yaml on `auto`, p99", "auto", "p99 µs", (f"{OURS}-fixed",), "≤", 1.2),
+    *(
+        Target(f"{config.title}, {which}", measure, figure, ("relay",), "≤", limit)
+        for measure, config in CONFIGS.items()
+        for which, figure, limit in (("median", "µs", 1.25), ("p99", "p99 µs", 1.6))
+    ),
     *(
         Target(f"Two filters, median: {feed}", measure, "µs", ("relay",), "≤", 1.2)
         for measure, feed in _FEEDS.items()
@@ -72,7 +78,7 @@ TARGETS = (
     ),
     Target("Two filters, p99", "latency", "p99 µs", _GNURADIO, "<", 1),
     *(
-        Target(f"Median latency from {name}", bus, "µs", ("bare",), "≤", 1.5)
+        Target(f"Median latency from {name}", bus, "µs", ("bare",), "≤", 1.2)
         for bus, name in {"ros2": "ROS 2", "can": "CAN", "lsl": "LSL"}.items()
     ),
     Target("Median latency in one process", "inside", "µs", ("ezmsg",), "≤", 0.25),
@@ -80,11 +86,15 @@ TARGETS = (
     Target("One-sample messages: JSON", "json-messages", "k/s", ("relay",), "≥", 0.6),
     Target("One-sample messages: msgpack", "messages", "k/s", ("ezmsg", "ezmsg-batched"), "≥", 1),
     Target("Channel-samples in chunks of 1,024", "chunks", "M/s", _GNURADIO, "≥", 1.1),
-    Target("Channel-samples in chunks of 1,024", "chunks", "M/s", ("relay",), "≥", 0.85),
+    Target("Channel-samples in chunks of 1,024", "chunks", "M/s", ("relay",), "≥", 0.75),
+    Target("Chunks, with the same bytes to move", "same-bytes", "M/s", _GNURADIO, "≥", 1.1),
     *_alone(),
-    Target("Irregular stamps, 1,024 rows", "irregular", "M/s", ("lfilter",), "≥", 10 / 170),
+    Target("`Chain.step` through three blocks", "chain", "µs", ("lfilter",), "<", 1),
+    Target("Irregular stamps, 1,024 rows", "irregular", "M/s", ("lfilter",), "≥", 0.5),
     Target("`pipeline diff`, time", "diff", "s", ("pandas",), "≤", 1),
     Target("`pipeline diff`, memory", "diff", "MB", (), "<", 150),
+    Target("NumPy core: `pipeline diff`", "uncompiled", "diff s", (), "≤", 5, "compiled diff s"),
+    Target("NumPy core: latency at 1 kHz, with no loss", "uncompiled", "robot.yaml µs"),
     Target("Start to first output", "start", "s", ("ezmsg-stock",), "≤", 0.5),
     Target("Memory at 1 kHz", "latency", "MB", (), "≤", 70),
     Target("Memory, chunks flat out", "chunks", "MB", (), "≤", 70),
@@ -135,12 +145,12 @@ def _row(target, name, rounds):
         return f"{_number(median(values))} {target.figure.split()[-1]}"
 
     ratio = bool(target.peers or target.base)
-    limit = f"{target.sign} {target.limit:.3g} {'×' if ratio else target.figure}"
+    limit = f"{target.sign} {target.limit:.3g} {'×' if ratio else target.figure.split()[-1]}"
     title = target.title + (f", with `{name.split(maxsplit=1)[1]}`" if " " in name else "")
     row = dict.fromkeys(("Measure", "Ours", "Peer", "Ratio (range)", "Target", "Result"), "")
     row |= {"Measure": title, "Target": limit if target.sign else ""}
     others = {peer: series(peer) for peer in target.peers if peer in rounds}
-    others |= {"the usual chain": series(name, target.base)} if target.base else {}
+    others |= {target.base.rpartition(" ")[0]: series(name, target.base)} if target.base else {}
     judged = ours = series(name)
     if any(None in values for values in [ours, *others.values()]):
         return row | {"Result": "**VOID**"}

@@ -28,11 +28,11 @@ class System:
     def filters(self):
         return self.family not in ("direct", "relay")
 
-    def wire(self, rows):
+    def wire(self, load):
         """Peers get bare arrays wherever they can, as that is the least work for them."""
         if self.family == "gnuradio":
-            return "float32"
-        if rows == 1:
+            return "padded" if load.padded else "float32"
+        if load.rows == 1:
             return "flat"
         return "float64" if self.family == "ezmsg" else "frames"
 
@@ -49,7 +49,6 @@ SYSTEMS = (
     System("gnuradio", "float32 without stamps; two filters on the interleaved channels"),
     System("gnuradio-split", "float32 without stamps; two filters for each channel"),
     System("dora", "three Python nodes under `dora run`: feeder, filters and consumer"),
-    System("core", "slopeline's arithmetic alone, on counts"),
     System("lfilter", "`scipy.signal.lfilter` with state, in the fastest of four forms"),
     System("pandas", "`read_csv`, `savgol_filter` and `to_csv`"),
 )
@@ -57,7 +56,7 @@ SYSTEMS = (
 
 def external_command(system, load, feed, out):
     """The command that connects to `feed` and binds `out`. None for no system at all."""
-    wire = system.wire(load.rows)
+    wire = system.wire(load)
     match system.family:
         case "slopeline":
             settings = [f"feed.connect={feed}", f"out.bind={out}"]
@@ -71,7 +70,8 @@ def external_command(system, load, feed, out):
             return contestant("ezmsg_units", system.name, wire, feed, out)
         case "gnuradio":
             goal = "latency" if load.rows == 1 else "throughput"
-            return contestant("gnuradio_graph", system.name, goal, feed, out, python=gnuradio()[0])
+            arguments = system.name, goal, wire, feed, out
+            return contestant("gnuradio_graph", *arguments, python=gnuradio()[0])
     return None
 
 

@@ -5,7 +5,7 @@ import json
 import msgpack
 import numpy as np
 
-from .workload import CHANNELS, RATE, STEP_NS, Void, jittery_times
+from .workload import CHANNELS, PADDED, RATE, STEP_NS, Void, jittery_times
 
 _EPOCH = 1_790_000_000_000_000  # microseconds
 _RAW = {"float32": np.float32, "float64": np.float64}  # bare rows, with no stamps
@@ -20,6 +20,8 @@ def encode(wire, values, load):
         keys, table = ("t", *CHANNELS), np.c_[t, values].tolist()
         pack = (lambda sample: json.dumps(sample).encode()) if load.json else msgpack.packb
         return [pack(dict(zip(keys, row, strict=True))) for row in table]
+    if wire == "padded":
+        return encode("float32", np.pad(values, [(0, 0), (0, PADDED - len(CHANNELS))]), load)
     starts = range(0, len(values), rows)
     if wire == "frames":
         return [_frame(start, values[start : start + rows]) for start in starts]
@@ -30,6 +32,10 @@ def decode(wire, payloads):
     """All the values in order, and how many of them had come after each payload."""
     if wire is None:
         return np.array([bytes(p) for p in payloads], object), np.arange(len(payloads)) + 1
+    if wire == "padded":
+        values, counts = decode("float32", payloads)
+        rows = values[: len(values) // PADDED * PADDED].reshape(-1, PADDED)
+        return rows[:, : len(CHANNELS)].ravel(), counts // PADDED * len(CHANNELS)
     try:
         parts = [_values(wire, payload) for payload in payloads]
     except (ValueError, KeyError, TypeError, AttributeError) as error:

@@ -6,6 +6,7 @@ RATE = 1000
 STEP_NS = 1_000_000
 CHANNELS = tuple(f"q{n}" for n in range(6))
 CHUNK = 1024
+PADDED = 14  # float32 values with the 56 bytes of a row of ours: a stamp and six values, of 8 each
 
 # The default causal kernels of 7 taps, newest sample first.
 SMOOTHER = np.array([7, 30, 45, 20, -15, -18, -5]) / 64

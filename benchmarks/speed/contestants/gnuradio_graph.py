@@ -1,7 +1,8 @@
-"""gnuradio_graph SYSTEM latency|throughput FEED OUT, in float32, as it has no float64 filter.
+"""gnuradio_graph SYSTEM latency|throughput float32|padded FEED OUT: it has no float64 filter.
 
 Each block is a thread. The usual graph splits the channels and takes sixteen. Filtering the
 interleaved channels with spaced-out taps takes four, for more arithmetic. Either may win.
+The split graph passes a row's padding on without filtering it.
 """
 
 import sys
@@ -9,17 +10,17 @@ import sys
 import numpy as np
 from gnuradio import blocks, filter, gr, zeromq
 
-from ..workload import CHAIN, CHANNELS, CHUNK
+from ..workload import CHAIN, CHANNELS, CHUNK, PADDED
 
-WIDTH = len(CHANNELS)
 TIMEOUT_MS = 60_000  # after a timeout, the scheduler rests the block for about 250 ms
 BUFFER_ROWS = 64 * CHUNK  # for throughput; at 1 kHz no buffer ever holds more than a row
 
 
-def main(system, goal, feed, out):
+def main(system, goal, wire, feed, out):
+    columns = PADDED if wire == "padded" else len(CHANNELS)
     graph = gr.top_block()
-    width = WIDTH if system == "gnuradio-split" else 1
-    row = WIDTH // width  # in items
+    width = columns if system == "gnuradio-split" else 1
+    row = columns // width  # in items
 
     def sized(block):
         if goal == "throughput":
@@ -34,14 +35,14 @@ def main(system, goal, feed, out):
     source.set_output_multiple(row * (CHUNK if goal == "throughput" else 1))
     sink = zeromq.push_sink(gr.sizeof_float, width, out, TIMEOUT_MS)
     if width == 1:
-        spaced = [np.kron(taps, np.eye(WIDTH)[0])[: 1 - WIDTH] for taps in CHAIN]
+        spaced = [np.kron(taps, np.eye(columns)[0])[: 1 - columns] for taps in CHAIN]
         graph.connect(source, *filters(spaced), sink)
     else:
-        split = sized(blocks.vector_to_streams(gr.sizeof_float, WIDTH))
-        join = sized(blocks.streams_to_vector(gr.sizeof_float, WIDTH))
+        split = sized(blocks.vector_to_streams(gr.sizeof_float, columns))
+        join = sized(blocks.streams_to_vector(gr.sizeof_float, columns))
         graph.connect(source, split)
-        for n in range(WIDTH):
-            graph.connect((split, n), *filters(CHAIN), (join, n))
+        for n in range(columns):
+            graph.connect((split, n), *filters(CHAIN if n < len(CHANNELS) else ()), (join, n))
         graph.connect(join, sink)
     graph.run()
 
