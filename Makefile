@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 CONFIG ?= configs/robot.yaml
-BUILD := pyproject.toml setup.py $(wildcard src/slopeline/core/*.[ch])
+BUILD := pyproject.toml setup.py $(wildcard src/slopeline/core/*.[ch] src/slopeline/engine/*.p[yx]*)
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 COMPILE := $(BIN)/python -m compileall -q src blocks  # as a wheel's install does, for a quick start
 
@@ -15,7 +15,7 @@ run: $(VENV)/.core  ## make run ARGS="--source recording.csv"
 test: $(VENV)/.test
 	$(BIN)/python -m pytest -n auto --dist worksteal $(ARGS)
 
-lint: $(VENV)/.test $(VENV)/.lint
+lint: $(VENV)/.lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
@@ -45,7 +45,7 @@ $(VENV)/.made:
 	@touch $@
 
 $(VENV)/.core: $(VENV)/.made $(BUILD)
-	@echo "Installing slopeline into $(VENV) ..." >&2
+	@echo "Installing slopeline into $(VENV), and compiling it for about a minute ..." >&2
 	@$(INSTALL) --editable . >&2
 	@$(COMPILE)
 	@touch $@
@@ -53,4 +53,4 @@ $(VENV)/.core: $(VENV)/.made $(BUILD)
 $(VENV)/.test $(VENV)/.lint $(VENV)/.fuzz $(VENV)/.bench: $(VENV)/.%: $(VENV)/.made $(BUILD)
 	$(INSTALL) --editable ".[$*]"
 	@$(COMPILE)
-	@touch $@ $(VENV)/.core
+	@touch $@ $(VENV)/.core $(if $(filter lint,$*),$(VENV)/.test)

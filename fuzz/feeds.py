@@ -139,7 +139,7 @@ def messages(choice, data):
 
 
 def usual(choice, data):
-    """Whatever the core makes of a message, the general way makes the same."""
+    """Whatever the core makes of a message, the decoder makes the same."""
     first = USUAL[choice % len(USUAL)]
     payload = altered(first, data) if choice & 8 else first[: choice >> 4] + data
     if found := core.unpack(template_of(first, ["x", "y"]), [payload], 7):

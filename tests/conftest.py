@@ -1,3 +1,4 @@
+import asyncio
 import json
 import os
 import sys
@@ -11,9 +12,11 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import pytest
 from hypothesis import settings
 
+from clock_support import SimulatedClock
 from device_support import Device
 from fault_support import BLOCKS
 from feed_support import missing_part, need
+from filter_support import make
 from namespace_support import only_loopback
 from slopeline import core
 from slopeline.core import twin
@@ -23,6 +26,14 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_auto_num_workers():
+    """One more than there are cores, as many tests only wait for a peer or a timeout."""
+    if sys.platform != "linux" or "PYTEST_XDIST_AUTO_NUM_WORKERS" in os.environ:
+        return None
+    return len(os.sched_getaffinity(0)) + 1
+
+
 @pytest.fixture(scope="session")
 def recordings():
     """The folder of real recordings, which are too large to keep in the repository."""
@@ -30,6 +41,15 @@ def recordings():
     if not folder:
         pytest.skip("set SLOPELINE_RECORDINGS to the folder of real recordings")
     return Path(folder).resolve()
+
+
+@pytest.fixture(scope="module")
+def one_refitter():
+    """Keeps the process that fits `kernel: auto` from one pipeline to the next."""
+    holder = make("differentiator", kernel="auto")
+    asyncio.run(holder.open())
+    yield
+    asyncio.run(holder.close())
 
 
 @pytest.fixture
@@ -51,6 +71,12 @@ def isolated(monkeypatch):
         except OSError as error:
             missing_part(f"a network namespace needs Linux, iproute2 and root: {error}")
         yield
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    """Simulated time. `clock.run(coroutine)` runs a pipeline on it."""
+    return SimulatedClock(monkeypatch)
 
 
 @pytest.fixture

@@ -6,7 +6,10 @@ from pathlib import Path
 import numpy as np
 
 from slopeline.config import registry
+from slopeline.engine import AdaptiveFir
 from slopeline.frame import MISSING, Frame, Gap, Stream
+from slopeline.kernels.loop_settings import LoopSettings
+from slopeline.tuning.refits import Refits
 
 MS = 1_000_000
 
@@ -27,12 +30,27 @@ def frame_of(columns, t=None, *, start=0, step=MS, gap=Gap.NONE, lost=0, unit=No
     return Frame(t, data, stream, gap, lost)
 
 
+def listed(output):
+    return [output] if isinstance(output, Frame) else output or []
+
+
+def self_tuned(x, order, report, **loop):
+    """Return the estimates for one channel at 1 kHz, and each kernel in turn."""
+    refits, kernels, out = Refits(order, report, LoopSettings.parse(**loop)), [], []
+    adaptive = AdaptiveFir(refits)
+    for frame in cut([frame_of({"x": x})], 500):
+        out += adaptive.feed(frame)
+        if (kernel := refits.running()["x"].kernel) not in kernels[-1:]:
+            kernels.append(kernel)
+    return np.concatenate([frame.values[:, 0] for frame in out]), kernels
+
+
 def run(block, *frames):
     """The block's output as columns by name, with `t` and each row's `gap`."""
     out = []
     for frame in (*frames, None):
         result = block.finish() if frame is None else block.process(frame)
-        out += [result] if isinstance(result, Frame) else result or []
+        out += listed(result)
     columns = {
         "t": np.concatenate([frame.t for frame in out]),
         "gap": np.concatenate([[frame.gap] + [0] * (len(frame) - 1) for frame in out]),

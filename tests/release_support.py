@@ -120,7 +120,9 @@ def counters():
                 where, name = node.value, node.slice
             else:
                 continue
-            if ast.unparse(where).endswith(("report", "_tell", "faults.add", "counters")):
+            if ast.unparse(where).endswith(
+                ("report", "_report_on_loop", "faults.add", "add_fault", "counters")
+            ):
                 names = [name.body, name.orelse] if isinstance(name, ast.IfExp) else [name]
                 texts = (each.value for each in names if isinstance(each, ast.Constant))
                 yield from filter(str.isidentifier, texts)

@@ -3,7 +3,6 @@
 import asyncio
 import csv
 import itertools
-import os
 import socket
 import subprocess
 import sys
@@ -16,24 +15,45 @@ import numpy as np
 import yaml
 import zmq
 
+import command_support as in_process
 from slopeline import Pipeline
 
 ROOT = Path(__file__).parents[1]
 ROBOT = ROOT / "configs" / "robot.yaml"
 PIPELINE = [sys.executable, "-m", "slopeline"]
+PATIENT = "--set", "control.max_wait=60"  # so that no sample is dropped for being late
 
-# Each of pytest's workers has ports of its own, below those that the system hands out. So nothing
-# takes one between a test's choosing it and binding it, and no socket connects to itself.
 _PORTS_EACH = 300
-_FIRST_PORT = 12_000 + _PORTS_EACH * (int(os.environ.get("PYTEST_XDIST_WORKER", "gw0")[2:]) % 64)
-_PORTS = itertools.cycle(range(_FIRST_PORT, _FIRST_PORT + _PORTS_EACH))
 
 
-def cli(*args, status=0, **options):
-    """Run the command to its end. It must exit with `status`, and never show a traceback."""
-    done = subprocess.run(
-        [*PIPELINE, *map(str, args)], capture_output=True, text=True, timeout=90, **options
-    )
+def _own_ports():
+    """Yield ports of a range that this process claims, by holding its first port.
+
+    The ranges lie below the ports that the system hands out. So nothing takes one between a test's
+    choosing it and binding it, not even another run of the suite, and no socket connects to itself.
+    """
+    for first in range(32_000, 12_000, -_PORTS_EACH):
+        with suppress(OSError), socket.create_server(("127.0.0.1", first)):
+            yield from itertools.cycle(range(first, first + _PORTS_EACH))
+
+
+_PORTS = _own_ports()
+next(_PORTS)  # now, before a test enters another network namespace
+
+
+def cli(*args, status=0, cwd=None, own_process=False, **options):
+    """Run the command to its end. It must exit with `status`, and never show a traceback.
+
+    It runs in the test's process, which saves its start-up. It gets a process of its own if asked,
+    with any option of `subprocess.run` but `cwd`, and where an event loop is running.
+    """
+    args = [*map(str, args)]
+    if own_process or options or not in_process.is_possible():
+        done = subprocess.run(
+            [*PIPELINE, *args], capture_output=True, text=True, timeout=90, cwd=cwd, **options
+        )
+    else:
+        done = in_process.run(args, cwd)
     assert done.returncode == status, done.stderr
     assert "Traceback" not in done.stderr
     return done
@@ -100,6 +120,12 @@ def gather(frames):
     return columns | dict(zip(frames[0].channels, values.T, strict=True))
 
 
+def complete(coroutine, loop_factory=None):
+    """Like `asyncio.run`, which in Python 3.11 spends long on a `repr` of the result's arrays."""
+    with asyncio.Runner(loop_factory=loop_factory) as runner:
+        return runner.get_loop().run_until_complete(coroutine)
+
+
 def run_pushed(blocks, samples, t_ns=None, *, cuts=(), outputs=None, **source):
     """Push columns through `blocks`, which read from `in`. Returns (columns, counters by block).
 
@@ -116,7 +142,14 @@ def run_pushed(blocks, samples, t_ns=None, *, cuts=(), outputs=None, **source):
             frames = [frame async for frame in pipeline]
         return gather(frames), pipeline.stats["blocks"]
 
-    return asyncio.run(run())
+    return complete(run())
+
+
+async def run_whole(blocks, **options):
+    """Run `blocks` until their sources end. Returns (columns, statistics)."""
+    async with Pipeline({"blocks": blocks}, **options) as pipeline:
+        frames = [frame async for frame in pipeline]
+    return gather(frames), pipeline.stats
 
 
 def assert_same_bits(a, b):
@@ -126,8 +159,8 @@ def assert_same_bits(a, b):
 
 
 def robot(*args, endpoint=None):
-    """The arguments that run robot.yaml on a port of its own."""
-    return "run", ROBOT, "--set", f"control.bind={endpoint or free_endpoint()}", *args
+    """The arguments that run robot.yaml on a port of its own, and wait for a busy machine."""
+    return "run", ROBOT, "--set", f"control.bind={endpoint or free_endpoint()}", *PATIENT, *args
 
 
 @contextmanager

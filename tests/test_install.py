@@ -5,7 +5,6 @@ import os
 import shutil
 import subprocess
 import sys
-import sysconfig
 import venv
 
 import pytest
@@ -29,22 +28,19 @@ def test_a_wheel(core, tmp_path):
     venv.create(tmp_path / "env")
     python = tmp_path / "env/bin/python"
     packages = next((tmp_path / "env/lib").glob("python*/site-packages"))
-    pip = [sys.executable, "-m", "pip", "--quiet", "--disable-pip-version-check"]
-    offline = ["--no-deps", "--no-index", "--no-build-isolation"]
-    compiler = {"CC": "false"} if core == "numpy" else {}
-    subprocess.run(
-        [*pip, "wheel", *offline, "-w", tmp_path, checkout], check=True, env=os.environ | compiler
-    )
+    dependencies = (entry for entry in sys.path if entry.endswith("-packages"))
+    (packages / "dependencies.pth").write_text("\n".join(dependencies))
+    pip = [python, "-m", "pip", "--quiet", "--disable-pip-version-check"]
+    offline = ["--no-deps", "--no-index", "--no-build-isolation", "--ignore-installed"]
+    compiler = {"CC": "false"} if core == "numpy" else {"CFLAGS": "-O0"}
+    subprocess.run([*pip, "install", *offline, checkout], check=True, env=os.environ | compiler)
     shutil.rmtree(checkout)
-    subprocess.run(
-        [*pip, "--python", python, "install", *offline, *tmp_path.glob("*.whl")], check=True
-    )
-    (packages / "dependencies.pth").write_text(sysconfig.get_path("purelib"))
 
-    command = [tmp_path / "env/bin/pipeline", *robot("--duration", "0.2", "--stats", "stats.json")]
+    unhurried = "--set", "arm.realtime=false", "--set", "arm.duration=0.8"
+    command = [tmp_path / "env/bin/pipeline", *robot(*unhurried, "--stats", "stats.json")]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     stats = json.loads((tmp_path / "stats.json").read_text())
     assert stats["core"] == core
-    assert stats["blocks"]["control"]["samples"] == stats["blocks"]["arm"]["samples"] > 0
+    assert stats["blocks"]["control"]["samples"] == stats["blocks"]["arm"]["samples"] == 800
     assert ("NumPy twin" in done.stderr) == (core == "numpy")

@@ -1,25 +1,33 @@
 """The layout that docs/architecture.md shows."""
 
 import ast
+import asyncio
 import re
 import sys
 from importlib.metadata import entry_points
-from itertools import groupby
 
+import numpy as np
 import pytest
 import zmq
 
 from fault_support import peer, receive
-from slopeline import Pipeline
+from slopeline import Pipeline, core
 from support import ROOT
 
 SOURCE, BLOCKS = ROOT / "src/slopeline", ROOT / "blocks/slopeline_blocks"
 LAYERS = [
-    *("__main__", "cli", "tools", "runtime", "config", "slopeline_blocks", "block", "transport"),
-    *("formats", "filters", "ingest", "tuning", "kernels", "frame", "core", "extras", "errors"),
-    "__version__",
+    *("__main__", "cli", "tools", "api", "runtime", "config", "slopeline_blocks", "sync"),
+    *("block", "transport", "formats", "ingest", "tuning", "engine", "kernels", "frame", "core"),
+    *("extras", "errors", "__version__"),
 ]
 PARTS = [path for path in (*sorted(SOURCE.glob("*")), BLOCKS) if path.stem in LAYERS]
+ENGINE = {path.name for path in (SOURCE / "engine").glob("*.py")}
+CHAINS = [
+    [{"type": "unwrap"}, {"type": "despike"}, {"type": "differentiator", "bandwidth": 2}],
+    [{"type": "scale", "offset": 1}, {"type": "tracker", "bandwidth": {"x": 3, "accel": 4}}],
+    [{"type": "fusion", "bandwidth": 2}, {"type": "select", "columns": ["x.velocity"]}],
+    [{"type": "smoother", "notch": 20, "max_gap": 1}, {"type": "smoother", "length": 5}],
+]
 NO_IO = {"asyncio", "zmq", "socket", "select", "subprocess", "threading"}
 
 
@@ -45,7 +53,7 @@ def test_imports_point_down(part):
             assert (name if package == "slopeline" else package) in allowed, path
 
 
-@pytest.mark.parametrize("part", ["formats", "filters", "tuning", "kernels", "core"])
+@pytest.mark.parametrize("part", ["formats", "tuning", "engine", "kernels", "core"])
 def test_the_maths_and_the_formats_work_without_a_runtime(part):
     found = {path for (package, *_), path in imports(SOURCE / part) if package in NO_IO}
     assert found <= {SOURCE / "tuning/refitter.py"}  # which runs the fits in a process of its own
@@ -70,29 +78,42 @@ def test_the_manual_lists_the_layers_in_this_order():
     assert listed == LAYERS[1:-1]
 
 
-async def test_a_live_sample_goes_through_each_layer_once(ipc):
-    """The blocks and the runtime only hand it from one layer to the next."""
-    blocks = {
-        "in": {"type": "zmq_source", "socket": "pull", "bind": ipc("in")},
-        "v": {"type": "differentiator", "input": "in", "length": 3},
-        "out": {"type": "zmq_sink", "input": "v", "socket": "push", "connect": ipc("out")},
+def test_nothing_reaches_past_the_engine_to_a_module_that_may_be_compiled():
+    for part in PARTS:
+        for names, path in imports(part):
+            inside = names[:2] == ["slopeline", "engine"] and f"{names[2]}.py" in ENGINE
+            assert part.stem == "engine" or not inside, path
+
+
+@pytest.mark.skipif(core.NAME != "c", reason="the engine is not compiled")
+@pytest.mark.parametrize("filters", range(len(CHAINS)))
+async def test_no_python_runs_between_the_source_and_the_sink(ipc, filters):
+    """It holds for any number and kind of standard filters, on timestamps that jitter."""
+    blocks = {"in": {"type": "zmq_source", "socket": "pull", "bind": ipc("in")}}
+    for n, block in enumerate(CHAINS[filters]):
+        blocks[f"f{n}"] = block | {"input": list(blocks)[-1]}
+    last = list(blocks)[-1]
+    blocks["out"] = {
+        "type": "zmq_sink",
+        "input": ["in", last],
+        "socket": "push",
+        "connect": ipc("out"),
     }
-    visited = []
+    calls = []
 
     def note(frame, event, _):
-        layer = frame.f_code.co_filename.removeprefix(f"{SOURCE}/").partition("/")[0]
-        if event == "call" and layer in ("transport", "formats", "ingest", "filters"):
-            visited.append((layer, frame.f_code.co_name))
+        if event == "call":
+            calls.append(frame.f_code.co_qualname)
 
     with peer(zmq.PUSH, connect=ipc("in")) as feeder, peer(zmq.PULL, bind=ipc("out")) as reader:
-        async with Pipeline({"blocks": blocks}, outputs=["v"]) as pipeline:
-            for n in range(10):
-                sys.setprofile(note if n == 9 else None)
-                feeder.send_json({"t": n / 100, "arm": {"x": n}})
-                await anext(pipeline)
+        async with Pipeline({"blocks": blocks}, outputs=[]) as pipeline:
+            for n in range(300):
+                sys.setprofile(note if n == 299 else None)
+                t = n / 100 + n * n % 7 / 1e4
+                feeder.send_json({"t": t, "x": t * t / 9, "accel": 2 / 9 + t / 1e6})
+                while pipeline.stats["blocks"]["in"]["samples"] <= n:
+                    await asyncio.sleep(0)
             sys.setprofile(None)
-        assert [receive(reader)["v.arm.x"] for _ in range(10)][-1] == pytest.approx(100)
-    calls = [name for _, name in visited]
-    way = visited[calls.index("receive_waiting") : calls.index("_try") + 1]
-    layers = [layer for layer, _ in groupby(layer for layer, _ in way)]
-    assert layers == ["transport", "formats", "ingest", "filters", "formats", "transport"]
+        assert not np.isnan(list([receive(reader) for _ in range(300)][-1].values())).any()
+    between = calls[calls.index("SourceAdapter.take") + 1 : calls.index("Outbox.send")]
+    assert set(between) <= {"NotchRefit.weights", "MismatchMonitor.add"}

@@ -8,11 +8,12 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from slopeline.api.chain import Chain
+    from slopeline.api.filter import Filter
+    from slopeline.api.image import gradient
+    from slopeline.api.offline import differentiate, smooth
     from slopeline.block import Block, Sink, Source
     from slopeline.errors import ConfigError, SettingError, SlopelineError
-    from slopeline.filters.image import gradient
-    from slopeline.filters.offline import differentiate, smooth
-    from slopeline.filters.streaming import Filter
     from slopeline.frame import Frame, Gap
     from slopeline.kernels import Kernel, design
     from slopeline.runtime.pipeline import Pipeline
@@ -21,6 +22,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Block",
+    "Chain",
     "ConfigError",
     "Filter",
     "Frame",
@@ -42,10 +44,11 @@ _HOMES = {
     "errors": ("ConfigError", "SettingError", "SlopelineError"),
     "frame": ("Frame", "Gap"),
     "kernels": ("Kernel", "design"),
-    "filters.image": ("gradient",),
-    "filters.offline": ("differentiate", "smooth"),
+    "api.chain": ("Chain",),
+    "api.image": ("gradient",),
+    "api.offline": ("differentiate", "smooth"),
     "runtime.pipeline": ("Pipeline",),
-    "filters.streaming": ("Filter",),
+    "api.filter": ("Filter",),
 }
 
 if not TYPE_CHECKING:

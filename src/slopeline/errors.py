@@ -94,7 +94,7 @@ class Malformed(ValueError):
 
 
 def suggest(word: object, choices: Iterable[str]) -> str:
-    """A sentence that offers the nearest of `choices`, or lists them when none is near."""
+    """Return a sentence that offers the nearest of `choices`, or lists them when none is near."""
     known = list(choices)
     folded = {choice.casefold(): choice for choice in known}
     if near := difflib.get_close_matches(str(word).casefold(), folded, n=1):
@@ -106,5 +106,5 @@ def suggest(word: object, choices: Iterable[str]) -> str:
 
 
 def printable(text: str) -> str:
-    """`text` with its control characters spelled out, so that it cannot steer a terminal."""
+    """Spell out control characters, so that the text cannot steer a terminal."""
     return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)

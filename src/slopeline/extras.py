@@ -19,7 +19,7 @@ def require(extra: str, *modules: str) -> None:
 
 
 def _install_command(extra: str) -> str:
-    """It names this Python and the packages, so it works from any folder and kind of install."""
+    """Return a command that names this Python, so that it works in any kind of install."""
     marked = (line.partition(";") for line in metadata.requires("slopeline") or ())
     packages = [name.strip() for name, _, marker in marked if f'extra == "{extra}"' in marker]
     return shlex.join([sys.executable, "-m", "pip", "install", *packages])

@@ -93,8 +93,14 @@ class Stream:
         """The same stream, carrying floats."""
         return self if self.scale is None else replace(self, scale=None, bits=0)
 
+    def labelled(self, name: str) -> "Stream":
+        """Return the stream with channels called `<name>.<channel>`, if there is a name."""
+        channels = tuple(f"{name}.{each}" for each in self.channels) if name else self.channels
+        step = self.step if self.uniform else float(round(self.step))
+        return replace(self, channels=channels, step=step)
+
     def picked(self, columns: Sequence[int], names: Sequence[str]) -> "Stream":
-        """The given columns under these names. The column -1 is a channel with no values."""
+        """Return the given columns under these names. The column -1 is a channel with no values."""
         scale = self.scale and tuple(self.scale[i] for i in columns)
         parts = []
         for part in self.parts:
@@ -135,7 +141,7 @@ class Frame:
     <Frame of 1 rows: y>
     """
 
-    __slots__ = ("data", "gap", "lost", "marks", "stream", "t")
+    __slots__ = ("data", "gap", "lost", "marks", "stream", "t")  # as in engine/native.pxi
 
     def __init__(
         self,
@@ -146,19 +152,19 @@ class Frame:
         lost: int = 0,
         marks: Ints | None = None,
     ) -> None:
-        self.t = t
-        self.data = data  # counts, or floats when the stream has no scale
+        self.t = np.ascontiguousarray(t)
+        self.data = np.ascontiguousarray(data)  # counts, or floats if the stream has no scale
         self.stream = stream
         self.gap = gap
         self.lost = lost
         # If the stream has parts: a row a sample and a column a part, as `mark` makes them.
-        self.marks = marks
+        self.marks = None if marks is None else np.ascontiguousarray(marks)
 
     def __len__(self) -> int:
         return len(self.t)
 
     def __getitem__(self, rows: slice) -> "Frame":
-        t, data = np.ascontiguousarray(self.t[rows]), np.ascontiguousarray(self.data[rows])
+        t, data = self.t[rows], self.data[rows]
         marks = None if self.marks is None else self.marks[rows]
         if rows.indices(len(self.t))[0]:
             return Frame(t, data, self.stream, marks=marks)
@@ -179,7 +185,7 @@ class Frame:
         return core.floats(self.data, self.stream.scales)
 
     def with_values(self, values: ArrayLike, channels: Sequence[str] | None = None) -> "Frame":
-        """A frame with the same times and other values, and perhaps other channels."""
+        """Return a frame with the same times and other values, and perhaps other channels."""
         stream = self.stream.floats
         if channels is not None and tuple(channels) != stream.channels:
             stream = replace(stream, channels=tuple(channels), parts=())
@@ -193,20 +199,20 @@ class Frame:
         return refilled(self, data.reshape(shape), stream)
 
     def pick(self, columns: Sequence[int]) -> "Frame":
-        """The given columns, in that order, with their counts unchanged."""
+        """Return the given columns, in that order, with their counts unchanged."""
         columns = [range(len(self.channels))[i] for i in columns]
         names = [self.channels[i] for i in columns]
         return refilled(self, self.data.take(columns, axis=1), self.stream.picked(columns, names))
 
 
 def refilled(frame: Frame, data: NDArray[Any], stream: Stream) -> Frame:
-    """A frame with the same times and gap, and other data."""
+    """Return a frame with the same times and gap, and other data."""
     marks = frame.marks if stream.parts else None
     return Frame(frame.t, data, stream, frame.gap, frame.lost, marks)
 
 
 def rearranged(frame: Frame, columns: Sequence[int], stream: Stream) -> Frame:
-    """For a `stream` that `Stream.picked` has made from the same `columns`."""
+    """Pick columns, for a `stream` that `Stream.picked` has made from the same ones."""
     data = frame.data
     if -1 in columns:
         data = np.concatenate((data, blank(len(data), stream)[:, :1]), axis=1)
@@ -214,7 +220,7 @@ def rearranged(frame: Frame, columns: Sequence[int], stream: Stream) -> Frame:
 
 
 def after_loss(frame: Frame, lost: int = 0) -> Frame:
-    """The same rows, with a gap before them in every channel."""
+    """Return the same rows, with a gap before them in every channel."""
     if (marks := frame.marks) is not None:
         marks = marks.copy()
         marks[0] = marks[0] & SAMPLED | mark(Gap.LOSS, 0)
@@ -222,7 +228,7 @@ def after_loss(frame: Frame, lost: int = 0) -> Frame:
 
 
 def mark(gap: Gap, lost: int) -> int:
-    """A part's own gap, which only a frame's first row has. Add `SAMPLED` if it has a sample."""
+    """Encode a part's own gap, for a frame's first row. Add `SAMPLED` if it has a sample."""
     return gap << 1 | lost << 3
 
 
@@ -231,7 +237,7 @@ def read_mark(code: int) -> tuple[Gap, int]:
 
 
 def absent_values(frame: Frame) -> int:
-    """How many values are no samples at all, as their part has none in that row."""
+    """Count the values that are no samples at all, as their part has none in that row."""
     if frame.marks is None:
         return 0
     widths = [len(part.columns) for part in frame.stream.parts]
@@ -239,18 +245,18 @@ def absent_values(frame: Frame) -> int:
 
 
 def size_of(frame: Frame) -> int:
-    """About how many bytes it takes in a queue."""
+    """Estimate the bytes that it takes in a queue."""
     return frame.data.nbytes + frame.t.nbytes + 400
 
 
 def blank(rows: int, stream: Stream) -> NDArray[Any]:
-    """Rows in which every value is missing."""
+    """Make rows in which every value is missing."""
     shape = (rows, len(stream.channels))
     return np.full(shape, np.nan) if stream.scale is None else np.full(shape, MISSING, np.int64)
 
 
 def by_name(state: NDArray[Any], old: Sequence[str], new: Sequence[str], fill: Any) -> NDArray[Any]:
-    """`state`, whose last axis is the `old` channels, for the `new`. A newcomer gets `fill`."""
+    """Reorder the last axis from the `old` channels to the `new`. A new one gets `fill`."""
     place = {name: i for i, name in enumerate(old)}
     spare = np.full((*state.shape[:-1], 1), fill, dtype=state.dtype)
     return np.concatenate((state, spare), axis=-1).take([place.get(n, -1) for n in new], axis=-1)

@@ -9,7 +9,7 @@ from support import cli, free_endpoint, robot, started
 
 
 def test_version():
-    assert cli("--version").stdout == f"slopeline {slopeline.__version__}\n"
+    assert cli("--version", own_process=True).stdout == f"slopeline {slopeline.__version__}\n"
 
 
 def test_kernel():

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 from feed_support import need
+from slopeline import Pipeline
 from slopeline.config import load
 from slopeline.errors import ConfigError
-from slopeline.runtime.pipeline import Pipeline
 from slopeline.tools.reports import progress
 from support import cli, read_output, write_config
 

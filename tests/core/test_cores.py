@@ -1,5 +1,6 @@
 """The C core and its twin, against each other and against Python's own integers."""
 
+import math
 import os
 from fractions import Fraction
 
@@ -10,7 +11,6 @@ from hypothesis import strategies as st
 
 from slopeline import core, design
 from slopeline.core import twin
-from slopeline.core.tracks import new_tracks
 from slopeline.frame import MISSING
 
 needs_c = pytest.mark.skipif(core.NAME != "c", reason="the C core is not built")
@@ -55,16 +55,14 @@ def test_fir_matches_big_integers(seed):
 
     expected = oracle(taps.tolist(), shift, rows.tolist())
     for implementation in core, twin:
-        history = rows[:length].copy()
-        out = implementation.fir(taps, shift, history, rows[length:])
+        out = implementation.fir(taps, shift, rows[1:])
         assert (None if out is None else out.ravel().tolist()) == expected
-        np.testing.assert_array_equal(history, rows[:length] if out is None else rows[-length:])
 
 
 @pytest.mark.usefixtures("each_core")
 def test_rounding_has_no_bias():
     counts = np.arange(-4096, 4096).reshape(-1, 1)
-    out = core.fir(np.array([1]), 3, np.zeros((1, 1), np.int64), counts)
+    out = core.fir(np.array([1]), 3, counts)
     assert (out * 8 - counts).sum() == 0
 
 
@@ -77,10 +75,10 @@ def test_refitting_gives_the_same_bits(seed):
     kernel = design(order, length=length, lag=int(random.integers(length)))
     steps = np.where(random.random(60) < 0.1, random.integers(500, 1500, 60), 1000)
     steps[30] += 1
-    arguments = steps.cumsum(), kernel.weights, order, kernel.lag, kernel.degree, 1000
+    arguments = steps.cumsum(), kernel.weights, order, kernel.lag, kernel.degree, 1000, False
     changes = core.refit(*arguments)
     np.testing.assert_array_equal(changes, twin.refit(*arguments))
-    several = arguments[0], random.normal(size=(3, kernel.length)), *arguments[2:]
+    several = arguments[0], random.normal(size=(3, kernel.length)), *arguments[2:-1], True
     np.testing.assert_array_equal(core.refit(*several), twin.refit(*several))
 
     size = 2 ** int(random.choice([20, 55, 63])) - 1
@@ -126,68 +124,75 @@ def test_conversions_round_once_at_every_size():
             assert set(core.quantise(values, np.ones(1), np.zeros(1, bool)).flat) == {round(n / 4)}
 
 
-@pytest.mark.usefixtures("each_core")
-@pytest.mark.parametrize("step", [0.5, 1e6, 1e9 / 3, 1e9 / 44_100])
-@pytest.mark.parametrize("index", [0, 10**6, 10**10])
-def test_the_grid_is_the_same_as_sample_by_sample(step, index):
-    times = [round(n * step) - 77 for n in range(index + 1, index + 50)]
-    stamps = np.array(times) + 10
-    assert core.grid(stamps, -77, index, step, 8.0, 2.0).tolist() == times
-    stamps[-1] += 1
-    assert core.grid(stamps, -77, index, step, 8.0, 2.0) is None
-
-
 @needs_c
 def test_the_c_core_refuses_arrays_that_it_would_misread():
-    taps, history = np.array([1, 1]), np.zeros((2, 2), np.int64)
-    for counts in np.zeros((4, 3), np.int64), np.zeros((4, 2)), np.zeros((4, 4), np.int64)[:, ::2]:
+    for counts in np.zeros((1, 3), np.int64), np.zeros((4, 2)), np.zeros((4, 4), np.int64)[:, ::2]:
         with pytest.raises(ValueError, match="core needs"):
-            core.fir(taps, 0, history, counts)
-
-
-@needs_c
-@given(st.integers(0, 2**32), st.sampled_from([1, 8]))
-def test_the_survey_is_the_same_in_both(seed, first):
-    random = np.random.default_rng(seed)
-    channels = random.integers(1, 10)
-    values = np.cumsum(random.normal(1, 2, (400, channels)), axis=0).round(seed % 3) % 360
-    for start in random.integers(0, 380, 6):
-        struck = random.random(channels) < 0.4
-        odd = [values[start, struck], np.nan, np.inf, -1e308][random.integers(4)]
-        values[start : start + random.integers(1, 40), struck] = odd
-    ours, twins = new_tracks(channels), new_tracks(channels)
-    for chunk in np.split(values, np.sort(random.integers(0, 400, 3))):
-        assert repr(core.survey(chunk, ours, first)) == repr(
-            [(r, c, list(map(float, track))) for r, c, track in twin.survey(chunk, twins, first)]
-        )
-        assert ours.tobytes() == twins.tobytes()
+            core.fir(np.array([1, 1, 1]), 0, counts)
 
 
 @needs_c
 @given(st.integers(0, 2**32))
-def test_tethering_gives_the_same_bits(seed):
+def test_correcting_many_windows_at_once_gives_the_same_bits(seed):
     random = np.random.default_rng(seed)
-    estimates, anchors, rows = (random.normal(size=(n, 3)) for n in (20, 20, 23))
-    for values in estimates, anchors, rows:
-        values[random.random(values.shape) < 0.1] = np.nan
-    leashes, ours = random.random((2, 3)), random.random(3)
+    order, rows = int(random.integers(4)), int(random.integers(1, 400))
+    length = order + 2 + int(random.integers(35))
+    kernel = design(order, length=length, lag=int(random.integers(length)))
+    size, step = 2 ** int(random.choice([20, 49, 52, 63])) - 1, int(random.choice([1e3, 1e14]))
+    steps = step + (random.random(rows + length) < random.random()) * random.integers(-400, 400)
+    counts = random.integers(-size, size, (rows + length - 1, 3))
+    counts[random.integers(len(counts)), 1] = MISSING
+    ours = core.fir(np.ones(length, np.int64), 8, counts)
     theirs = ours.copy()
-    held = core.tether(estimates, anchors, rows, leashes, ours)
-    np.testing.assert_array_equal(held, twin.tether(estimates, anchors, rows, leashes, theirs))
+    rest = counts, steps[1:].cumsum(), kernel.weights, order, kernel.lag, kernel.degree, step, 8.0
+    assert core.correct(ours, *rest) == twin.correct(theirs, *rest)
     np.testing.assert_array_equal(ours, theirs)
 
 
-@pytest.mark.parametrize("seed", range(12))
-def test_floats_through_a_filter_have_the_twins_bits(seed):
+@pytest.mark.usefixtures("each_core")
+@pytest.mark.parametrize("order", range(4))
+def test_a_refitted_notch_is_exact_on_polynomials_and_has_no_gain_at_its_tones(order):
+    random, length, radians = np.random.default_rng(order), 60, np.array([3e-4, 9e-4])
+    t, starts = random.integers(700, 1300, 80).cumsum(), np.array([0, 7, 20])
+    present, start = random.random((3, length)) > 0.1, random.normal(size=(1, length)) / 100
+    arguments = t, starts, present, start, radians, order, 5, 3, 1000.0, 1.0, 1e3
+    for first, there, weights in zip(starts, present, core.notch(*arguments), strict=True):
+        times = t[first : first + length][::-1]
+        steps = (times - times[5]) / 1000
+        moments = [weights @ steps**power / 60**power for power in range(4)]
+        wanted = [(power == order) * math.factorial(order) / 60**power for power in range(4)]
+        assert moments == pytest.approx(wanted, abs=1e-12)
+        assert np.abs(weights @ np.exp(1j * np.outer(times, radians))).max() < 1e-11
+        assert not weights[~there].any()
+    assert np.isnan(core.notch(*arguments[:-1], 1e-9)).all()
+
+
+@given(st.integers(0, 2**32))
+def test_resampling_is_exact_on_cubics_and_gives_the_same_bits(seed):
     random = np.random.default_rng(seed)
-    channels, length = random.integers(1, 8), random.integers(1, 200)
+    t = random.integers(300, 4500, random.integers(4, 50)).cumsum()
+    length, cubics = int((t[-1] - t[0]) / 1000 + 1.01), random.normal(size=(4, 2))
+    rows = np.vander((t - t[-1]) / 1e5, 4) @ cubics
+    out = core.resample(t, rows, 1000.0, length)
+    wanted = np.vander(np.arange(1 - length, 1) / 100, 4) @ cubics
+    np.testing.assert_allclose(out, wanted, atol=1e-9)
+    np.testing.assert_array_equal(out, twin.resample(t, rows, 1000.0, length))
+
+
+@needs_c
+@pytest.mark.parametrize("seed", range(12))
+def test_floats_in_one_pass_have_the_bits_of_three(seed):
+    random = np.random.default_rng(seed)
+    channels, length = random.integers(1, 8), random.integers(1, 140)
     taps, shift = random.integers(-99, 99, length), int(random.integers(0, 9))
-    unit, whole = np.full(channels, random.choice([2.0**-32, 1e-6])), np.zeros(channels, bool)
-    ours, theirs = np.zeros((2, length, channels), np.int64)
+    unit, history = random.choice([2.0**-32, 1e-6]), np.zeros((length, channels), np.int64)
+    units, whole = np.full(channels, unit), np.zeros(channels, bool)
     for rows in 1, 1500, 3, 400, 1, 33, 700:
         values = random.normal(size=(rows, channels))
-        values[0, 0] *= random.choice([1, 1e5, np.nan], p=[0.8, 0.1, 0.1])
-        got = core.fir_floats(unit, whole, taps, shift, ours, unit / 3, values)
-        wanted = twin.fir_floats(unit, whole, taps, shift, theirs, unit / 3, values)
-        np.testing.assert_array_equal(got, wanted)
-        np.testing.assert_array_equal(ours, theirs)
+        counts = np.vstack([history[1:], twin.quantise(values, units, whole)])
+        got = core.fir_floats(taps, shift, history, values, unit, unit / 3)
+        np.testing.assert_array_equal(got, twin.floats(twin.fir(taps, shift, counts), units / 3))
+        np.testing.assert_array_equal(history, counts[-length:])
+        values[-1, 0] = random.choice([1e12, np.nan])
+        assert core.fir_floats(taps, shift, history, values, unit, 1.0) is None
+        np.testing.assert_array_equal(history, counts[-length:])

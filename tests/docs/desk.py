@@ -25,11 +25,9 @@ from can_support import DBC
 from docs.manual import words
 from slopeline.cli import pipeline
 from slopeline.config import load
-from support import PIPELINE, ROOT, free_port, started, subscribed
+from support import PIPELINE, ROOT, cli, free_port, started, subscribed
 
-# These leave signals alone, so they can spare a new process the loading of matplotlib.
-_IN_PROCESS = {"check", "export", "init", "kernel", "keygen", "tune"}
-_OPERATORS = {"|", ">", "&&"}
+_NEEDS_A_SHELL = re.compile(r"[|<>&;*$~`]")
 _SHELL = f'set -eo pipefail; pipeline() {{ {shlex.join(PIPELINE)} "$@"; }}; '
 
 
@@ -109,6 +107,9 @@ class Desk(ExitStack):
 
     def finish(self, command):
         """Run a shell command to its end, which must be a good one."""
+        name, *arguments = words(self.local(command))
+        if name == "pipeline" and not _NEEDS_A_SHELL.search(command):
+            return cli(*arguments)
         script = _SHELL + self.local(command)
         done = subprocess.run(["bash", "-c", script], capture_output=True, text=True, timeout=90)
         assert done.returncode == 0, f"{command}\n{done.stderr}"
@@ -117,9 +118,7 @@ class Desk(ExitStack):
     def run(self, command):
         """Run a command to its end; or, if it is a live run, to its first result and a Ctrl-C."""
         name, *arguments = words(self.local(command))
-        if name == "pipeline" and arguments[0] in _IN_PROCESS and not _OPERATORS & {*arguments}:
-            assert not pipeline.main(arguments, standalone_mode=False), command
-        elif name == "pipeline" and arguments[0] == "run":
+        if name == "pipeline" and arguments[0] == "run":
             flags = parse(arguments)
             graph = load(flags["config"], flags["sources"], flags["assignments"])
             if uses_a_bus(graph):

@@ -11,8 +11,8 @@ from scipy import signal
 from filter_support import cut, frame_of, jittery
 from slopeline import differentiate, smooth
 from slopeline.errors import SettingError
-from slopeline.filters import auto
-from slopeline.filters.auto import AutoStage
+from slopeline.tuning import centered_stage
+from slopeline.tuning.centered_stage import AutoStage
 from support import cli, read_output, rms
 
 T = np.arange(6000) / 500
@@ -126,7 +126,7 @@ def test_the_ends_can_be_left_missing():
 
 
 def test_a_long_stream_has_no_seams_and_takes_no_more_memory(monkeypatch):
-    monkeypatch.setattr(auto, "_MOST_ROWS", 1 << 13)
+    monkeypatch.setattr(centered_stage, "_MOST_ROWS", 1 << 13)
 
     def worst_and_peak(rows, chunk):
         t = np.arange(rows) / 500

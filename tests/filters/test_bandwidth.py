@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from filter_support import MS, cut, frame_of, jittery, make, run
+from feed_support import unopened
+from filter_support import MS, cut, frame_of, jittery, listed, make, run
 from slopeline import design, differentiate, smooth
 from slopeline.errors import ConfigError, SettingError
-from slopeline.ingest.intake import Intake
 from slopeline.kernels import MAX_LENGTH
 from support import assert_same_bits, cli, rms, run_pushed
 
@@ -95,9 +95,10 @@ def test_the_kernel_follows_a_change_of_rate_for_any_chunking(mode, factor):
 
 def test_stamps_that_keep_changing_their_pace_hold_nothing_back():
     t = np.tile(np.repeat([MS, 3 * MS], 4), 50).cumsum()
+    source, given = unopened("push://")
+    source.deliver(["x"], t[:, None] / 1e9, t)
     block = make("differentiator", bandwidth=5)
-    given = Intake(("x",), lambda *report: None).feed(t, t[:, None] / 1e9)
-    out = np.concatenate([part.values for frame in given for part in block.process(frame)])
+    out = np.concatenate([part.values for frame in given for part in listed(block.process(frame))])
     assert len(out) == len(t)
     np.testing.assert_allclose(out[100:], 1, rtol=1e-6)
 

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from slopeline import ConfigError, Filter, design
-from slopeline.filters.plan import integer_taps
+from slopeline.kernels.fixed_point import integer_taps
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 

@@ -11,7 +11,6 @@ from slopeline import Filter, design, differentiate
 from slopeline.errors import SettingError
 from slopeline.formats.messages import flat, frames
 from slopeline.frame import Gap
-from slopeline.ingest.intake import Intake
 from support import assert_same_bits, rms, run_pushed
 
 VELOCITY = {"type": "differentiator", "input": "in", "family": "min-noise", "length": 41}
@@ -19,8 +18,10 @@ VELOCITY = {"type": "differentiator", "input": "in", "family": "min-noise", "len
 
 def sensed(t, columns, **source):
     """The frames that a source makes of these samples."""
-    intake = Intake(tuple(columns), lambda *report: None, **source)
-    return intake.feed(t, np.column_stack(list(columns.values())))
+    block, given = make("push_source", **source), []
+    block.emit = given.append
+    block.deliver(list(columns), np.column_stack(list(columns.values())), t)
+    return given
 
 
 @settings(max_examples=150)

@@ -10,13 +10,14 @@ import numpy as np
 import pytest
 
 from feed_support import assert_right_or_missing
+from filter_support import self_tuned
 from slopeline import ConfigError, Pipeline, design, differentiate
-from slopeline.filters.refits import Refits
-from slopeline.filters.self_tuning import SelfTuningStage
+from slopeline.engine import AdaptiveFir
 from slopeline.formats.kernel_file import read_kernel_file
 from slopeline.frame import Frame, Gap, Stream
-from slopeline.kernels.loop_settings import LoopSettings
+from slopeline.tuning.refits import Refits
 from support import (
+    PATIENT,
     ROOT,
     assert_same_bits,
     children,
@@ -29,6 +30,8 @@ from support import (
     started,
     write_config,
 )
+
+pytestmark = pytest.mark.usefixtures("one_refitter")
 
 RATE, COUNT = 1000, 2 * np.pi / 4096
 EVEN = Stream(("x",), 1e6, uniform=True)
@@ -50,12 +53,7 @@ def ignore(counter, message):
 
 def run(x, order=1, **loop):
     """The estimates, and each kernel in turn."""
-    kernels, loop = [], LoopSettings.parse(**loop)
-    stage = SelfTuningStage(
-        Refits(order, ignore, loop, tell=lambda _, new: kernels.append(new.kernel))
-    )
-    (out,) = stage.feed(Frame(np.arange(len(x)) * 10**6, x[:, None].copy(), EVEN))
-    return out.values[:, 0], kernels
+    return self_tuned(x, order, ignore, **loop)
 
 
 def is_stable(kernel, omega, gain=1.0):
@@ -164,7 +162,7 @@ def test_a_lasting_change_of_rate_is_followed(step):
 
 
 def test_a_reset_clock_and_a_gap_of_unknown_length_give_no_wrong_value():
-    stage, out = SelfTuningStage(Refits(1, ignore)), []
+    stage, out = AdaptiveFir(Refits(1, ignore)), []
     for start, stop in pairwise(range(0, 5000, 700)):
         t = np.arange(start, stop) % 2100
         values = (2.0 * t / RATE + start)[:, None]
@@ -185,6 +183,7 @@ def test_arrays_and_diff_tune_themselves_when_causal(tmp_path):
 def test_a_live_run_shows_its_bandwidth_replays_and_saves_a_kernel_to_export(tmp_path):
     config = "run", ROOT / "configs/auto.yaml", "--set", f"control.bind={free_endpoint()}"
     flags = "--set", "arm.joints=2", "--duration", 3, "--stats", "stats.json", "--record", "a.mcap"
+    flags += PATIENT
     said = cli(*config, *flags, "-o", "a.csv", "--set", "velocity.save=k.yaml", cwd=tmp_path).stderr
     assert " Hz)" in said
     tuned = read_kernel_file(tmp_path / "k.yaml")
@@ -201,7 +200,7 @@ def test_a_live_run_shows_its_bandwidth_replays_and_saves_a_kernel_to_export(tmp
 
 def test_no_sample_waits_for_a_refit_that_is_late(tmp_path):
     blocks = {"arm": {"type": "simulator", "joints": 1}}
-    blocks["v"] = {"type": "differentiator", "input": "arm", "kernel": "auto"}
+    blocks["v"] = {"type": "differentiator", "input": "arm", "kernel": "auto", "max_wait": 60}
     with started("run", write_config(tmp_path, blocks)) as pipeline:
         read_until(pipeline.stderr, " samples, ")
         tasks = os.listdir(f"/proc/{pipeline.pid}/task")

@@ -3,6 +3,7 @@
 import gc
 import json
 import time
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -10,7 +11,6 @@ import pytest
 from feed_support import unopened
 from slopeline.formats.messages.frames import FrameEncoder
 from slopeline.frame import Frame, Gap, Stream
-from slopeline.ingest.bursts import Bursts
 
 
 def test_a_senders_names_cannot_forge_or_flood_a_warning(caplog):
@@ -74,7 +74,12 @@ def test_a_feed_with_neither_stamps_nor_rate_is_told_of_rate_at_once(caplog):
     assert "set `rate`" in caplog.text
 
 
-def test_only_samples_that_crowd_in_on_the_last_count_as_a_burst():
-    bursts = Bursts(lambda *_: None)
+def test_only_samples_that_crowd_in_on_the_last_count_as_a_burst(clock):
+    source, frames = unopened("stdin://")
     milliseconds = [0, 10, 21, 30, 5000, 5010, 5020, 5039, 5040, 5050]
-    assert [t for t in milliseconds if bursts.includes(t * 10**6, alone=True)] == [5040]
+    for earlier, t in pairwise([0, *milliseconds]):
+        clock.advance((t - earlier) / 1000)
+        source.receive([b'{"x": %d}' % t])
+    source.finish()
+    assert [frame.values[0, 0] for frame in frames if frame.gap] == [5000, 5040]
+    assert source.counters["bursts"] == 1  # the other gap is the silence

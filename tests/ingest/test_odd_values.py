@@ -2,6 +2,7 @@
 
 import json
 import math
+from itertools import pairwise
 
 import msgpack
 import numpy as np
@@ -36,8 +37,10 @@ class Sender(MessageSource):
     payloads = ()
 
     async def run(self):
-        for start in range(0, len(self.payloads), 5):
-            self.receive(self.payloads[start : start + 5])
+        """Small batches up to well after the last odd value, and large ones from there."""
+        for start, stop in pairwise([*range(0, 300, 5), *range(300, 700, 100), None]):
+            if batch := self.payloads[start:stop]:
+                self.receive(batch)
 
 
 async def run(payloads, folder, monkeypatch, **settings):

@@ -7,7 +7,7 @@ import pytest
 from scipy.signal import freqz
 
 from slopeline import SettingError, design
-from slopeline.filters.plan import integer_taps
+from slopeline.kernels.fixed_point import integer_taps
 
 pytestmark = pytest.mark.filterwarnings("error")
 

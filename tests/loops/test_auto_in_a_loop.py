@@ -3,29 +3,21 @@
 import numpy as np
 import pytest
 
+from filter_support import self_tuned
 from machine_support import COUNT, Joint, by_hand, closed_loop, encoder, unstable_at
 from slopeline import differentiate
-from slopeline.filters.refits import Refits
-from slopeline.filters.self_tuning import SelfTuningStage
 from slopeline.formats.kernel_file import read_kernel_file
-from slopeline.frame import Frame, Stream
-from slopeline.kernels.loop_settings import LoopSettings
 from support import assert_same_bits, rms, run_pushed
+
+pytestmark = pytest.mark.usefixtures("one_refitter")
 
 AUTO = {"type": "differentiator", "input": "in", "kernel": "auto"}
 
 
 def open_loop(values, **loop):
     """The estimates, each kernel in turn, and what was reported."""
-    kernels, said = [], []
-    refits = Refits(
-        1,
-        lambda counter, message: said.append((counter, message)),
-        LoopSettings.parse(**loop),
-        tell=lambda _, tuned: kernels.append(tuned.kernel),
-    )
-    frame = Frame(np.arange(len(values)) * 10**6, values[:, None], Stream(("x",), 1e6, True))
-    return SelfTuningStage(refits).feed(frame)[0].values[:, 0], kernels, said
+    said = []
+    return *self_tuned(values, 1, lambda *words: said.append(words), **loop), said
 
 
 @pytest.mark.parametrize(("crossover", "delay"), [(3, 4), (12, 1)])

@@ -77,7 +77,7 @@ def test_other_orders_keep_their_phase(order):
     assert abs(phase(tuned(encoder(12, 4, top=2)[0], order, crossover=10).kernel, 10)) <= 15
 
 
-@pytest.mark.parametrize("settings", [{"crossover": 400}, {"crossover": 14, "lag": 7}])
+@pytest.mark.parametrize("settings", [{"crossover": 400}, {"crossover": 30, "lag": 7}])
 def test_a_loop_that_is_too_fast_is_refused_with_one_that_works(settings):
     values = encoder(6, 4, top=2)[0]
     with pytest.raises(SettingError, match=r"crossover: .*sample faster") as refusal:

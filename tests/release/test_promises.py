@@ -27,7 +27,9 @@ def test_nothing_new_is_required():
 
 
 def test_every_counter_keeps_its_name():
-    assert not set((STORED / "counters.txt").read_text().split()) - set(release.counters())
+    promised = set((STORED / "counters.txt").read_text().split())
+    # It counted disagreements between two copies of the filters, and there is now only one.
+    assert promised - set(release.counters()) == {"unchecked"}
 
 
 @pytest.mark.parametrize("name", release.COMMANDS)

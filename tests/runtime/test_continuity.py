@@ -6,10 +6,7 @@ import numpy as np
 import pytest
 
 from slopeline import Block, Frame, Gap, Pipeline, Source
-from slopeline.filters.align import Aligner
-from slopeline.filters.side_by_side import Input
-from slopeline.frame import Stream
-from support import gather, run_pushed
+from support import gather, run_pushed, run_whole
 
 ROWS = np.arange(200)
 T = ROWS * 10**7
@@ -134,32 +131,28 @@ class Ramp(Source):
     class Settings(Source.Settings):
         rows: list[int]
         after: float = 0
+        pause: float = 0
 
     async def run(self):
         await asyncio.sleep(self.settings.after)
         for row in self.settings.rows:
             self.deliver(["x"], [row / 100], row * 10**7)
-            await self.wait_for_room()
+            await asyncio.sleep(self.settings.pause)
 
 
-async def test_a_users_block_never_gets_rows_that_lack_a_late_feed():
+def test_a_users_block_never_gets_rows_that_lack_a_late_feed(clock):
     ramp = {"type": f"{__name__}:Ramp", "rate": 100}
     blocks = {
         "a": ramp | {"rows": [*range(20, 40)], "after": 1.5},
         "b": ramp | {"rows": [*range(20)]},
     }
     blocks["own"] = {"type": f"{__name__}:Own", "input": ["a", "b"], "does": "sum"}
-    async with Pipeline({"blocks": blocks}) as pipeline:
-        out = gather([frame async for frame in pipeline])
+    out, _ = clock.run(run_whole(blocks))
     assert np.isnan(out["own.sum"]).all()
 
 
-def test_a_live_feed_whose_clock_is_reset_stays_in_its_join():
-    a, b = Input("a"), Input("b")
-    aligner = Aligner([a, b], lambda *_: None, in_parts=True, lossless=False, shared_resets=False)
-    stream, given = Stream(("x",), 1e7), []
-    for row in range(10_000, 10_400):
-        a.put(Frame(np.array([row % 10_100 * 10**7]), np.ones((1, 1)), stream))
-        b.put(Frame(np.array([row * 10**7]), np.ones((1, 1)), stream))
-        given += aligner.drain()
-    assert np.nansum(np.concatenate([frame.values for frame in given]), axis=0)[0] == 400
+def test_a_live_feed_whose_clock_is_reset_stays_in_its_join(clock):
+    ramp, rows = {"type": f"{__name__}:Ramp", "pause": 0.01}, range(10_000, 10_400)
+    blocks = {"a": ramp | {"rows": [row % 10_100 for row in rows]}, "b": ramp | {"rows": [*rows]}}
+    out, _ = clock.run(run_whole(blocks))
+    assert np.isfinite(out["a.x"]).sum() == 400

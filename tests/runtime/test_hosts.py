@@ -25,13 +25,11 @@ from fault_support import (
     wait_for,
 )
 from namespace_support import ip
-from slopeline.config import load
-from slopeline.errors import ConfigError
 from slopeline.formats.messages.frames import FrameEncoder
 from slopeline.frame import Frame, Stream
-from slopeline.runtime.layout import lay_out
 from slopeline.transport import keys
 from support import (
+    PATIENT,
     PIPELINE,
     ROOT,
     assert_same_bits,
@@ -214,11 +212,16 @@ def test_a_file_that_is_sent_again_is_refused_and_another_clock_is_not_used(tmp_
 )
 def test_a_wrong_spread_over_hosts_is_refused(processes, only, message, tmp_path):
     config = write_config(tmp_path, file_run(tmp_path, 1), processes=processes)
-    with pytest.raises(ConfigError, match=message):
-        lay_out(load(config, only=[only]), tmp_path)
+    assert message in cli("run", config, "--only", only, status=2).stderr
 
 
 def test_the_systemd_example_runs_whole_on_one_machine():
-    flags = "--set", f"control.bind={free_endpoint()}", "--set", f"status={free_endpoint()}"
+    flags = (
+        "--set",
+        f"control.bind={free_endpoint()}",
+        "--set",
+        f"status={free_endpoint()}",
+        *PATIENT,
+    )
     done = cli("run", ROOT / "examples/systemd/two_hosts.yaml", *flags, "--set", "arm.duration=0.1")
     assert "100 samples, 0 lost" in done.stderr

@@ -1,5 +1,6 @@
 """Joins of several sources: from files, pushed, and live."""
 
+import asyncio
 import json
 import signal
 
@@ -8,12 +9,7 @@ import pytest
 import zmq
 
 from fault_support import peer, receive, stop
-from slopeline import Block, ConfigError, Pipeline
-from slopeline.config import load
-from slopeline.filters import by_part
-from slopeline.runtime import join
-from slopeline.runtime.group import Group
-from slopeline.runtime.layout import lay_out
+from slopeline import Block, ConfigError, Pipeline, Source
 from support import cli, gather, read_output, read_until, started, write_config
 
 FILTERS = [
@@ -87,7 +83,7 @@ async def test_a_clock_that_steps_back_a_little_is_soon_joined_again():
 
 
 async def test_rows_do_not_pile_up_behind_a_centered_filter_whose_input_has_paused(monkeypatch):
-    monkeypatch.setattr(by_part, "_MAX_ROWS", 500)
+    monkeypatch.setattr("slopeline.sync.by_part._MAX_ROWS", 500)
     blocks = {name: {"type": "push_source"} for name in "ab"}
     blocks["v"] = VELOCITY | {"input": ["a", "b"], "mode": "centered"}
     async with Pipeline({"blocks": blocks}) as pipeline:
@@ -104,7 +100,7 @@ class Hoards(Block):
 
 
 async def test_a_branch_that_gives_nothing_cannot_fill_the_memory(monkeypatch, caplog):
-    monkeypatch.setattr(join, "_MAX_BYTES", 20_000)
+    monkeypatch.setattr("slopeline.sync.join._MAX_BYTES", 20_000)
     blocks = {"a": {"type": "push_source"}, "h": {"type": f"{__name__}:Hoards", "input": "a"}}
     async with Pipeline({"blocks": blocks}, outputs=["a", "h"]) as pipeline:
         await pipeline.push({"x": np.arange(5000)}, np.arange(5000))
@@ -205,6 +201,16 @@ def test_a_live_feed_on_another_clock_holds_nothing_up(running, ipc):
         stop(run)
 
 
+class FallsSilent(Source):
+    class Settings(Source.Settings):
+        channel: str
+        rows: int
+
+    async def run(self):
+        self.deliver([self.settings.channel], np.zeros((self.settings.rows, 1)))
+        await asyncio.Event().wait()
+
+
 @pytest.mark.parametrize(
     ("block", "seconds"),
     [
@@ -212,20 +218,17 @@ def test_a_live_feed_on_another_clock_holds_nothing_up(running, ipc):
         ({"type": "smoother"}, 1.0),
     ],
 )
-async def test_a_fusion_waits_less_for_a_silent_feed_than_other_joins(block, seconds, ipc):
-    feeds = {name: {"type": "zmq_source", "connect": ipc(name), "rate": 100} for name in "ab"}
-    graph = load({"blocks": feeds | {"joined": block | {"input": ["a", "b"]}}})
-    blocks = {name: node.block for name, node in graph.nodes.items()}
-    group = Group(lay_out(graph, None)["main"], blocks)
-    await group.open()
-    try:
-        for n in range(60):
-            blocks["a"].receive([json.dumps({"t": n / 100, "x": 0}).encode()])
-            blocks["b"].receive([json.dumps({"t": n / 100, "y": 0}).encode()] * (n < 50))
-        (waiting,), given = group._joins, group.status()["joined"]["samples"]
-        waiting.tick(0.9 * seconds)
-        assert group.status()["joined"]["samples"] == given
-        waiting.tick(0.2 * seconds)
-        assert group.status()["joined"]["samples"] == given + 10
-    finally:
-        await group.close()
+def test_a_fusion_waits_less_for_a_silent_feed_than_other_joins(block, seconds, clock):
+    feed = {"type": f"{__name__}:FallsSilent", "rate": 100}
+    blocks = {"a": feed | {"channel": "x", "rows": 60}, "b": feed | {"channel": "y", "rows": 50}}
+    blocks["joined"] = block | {"input": ["a", "b"]}
+
+    async def given_after(*moments):
+        given = []
+        async with Pipeline({"blocks": blocks}, outputs=[]) as pipeline:
+            for wait in np.diff([0, *moments]):
+                await asyncio.sleep(wait)
+                given.append(pipeline.stats["blocks"]["joined"]["samples"])
+        return given
+
+    assert clock.run(given_after(0.9 * seconds, seconds + 0.11)) == [50, 60]

@@ -13,7 +13,6 @@ import pytest
 from numpy.polynomial import Polynomial
 
 from slopeline import Block, ConfigError, Frame, Pipeline
-from slopeline.ingest import entrance
 
 SECONDS = 4
 QUATERNION = ("qw", "qx", "qy", "qz")
@@ -218,11 +217,10 @@ async def run(blocks, chunks, names):
 
 
 @pytest.mark.parametrize("seed", range(60))
-async def test_every_output_is_right_or_missing_and_every_loss_is_counted(seed, monkeypatch):
-    monkeypatch.setattr(entrance, "_LEAP_WAIT", 600)  # a busy machine must not decide a stray
+def test_every_output_is_right_or_missing_and_every_loss_is_counted(seed, clock):
     random = np.random.default_rng(seed)
     sensors, blocks, signals = make_graph(random)
-    out, counters = await run(blocks, pushes(random, sensors, 200), signals)
+    out, counters = clock.run(run(blocks, pushes(random, sensors, 200), signals))
     seconds = out["t"] / 1e9
 
     for name, signal in signals.items():
@@ -247,6 +245,6 @@ async def test_every_output_is_right_or_missing_and_every_loss_is_counted(seed, 
             values = [column for key, column in out.items() if key.startswith(f"{name}.")]
             assert min(np.isfinite(values).sum(axis=1)) > 5, f"{name} gives hardly anything"
 
-    again, _ = await run(blocks, pushes(random, sensors, 6), signals)
+    again, _ = clock.run(run(blocks, pushes(random, sensors, 6), signals))
     for name in out:
         np.testing.assert_array_equal(again[name], out[name], err_msg=name)

@@ -28,15 +28,16 @@ from fault_support import (
     stop,
     workers,
 )
+from slopeline import Source
 from slopeline.config import load
 from slopeline.errors import ConfigError
 from slopeline.frame import Frame, Gap, Stream
-from slopeline.runtime.join import Join
 from slopeline.runtime.layout import InputPlan, lay_out
 from slopeline.runtime.shedding import AgeLimit
+from slopeline.sync.join import Join
 from slopeline.transport.backlog import Backlog, Policy
 from slopeline.transport.outbox import Outbox
-from support import free_endpoint, read_output, read_until
+from support import free_endpoint, read_output, read_until, run_whole
 
 SMALL_BUFFERS = {"rcvhwm": 10, "rcvbuf": 4096}
 
@@ -58,6 +59,14 @@ def test_a_full_queue_keeps_an_unbroken_run_of_the_newest():
     assert sum(lost) == 3 * (100 - len(kept))
     assert len(lost) < 20
     assert room.is_set()
+
+
+def test_a_queue_drops_what_has_waited_for_longer_than_max_wait(clock):
+    queue, _, lost = backlog(lossless=False, max_wait=0.5)
+    for n, wait in enumerate([0.499, 0.002, 0]):
+        queue.put(n, 100, 3)
+        clock.advance(wait)
+    assert (lost, queue.take()) == ([6], 2)
 
 
 async def test_a_reader_that_comes_after_the_feed_fell_silent_gets_nothing_old(ipc):
@@ -176,6 +185,41 @@ def test_stalled_readers_delay_nobody_and_resume_with_fresh_samples(running, tmp
     assert counters["log"]["lost"] > 0
 
 
+class Buffered(Source):
+    """A 1 kHz ramp whose samples pile up while nobody reads. It loses sample `lacks`."""
+
+    class Settings(Source.Settings):
+        lacks: int
+
+    async def run(self):
+        began, done = asyncio.get_running_loop().time(), 0
+        while done < 2000:
+            due = min(round((asyncio.get_running_loop().time() - began) * 1000), 2000)
+            n = np.arange(done, done := min(due, done + 50))
+            n = n[n != self.settings.lacks]
+            self.deliver(["x"], n[:, None] / 1000, n * MS)
+            await asyncio.sleep(0 if done < due else 0.01)
+
+
+@pytest.mark.parametrize("lacks", [-1, 1490])
+@pytest.mark.parametrize("hold_up", [0.2, 1.3])
+def test_only_a_hold_up_beyond_max_wait_drops_samples(hold_up, lacks, clock):
+    """A loss of the sensor's own cuts the first fresh batch after the hold-up into two frames."""
+    blocks = {
+        "feed": {"type": f"{__name__}:Buffered", "rate": 1000, "lacks": lacks},
+        "velocity": VELOCITY | {"input": "feed"},
+    }
+
+    async def held_up():
+        asyncio.get_running_loop().call_later(0.305, clock.advance, hold_up)
+        return await run_whole(blocks)
+
+    out, stats = clock.run(held_up())
+    lost = assert_gaps_not_spikes(out["t"], out["velocity.x"])
+    assert lost == stats["lost"] == 2000 - len(out["t"])
+    assert (lost > 1000) if hold_up > 0.5 else lost == (lacks > 0)
+
+
 @pytest.mark.parametrize("source_process", ["sensor", "main"])
 def test_a_process_that_was_held_up_skips_to_the_present(source_process, running, ipc, tmp_path):
     """The backlog is in an edge, or else in the source's own socket."""
@@ -200,10 +244,15 @@ def test_a_process_that_was_held_up_skips_to_the_present(source_process, running
             feeder.send(ramp_sample(n))
             if n == 300:
                 give_order(tmp_path / "order", "time.sleep(1.3)")
-        samples = receive_until(out, lambda sample: sample["t_ns"] == 2199 * MS)
+        samples = [receive(out)]
+        while samples[-1]["t_ns"] < n * MS:  # a busy machine may drop the latest too
+            if out.poll(200):
+                samples.append(receive(out))
+            else:
+                feeder.send(ramp_sample(n := n + 1))
         stop(run)
     lost = assert_gaps_not_spikes(column(samples, "t_ns"), column(samples, "velocity.x"))
-    assert lost == run.stats()["lost"] == 2200 - len(samples)
+    assert lost == run.stats()["lost"] == n + 1 - len(samples)
     assert lost > 500
 
 
@@ -215,12 +264,12 @@ def test_a_join_keeps_no_stale_backlog_for_a_frozen_branch(running, ipc):
         peer(zmq.SUB, connect=ipc("status")) as status,
         running(blocks, {"status": ipc("status")}) as run,
     ):
-        receive_until_now(reader)
+        samples = receive_until_now(reader)[-1:]
         frozen_at = time.monotonic_ns()
         os.kill(pid := workers(run)["slow"], signal.SIGSTOP)
         await_status(status, lambda s: s["processes"]["slow"] == "unresponsive")
         os.kill(pid, signal.SIGCONT)
-        samples = receive_until_now(reader)
+        samples += receive_until_now(reader)
         stop(run)
     t = column(samples, "t_ns")
     assert assert_gaps_not_spikes(t, column(samples, "velocity.x")) > 300

@@ -5,7 +5,7 @@ import asyncio
 import numpy as np
 import pytest
 
-from slopeline import ConfigError, Pipeline, SlopelineError
+from slopeline import Block, ConfigError, Pipeline, SlopelineError
 from support import gather, read_output, run_pushed
 
 IN = {"type": "push_source", "rate": 10}
@@ -117,3 +117,25 @@ async def test_a_fast_source_is_held_back_for_a_slow_one_in_a_join():
             lead = max(lead, counters["fast"]["samples"] - counters["slow"]["samples"])
     assert rows == 200_000
     assert lead < 100_000
+
+
+def test_a_warning_is_repeated_after_ten_seconds_with_its_count(clock, caplog):
+    block = Block("b", Block.Settings())
+    for wait in 0, 9.9, 0.2, 9.9:
+        clock.advance(wait)
+        block.report("slips", "it slipped.")
+    assert caplog.messages == ["b: it slipped.", "b: it slipped. (3 so far)"]
+
+
+def test_a_paced_source_gives_each_sample_at_its_time_and_makes_up_for_a_delay(clock):
+    async def moments():
+        blocks, seen = {"arm": {"type": "simulator", "rate": 100, "duration": 1}}, []
+        asyncio.get_running_loop().call_later(0.505, clock.advance, 0.1)
+        async with Pipeline({"blocks": blocks}) as pipeline:
+            async for frame in pipeline:
+                seen += [clock.ns] * len(frame)
+        return np.subtract(seen, seen[0]) / 1e9
+
+    due = np.arange(100) / 100
+    due[51:61] = 0.605
+    np.testing.assert_allclose(clock.run(moments()), due, atol=1e-6)

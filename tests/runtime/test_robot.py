@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from fault_support import column
 from slopeline import Pipeline
 from slopeline_blocks.sources.simulator import Arm
 from support import (
@@ -82,6 +83,8 @@ def test_the_example_feeder_started_before_or_after(feeder_first):
         read_until(process.stdout if feeder_first else process.stderr, feed)
         with second:
             samples = [receive() for _ in range(100)][50:]
+            while np.isnan(column(samples, "velocity.shoulder")).any():  # after a stalled feeder
+                samples = [*samples[1:], receive()]
     t = np.array([sample["t"] for sample in samples])
     velocity = [sample["velocity.shoulder"] for sample in samples]
     np.testing.assert_allclose(velocity, 0.4 * np.pi * np.cos(0.4 * np.pi * t), atol=0.05)

@@ -46,5 +46,7 @@ def test_priority_holds_for_every_thread_of_that_process_alone():
 
 @pytest.mark.parametrize("process", ["main", "sensor"])
 def test_a_core_that_is_not_there_is_named(process):
-    done = cli(*robot(f"--set=processes={ {process: {'cpus': [8000]}} }"), status=2)
+    done = cli(
+        *robot(f"--set=processes={ {process: {'cpus': [8000]}} }"), status=2, own_process=True
+    )
     assert f"{process}.cpus" in done.stderr

@@ -1,16 +1,19 @@
 """A silent feed is reported, and its last value is never sent again."""
 
+import asyncio
 import json
 import os
 import pty
+import re
+from itertools import pairwise
 
 import pytest
 import zmq
 
 from fault_support import MS, await_status, peer, ramp_sample, receive, stop
+from slopeline import Pipeline, Source
 from slopeline.config import load
 from slopeline.errors import ConfigError
-from slopeline.runtime.health import Health, Pulse
 from support import ROOT, read_until
 
 
@@ -56,31 +59,56 @@ def test_the_live_table_says_stale(running, ipc):
         assert run.wait() == 0
 
 
+class Sensor(Source):
+    """Gives a sample every `every` seconds, stamped `step` seconds apart, and then falls silent."""
+
+    class Settings(Source.Settings):
+        step: float
+        every: float = 0
+        rows: int = 10
+        live: bool = True
+        time_unit: str | None = None
+
+    def setup(self):
+        self.live = self.settings.live
+
+    async def run(self):
+        for n in range(self.settings.rows):
+            self.deliver(["x"], [n], round(n * self.settings.step * 1e9))
+            await asyncio.sleep(self.settings.every)
+        await asyncio.Event().wait()
+
+
+async def states_at(moments, **settings):
+    blocks, states = {"arm": {"type": f"{__name__}:Sensor", **settings}}, []
+    async with Pipeline({"blocks": blocks}, outputs=[]) as pipeline:
+        for earlier, moment in pairwise([0, *moments]):
+            await asyncio.sleep(moment - earlier)
+            states.append(pipeline.stats["feeds"]["arm"]["state"])
+    return states
+
+
 @pytest.mark.parametrize(
-    ("source", "step", "seconds"),
+    ("source", "seconds"),
     [
-        ({}, 1e6, 1),
-        ({}, 2e9, 10),
-        ({"rate": 0.1}, 0, 50),
-        ({"timeout": 3}, 2e9, 3),
-        ({"realtime": False}, 1e6, None),
+        ({"step": 0.001}, 1),
+        ({"step": 2}, 10),
+        ({"step": 10, "rate": 0.1, "rows": 1}, 50),
+        ({"step": 2, "timeout": 3}, 3),
     ],
 )
-def test_the_default_timeout_suits_the_feed(source, step, seconds):
-    health = Health(load({"blocks": {"arm": {"type": "simulator", **source}}}))
-    states = []
-    for _ in range(60):
-        health.update({"arm": Pulse(1, step, False)}, {}, 1.0)
-        states.append(health.summary([])["feeds"]["arm"])
-    assert states.count("live") == (60 if seconds is None else seconds + 1)
+def test_the_default_timeout_suits_the_feed(source, seconds, clock):
+    assert clock.run(states_at([seconds, seconds + 0.15], **source)) == ["live", "stale"]
 
 
-@pytest.mark.parametrize(("step", "units"), [(1e6, []), (5e7, []), (1e9, ["ms"]), (1e12, ["us"])])
-def test_stamps_in_a_smaller_unit_than_seconds_are_noticed_once(step, units, caplog):
-    health = Health(load({"blocks": {"arm": {"type": "stdin_source"}}}))
-    for samples in range(0, 5000, 50):  # at 1 kHz
-        health.update({"arm": Pulse(samples, step, False)}, {}, 0.05)
-    assert [message.partition("`time_unit: ")[2][:2] for message in caplog.messages] == units
+def test_a_source_that_can_wait_is_never_stale(clock):
+    assert clock.run(states_at([60], step=0.001, live=False)) == ["live"]
+
+
+@pytest.mark.parametrize(("speed", "units"), [(1, []), (50, []), (1e3, ["ms"]), (1e6, ["us"])])
+def test_stamps_in_a_smaller_unit_than_seconds_are_noticed_once(speed, units, caplog, clock):
+    clock.run(states_at([5], step=speed / 100, every=0.01, rows=600))
+    assert re.findall(r"`time_unit: (\w+)`", caplog.text) == units
 
 
 def test_the_status_socket_is_guarded_like_any_other():

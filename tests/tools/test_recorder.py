@@ -85,7 +85,8 @@ async def test_a_stalled_disk_holds_nothing_up_and_loses_nothing(tmp_path):
     os.mkfifo("disk")
     disk = os.open("disk", os.O_RDONLY | os.O_NONBLOCK)
     config = printing(tmp_path, SIMULATOR | {"rate": 10_000})
-    with started("run", config, "--record", "disk") as run, open(disk, "rb") as stalled:
+    flags = "--record", "disk", "--stats", "stats.json"
+    with started("run", config, *flags) as run, open(disk, "rb") as stalled:
         assert all(run.stdout.readline() for _ in range(12_000))  # far more than a pipe holds
         run.send_signal(signal.SIGINT)
         os.set_blocking(disk, True)
@@ -93,7 +94,9 @@ async def test_a_stalled_disk_holds_nothing_up_and_loses_nothing(tmp_path):
             rows = 11_999 + len(run.stdout.readlines())
             assert run.wait() == copy.wait() == 0
     assert os.path.getsize("run.mcap") > 2 * 65536
-    assert len((await read_all("run.mcap"))[0]["t"]) == rows
+    counters = json.loads(Path("stats.json").read_text())["blocks"]
+    rows += counters["out"]["lost"]  # a stop waits only briefly for this test to read them
+    assert len((await read_all("run.mcap"))[0]["t"]) == counters["in"]["samples"] == rows
 
 
 async def test_a_full_disk_is_a_clear_error_and_the_rest_can_be_replayed(tmp_path):

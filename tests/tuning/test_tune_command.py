@@ -1,37 +1,16 @@
 import io
 import re
-import subprocess
-import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from slopeline.cli import _run
 from slopeline.formats.kernel_file import read_kernel_file
 from slopeline.tuning import Timing, tune
-from support import started
+from support import cli, started
 
 T = np.arange(2000) / 100
 VELOCITY = {"slow": 4 * np.cos(4 * T), "fast": 20 * np.cos(20 * T)}
-
-
-def pipeline(*arguments):
-    command = [Path(sys.executable).with_name("pipeline"), *map(str, arguments)]
-    return subprocess.run(command, capture_output=True, text=True, check=False)
-
-
-@pytest.fixture
-def refusal(monkeypatch, capsys):
-    """Run the command in this process, which saves its start-up. It must exit with status 2."""
-
-    def run(*arguments):
-        monkeypatch.setattr(sys, "argv", ["pipeline", *map(str, arguments)])
-        assert _run() == 2
-        return capsys.readouterr().err
-
-    return run
 
 
 @pytest.fixture(scope="module")
@@ -46,16 +25,14 @@ def recording(tmp_path_factory):
 @pytest.fixture(scope="module")
 def tuned(recording):
     kernel = recording.with_name("arm.yaml")
-    result = pipeline("tune", recording, "--lag", 2, "-o", kernel)
-    assert result.returncode == 0, result.stderr
-    return kernel, result
+    return kernel, cli("tune", recording, "--lag", 2, "-o", kernel)
 
 
 def test_diff_gives_the_error_that_tune_predicted(recording, tuned):
     kernel, result = tuned
     predicted = re.findall(r"(?m)^expected error +(\S+)", result.stdout)
     flags = ("--columns", "slow,fast", "--kernel", kernel, "--boundary", "missing")
-    rows = np.genfromtxt(io.StringIO(pipeline("diff", recording, *flags).stdout), delimiter=",")[1:]
+    rows = np.genfromtxt(io.StringIO(cli("diff", recording, *flags).stdout), delimiter=",")[1:]
     for estimate, truth, expected in zip(rows.T[1:], VELOCITY.values(), predicted, strict=True):
         measured = np.sqrt(np.nanmean((estimate - truth) ** 2))
         assert measured == pytest.approx(float(expected), rel=0.25)
@@ -83,8 +60,7 @@ def test_another_rate_is_an_error(tuned, tmp_path):
     np.savetxt(
         tmp_path / "x.csv", np.column_stack([T / 2, T]), "%f", ",", header="t,x", comments=""
     )
-    result = pipeline("diff", tmp_path / "x.csv", "--kernel", tuned[0])
-    assert result.returncode != 0
+    result = cli("diff", tmp_path / "x.csv", "--kernel", tuned[0], status=2)
     assert "tuned at 100 Hz" in result.stderr
 
 
@@ -96,10 +72,10 @@ def test_another_rate_is_an_error(tuned, tmp_path):
         (["-o", "{recording}"], "is the input"),
     ],
 )
-def test_a_wrong_call_is_explained(refusal, recording, flags, message):
+def test_a_wrong_call_is_explained(recording, flags, message):
     before = recording.read_bytes()
     flags = [flag.format(recording=recording) for flag in flags]
-    assert message in refusal("tune", recording, *flags)
+    assert message in cli("tune", recording, *flags, status=2).stderr
     assert recording.read_bytes() == before
 
 

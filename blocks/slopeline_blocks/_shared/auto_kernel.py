@@ -5,41 +5,37 @@ from dataclasses import replace
 from pathlib import Path
 
 from slopeline.block import Block
+from slopeline.engine import AdaptiveFir
 from slopeline.errors import SettingError, log
-from slopeline.filters.refits import Refits, Tuned
-from slopeline.filters.self_tuning import SelfTuningStage
 from slopeline.kernels.loop_settings import LoopSettings, LoopTooFast
 from slopeline.tuning.online import Past, Refit, as_integers
+from slopeline.tuning.refits import Refits, Tuned
 from slopeline.tuning.refitter import Refitter
 
 
 class AutoKernel:
+    """All the self-tuning filters of one block. They share a process for their fits."""
+
     def __init__(
-        self,
-        block: Block,
-        order: int,
-        loop: LoopSettings,
-        too_fast: Callable[[LoopTooFast, str], None],
+        self, block: Block, order: int, too_fast: Callable[[LoopTooFast, str], None]
     ) -> None:
         self.live = False
-        self._block, self._order, self._loop, self._too_fast = block, order, loop, too_fast
-        self._tuned: dict[str, tuple[Tuned, Refits]] = {}
+        self._block, self._order, self._too_fast = block, order, too_fast
+        self._schedules: list[Refits] = []
         self._refitter: Refitter | None = None
 
-    def new_stage(self) -> SelfTuningStage:
-        return SelfTuningStage(self.new_refits(), self._block.settings.max_missing)
+    def new_filter(self, loop: LoopSettings) -> AdaptiveFir:
+        in_use = {own for _, own in self._tuned().values()}
+        self._schedules = [each for each in self._schedules if each in in_use or not each.running()]
+        self._schedules.append(refits := self.new_refits(loop))
+        return AdaptiveFir(refits, self._block.settings.max_missing)
 
-    def new_refits(self) -> Refits:
-        def tell(channel: str, tuned: Tuned) -> None:
-            self._tuned[channel] = tuned, refits
-
-        report = self._block.report
-        refits = Refits(self._order, report, self._loop, self._begin, tell, too_fast=self._too_fast)
-        return refits
+    def new_refits(self, loop: LoopSettings) -> Refits:
+        return Refits(self._order, self._block.report, loop, self._begin, too_fast=self._too_fast)
 
     def bandwidths(self) -> dict[str, float]:
         """Return each channel's, in Hz."""
-        return {name: tuned.bandwidth * own.rate for name, (tuned, own) in self._tuned.items()}
+        return {name: tuned.bandwidth * own.rate for name, (tuned, own) in self._tuned().items()}
 
     def open(self) -> None:
         if (path := self._block.settings.save) and not path.parent.is_dir():
@@ -49,21 +45,25 @@ class AutoKernel:
     def close(self) -> None:
         if self._refitter:
             self._refitter.release()
-        if self._block.settings.save and self._tuned:
+        if self._block.settings.save and self._tuned():
             self._save(self._block.settings.save)
+
+    def _tuned(self) -> dict[str, tuple[Tuned, Refits]]:
+        """Return each channel's kernel, from the latest filter that has had the channel."""
+        return {name: (k, own) for own in self._schedules for name, k in own.running().items()}
 
     def _begin(self, past: Past, seconds: float) -> Callable[[], Refit | None]:
         assert self._refitter
         return self._refitter.begin(self.live, self._block.report, past, seconds)
 
     def _save(self, path: Path) -> None:
-        """A file has one rate and one length. Any other channel gets the widest kernel."""
+        """Write the kernels at one rate and one length. Any other channel gets the widest."""
         from slopeline.formats.kernel_file import KernelFile, write_kernel_file
 
         bandwidths = self.bandwidths()
         widest = max(bandwidths, key=bandwidths.__getitem__)
-        rate, kernels = float(f"{self._tuned[widest][1].measured_rate():.9g}"), {}
-        for channel, (tuned, own) in self._tuned.items():
+        rate, kernels = float(f"{self._tuned()[widest][1].measured_rate():.9g}"), {}
+        for channel, (tuned, own) in self._tuned().items():
             if abs(own.measured_rate() / rate - 1) > 0.01:
                 log.warning("%s: %r has another rate, and is not saved.", self._block.name, channel)
             elif tuned.kernel.denominator.bit_count() == 1:

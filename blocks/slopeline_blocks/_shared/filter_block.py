@@ -1,36 +1,57 @@
-"""The base of blocks that keep state from one sample of a channel to the next."""
+"""The base of the standard blocks that turn one stream into another."""
 
-from typing import Self
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any, Self
 
 from slopeline.block import Block, Output
-from slopeline.filters.by_part import ByPart, Names
+from slopeline.block.standard import Standard
+from slopeline.engine import Operation
+from slopeline.errors import SettingError, suggest
 from slopeline.frame import Frame, Stream, after_loss
+from slopeline.kernels import Kernel
+from slopeline.sync.by_part import ByPart
+
+IDENTITY = Kernel((1,), 1)
 
 
-class FilterBlock(Block):
-    """Write `filter` and `flush` for channels that were sampled together.
+class FilterBlock(Block, Standard):
+    """Feeds its `operation`, which `adopt` prepares for each new stream.
 
-    After a join, a copy of the block runs for each part of the stream.
+    A block with no operation writes `filter` and `flush` instead. Either sees only channels that
+    were sampled together: after a join, a copy of the block runs for each part of the stream.
     """
 
-    takes_late_channels = True
-    splits_parts = True  # so the runtime may trust the parts of its output
-    keeps_parts = True
+    takes_late_channels = splits_parts = keeps_parts = True
+    operation: Operation | None = None
+    stream = Stream(())
     is_copy = False
+    _checked = False  # whether the names in its settings have been found in a complete stream
     _parts: ByPart | None = None
 
+    def adopt(self, old: Stream, new: Stream) -> None:
+        """Carry the state over to another stream. At first, `old` has no channels."""
+
+    def follow(self, frame: Frame) -> None:
+        """Adopt the frame's stream if it is new. Call this first in `filter`."""
+        if frame.stream is not self.stream:
+            if frame.stream != self.stream:
+                self.adopt(self.stream, frame.stream)
+            self.stream = frame.stream
+            self._checked |= not frame.stream.incomplete
+
     def filter(self, frame: Frame) -> Output:
-        raise NotImplementedError
+        self.follow(frame)
+        assert self.operation
+        frames = self.operation.feed(frame)
+        return frames[0] if len(frames) == 1 else frames
 
     def flush(self) -> Output:
-        return None
-
-    def outputs(self, channels: Names, of_part: bool) -> Names:
-        """The names of its results for these channels. With none, it has no use for them."""
-        return channels
+        return self.operation.flush() if self.operation else None
 
     def can_split(self, stream: Stream) -> bool:
-        """Whether copies can do its work on these parts. Raise SettingError if nothing can."""
+        """Tell whether copies should do its work on these parts, and check its names in them."""
+        self.require("columns", getattr(self.settings, "columns", None) or (), stream)
+        self._checked |= not stream.incomplete
         return True
 
     def share_with(self, copy: Self) -> None:
@@ -50,11 +71,37 @@ class FilterBlock(Block):
     def finish(self) -> Output:
         return self._parts.flush() if self._parts else self.flush()
 
+    def sole_operation(self) -> Operation | None:
+        kind = type(self)  # a subclass may do more with each frame
+        is_plain = kind.process is FilterBlock.process and kind.filter is FilterBlock.filter
+        return self.operation if is_plain and not self._parts else None
+
+    def require(self, key: str, names: Collection[str], new: Stream) -> None:
+        """Refuse a name that the first complete stream lacks. It may vanish later."""
+        for name in () if self._checked or self.is_copy or new.incomplete else names:
+            if name not in new.channels:
+                raise SettingError(
+                    key, f"the input has no channel {name!r}. {suggest(name, new.channels)}"
+                )
+
+    def chosen(self, names: Sequence[str] | None, new: Stream) -> list[int]:
+        """Return the columns that the setting `columns` names: all, if it is not set."""
+        self.require("columns", names or (), new)
+        wanted = set(names or new.channels)
+        return [column for column, name in enumerate(new.channels) if name in wanted]
+
     def _copy(self) -> "FilterBlock":
         copy = type(self)(self.name, self.settings)
         copy.is_copy, copy.counters, copy._warned = True, self.counters, self._warned
         self.share_with(copy)
         return copy
+
+
+def value_for(key: str, setting: Mapping[str, Any], channel: str) -> Any:
+    """Return a channel's value of a setting that is a map."""
+    if channel not in setting:
+        raise SettingError(key, f"has no value for the channel {channel!r}. Add one.")
+    return setting[channel]
 
 
 def _listed(output: Output) -> list[Frame]:

@@ -2,12 +2,9 @@
 
 from pydantic import Field
 
-from slopeline.block import Block, Output
+from slopeline.block import Block
 from slopeline.block.settings import Resolution, Seconds
-from slopeline.filters.options import Arithmetic, Boundary, Irregular, Options
-from slopeline.filters.stage import Filtering, Stage, Steady
-from slopeline.frame import Frame, Stream
-from slopeline.kernels import Kernel
+from slopeline.kernels.options import Arithmetic, Boundary, Irregular, Options
 from slopeline_blocks._shared.filter_block import FilterBlock
 
 
@@ -35,7 +32,6 @@ class KernelBlock(FilterBlock):
 
     settings: Settings
     retunable = True
-    _stage: Filtering
 
     @property
     def options(self) -> Options:
@@ -43,20 +39,3 @@ class KernelBlock(FilterBlock):
         return Options(
             s.arithmetic, s.boundary, s.irregular, s.max_gap, s.resolution, s.max_missing
         )
-
-    def use(self, kernel: Kernel) -> None:
-        self.kernel, self._stage = kernel, Stage(kernel, self.options, self.report)
-
-    def process(self, frame: Frame) -> Output:
-        out = self._stage.shortcut(frame)
-        return super().process(frame) if out is None else out
-
-    def steady(self, stream: Stream) -> Steady | None:
-        """For the runtime's short way."""
-        return self._stage.steady(stream)
-
-    def filter(self, frame: Frame) -> list[Frame]:
-        return self._stage.feed(frame)
-
-    def flush(self) -> list[Frame]:
-        return self._stage.flush()

@@ -6,7 +6,7 @@ from typing import Any, Literal
 from pydantic import Field
 
 from slopeline import core
-from slopeline.core.plans import Template
+from slopeline.core.twin import Template
 from slopeline.errors import Malformed, suggest
 from slopeline.formats.messages import MAX_MESSAGE, flat, frames
 from slopeline.formats.messages.template import template_of
@@ -33,7 +33,9 @@ class MessageSource(FieldSource):
 
     def setup(self) -> None:
         super().setup()
-        self._feed = Feed(self, self._samples, self.rate, self.settings.max_gap)
+        self._feed = Feed(
+            self._adapter, self.report, self._samples, self.rate, self.settings.max_gap
+        )
         self._template: Template | None = None
         self._is_numbered = False  # whether the template has a `seq`
         self._unusual = 0
@@ -49,7 +51,7 @@ class MessageSource(FieldSource):
         ):
             if self._is_numbered:
                 self._feed.seq.due = seq + len(payloads)
-            self._entrance.take(self._samples.channels, *samples)
+            self._adapter.take(self._samples.channels, *samples)
             return
         for payload in payloads:
             self.take_message(payload)
@@ -84,22 +86,22 @@ class MessageSource(FieldSource):
         super().finish()
 
     def knows_times(self) -> bool:
-        """False while only the way in which samples arrive tells when they were taken."""
+        """Tell whether anything but their arrival shows when the samples were taken."""
         return bool(self._feed.stamped or self.rate or self._frames.next_seq is not None)
 
     def skip(self, why: str) -> None:
         self._feed.deliver()
-        hidden = self._entrance.count_unreadable(why) or (self.rate and not self._feed.stamped)
+        hidden = self._adapter.count_unreadable(why) or (self.rate and not self._feed.stamped)
         if hidden and self._feed.seq.due is None and self._frames_until is None:
             self._feed.interrupt()  # it may have been a sample, and nothing else would show that
 
     def break_off(self) -> None:
-        """The feed was cut here: what comes next does not follow on."""
+        """Mark a gap here, as the feed was cut."""
         self._feed.interrupt()
         self._frames.interrupted = self._frames_until is not None
 
     def overflow(self, messages: int) -> None:
-        """A queue in front of this source was full, and dropped some messages here."""
+        """Count messages that a full queue in front of this source has dropped, and mark a gap."""
         self.break_off()
         self.report("overflows", OVERFLOW, messages)
 
@@ -136,9 +138,9 @@ class MessageSource(FieldSource):
         if judged:
             if frame.gap:
                 self.interrupt()
-            self._entrance.take(
+            self._adapter.take(
                 frame.channels, frame.t, frame.values if stream.scale else frame.data
             )
         else:
             follows = stream.step and (before is None or frame.t.item(0) > before)
-            self._entrance.pass_on(frame if follows else after_loss(frame))
+            self._adapter.pass_on(frame if follows else after_loss(frame))

@@ -1,6 +1,5 @@
 """The base of sources that have their samples in advance, and can give them at their own times."""
 
-import time
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import ExitStack
 from typing import Any
@@ -12,6 +11,7 @@ from pydantic import Field
 from slopeline.block import Source
 from slopeline.formats import urls
 from slopeline.frame import SECOND, Frame, Ints
+from slopeline.ingest import timebase
 from slopeline.transport.metronome import Metronome
 
 _MAX_ROWS = 1 << 14  # that one batch may turn into
@@ -51,7 +51,7 @@ class PacedSource(Source):
         await self._in_time(t, lambda rows: self.deliver(channels, values[rows], t[rows]))
 
     async def play_frame(self, frame: Frame, give: Callable[[Frame], None]) -> None:
-        """For rows that have been through a clock already."""
+        """Emit rows that have been through a clock already, each when it is due."""
         await self._in_time(frame.t, lambda rows: give(frame[rows]))
 
     async def _in_time(self, t: Ints, give: Callable[[slice], None]) -> None:
@@ -71,21 +71,21 @@ class PacedSource(Source):
         while start < len(t):
             await self._metronome.until(due.item(start))
             # After a delay, everything that is due goes at once, so the pace never drifts.
-            stop = max(int(due.searchsorted(time.monotonic_ns(), "right")), start + 1)
+            stop = max(int(due.searchsorted(timebase.monotonic_ns(), "right")), start + 1)
             yield slice(start, start := stop)
 
     def batches(self, t: Ints) -> list[slice]:
-        """So few rows at a time that resampling them neither fills the memory nor delays Ctrl-C."""
+        """Cut rows so small that resampling them neither fills the memory nor delays Ctrl-C."""
         size = len(t)
-        if self._entrance.readers.fastest_rate and size > 1:
-            growth = np.median(np.diff(t)) / SECOND * self._entrance.readers.fastest_rate
+        if self._adapter.readers.fastest_rate and size > 1:
+            growth = np.median(np.diff(t)) / SECOND * self._adapter.readers.fastest_rate
             size = max(int(_MAX_ROWS / max(growth, 1)), 1)
         return [slice(start, start + size) for start in range(0, len(t), size)]
 
     def _schedule(self, t: Ints) -> Ints:
-        """When each sample is due. Time that runs backward takes no time."""
+        """Return when each sample is due. Time that runs backward takes no time."""
         if self._offset is None:
-            self._offset, self._latest = time.monotonic_ns(), t.item(0)
+            self._offset, self._latest = timebase.monotonic_ns(), t.item(0)
         due: Ints = self._offset + np.maximum(np.diff(t, prepend=self._latest), 0).cumsum()
         self._offset, self._latest = due.item(-1), t.item(-1)
         return due

@@ -11,7 +11,7 @@ _TELLING_NAMES = {1: r"gyr|velocity", 2: r"acc|(^|\.)a[xyz]?$"}
 def find_pair(
     channels: tuple[str, ...], position: str | None, sensor: str | None, measures: int | None
 ) -> tuple[list[int], int]:
-    """The columns of both, and which derivative the second sensor measures."""
+    """Return the columns of both, and which derivative the second sensor measures."""
     if sensor and measures:
         second = _column(STATES[measures], sensor, channels)
     else:
@@ -25,7 +25,7 @@ def find_pair(
 
 
 def _column(key: str, name: str, channels: tuple[str, ...]) -> int:
-    """After a join, a channel's name need not have its input's in front."""
+    """Find a channel. After a join, its name need not have its input's in front."""
     if name in channels:
         return channels.index(name)
     found = [each for each in channels if each.endswith(f".{name}")]
@@ -37,7 +37,7 @@ def _column(key: str, name: str, channels: tuple[str, ...]) -> int:
 
 
 def _second_sensor(channels: tuple[str, ...]) -> tuple[int, int]:
-    """What it measures, and its column, if just one channel's name says so."""
+    """Return what it measures, and its column, if just one channel's name says so."""
     found = [
         (measures, column)
         for measures, pattern in _TELLING_NAMES.items()

@@ -11,9 +11,9 @@ from slopeline.formats.tables import Chunk, Reader, Request, open_table
 from slopeline.frame import SECOND, Frame
 from slopeline.ingest.seq import SeqCounter
 from slopeline.ingest.units import LIMIT, on_grid
+from slopeline.sync.signal_merger import SignalMerger
 from slopeline.transport.side_thread import SideThread
 from slopeline_blocks._shared.paced_source import PacedSource
-from slopeline_blocks._shared.signal_merger import SignalMerger
 
 
 class TableSource(PacedSource):
@@ -49,7 +49,7 @@ class TableSource(PacedSource):
             self.share_read = table.progress
             if chunk.signal is not None:
                 self._merger = self._merger or SignalMerger(
-                    table.names, table.signals, self._entrance, self.report
+                    table.names, table.signals, self._adapter, self.report
                 )
                 self._merger.put(chunk)
             elif self._merger:

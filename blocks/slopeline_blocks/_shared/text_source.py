@@ -12,7 +12,7 @@ from slopeline.formats.messages.line_groups import LineGroups
 from slopeline.formats.messages.lines import MAX_LINE, Line, LineReader, Series
 from slopeline.formats.messages.series import SeriesDecoder
 from slopeline.ingest.arrival import arrival_ns
-from slopeline_blocks._shared.live_signals import LiveSignals
+from slopeline.sync.live_signals import LiveSignals
 from slopeline_blocks._shared.message_source import MessageSource
 
 _MSGPACK_MAPS = {bytes([first]) for first in (*range(0x80, 0x90), 0xDE, 0xDF)}

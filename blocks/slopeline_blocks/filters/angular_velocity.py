@@ -6,18 +6,18 @@ from pydantic import Field
 
 from slopeline.block import Block
 from slopeline.block.settings import Names
+from slopeline.engine import Fir
 from slopeline.errors import SettingError
-from slopeline.filters.options import Boundary, Options
-from slopeline.filters.quaternions import find_columns, in_wxyz_order, rotations
-from slopeline.filters.stage import Stage
 from slopeline.frame import Floats, Frame, Stream
 from slopeline.kernels import Family, Mode, design
-from slopeline_blocks._shared.channel_block import ChannelBlock
+from slopeline.kernels.options import Boundary, Options
+from slopeline.kernels.quaternions import find_columns, in_wxyz_order, rotations
+from slopeline_blocks._shared.filter_block import FilterBlock
 
 _AXES = ("x", "y", "z")
 
 
-class AngularVelocity(ChannelBlock):
+class AngularVelocity(FilterBlock):
     """Angular velocity from an orientation quaternion, as the channels x, y and z in rad/s.
 
     It adds up the rotations from sample to sample, and differentiates that sum.
@@ -63,7 +63,7 @@ class AngularVelocity(ChannelBlock):
             1, length=s.length, degree=s.degree, mode=s.mode, lag=lag, family=s.family
         )
         options = Options("float", s.boundary, max_missing=s.max_missing)
-        self._stage = Stage(self.kernel, options, self.report)
+        self._stage = Fir(self.kernel, options, self.report)
         self._last: Floats = np.full((1, 4), np.nan)
         self._turned: Floats = np.zeros(3)  # radians about each axis so far
 
@@ -74,7 +74,7 @@ class AngularVelocity(ChannelBlock):
         self._angles = replace(new.floats, channels=_AXES, parts=())
 
     def can_split(self, stream: Stream) -> bool:
-        """Not if the four components come from different inputs."""
+        """Tell whether the four components come from one input."""
         self._find_names(stream)
         self._checked |= not stream.incomplete
         parts = ({stream.channels[column] for column in part.columns} for part in stream.parts)
@@ -111,7 +111,7 @@ class AngularVelocity(ChannelBlock):
         return self._stage.flush()
 
     def _quaternions(self, frame: Frame) -> Floats:
-        """Rows of w, x, y and z. One that is no rotation, as a lost tracker sends, is all NaN."""
+        """Return rows of w, x, y and z, with NaN for one that is no rotation."""
         if not self._columns:
             return np.full((len(frame), 4), np.nan)
         q = frame.values.take(self._columns, axis=1)

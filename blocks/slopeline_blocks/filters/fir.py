@@ -3,6 +3,7 @@ from math import factorial, lcm
 
 from pydantic import Field
 
+from slopeline import engine
 from slopeline.errors import SettingError
 from slopeline.kernels import SHORT, Kernel
 from slopeline_blocks._shared.kernel_block import KernelBlock
@@ -10,8 +11,6 @@ from slopeline_blocks._shared.kernel_block import KernelBlock
 
 class Fir(KernelBlock):
     """Your own taps: sum(taps[k] * x[n-k]) / denominator / step**order, for sample n - lag."""
-
-    short_way = "through"
 
     class Settings(KernelBlock.Settings):
         taps: tuple[int | float, ...] = Field(
@@ -44,11 +43,12 @@ class Fir(KernelBlock):
         denominator = lcm(*(tap.denominator for tap in taps))
         whole = tuple(int(tap * denominator) for tap in taps)
         degree = _degree(Kernel(whole, denominator, s.order, s.lag))
-        self.use(Kernel(whole, denominator, s.order, s.lag, degree))
+        self.kernel = Kernel(whole, denominator, s.order, s.lag, degree)
+        self.operation = engine.Fir(self.kernel, self.options, self.report)
 
 
 def _degree(kernel: Kernel) -> int | None:
-    """The degree up to which the taps are exact, which uneven stamps must then preserve."""
+    """Return the degree up to which the taps are exact, which uneven stamps must then preserve."""
     degree = -1
     for power in range(min(kernel.length, kernel.order + 4)):
         size = sum(abs(w * (kernel.lag - k) ** power) for k, w in enumerate(kernel.weights))

@@ -8,10 +8,10 @@ from pydantic import Field
 from slopeline.block import Block
 from slopeline.block.settings import Rate
 from slopeline.errors import SettingError
-from slopeline.filters.interpolation import DEGREE, interpolate, response
 from slopeline.frame import SECOND, Floats, Frame, Gap, Ints, Stream, after_loss, blank, by_name
+from slopeline.kernels.interpolation import DEGREE, interpolate, response
 from slopeline.kernels.transfer import Gains, Transfer
-from slopeline_blocks._shared.channel_block import ChannelBlock
+from slopeline_blocks._shared.filter_block import FilterBlock
 
 _REACH = 6  # steps of the slower rate, on each side
 _EVEN_REACH = 4  # is enough where the samples are even and nothing can alias
@@ -20,7 +20,7 @@ _MAX_RATIO = 10_000
 _MAX_TERMS = 1 << 18  # rows × window × channels at once, which bounds the working memory
 
 
-class Resample(ChannelBlock):
+class Resample(FilterBlock):
     """Puts samples on an even grid, without aliasing. Feeds resampled to one rate can be joined.
 
     Rows come 6 steps of the slower rate late, stamped with the time that they refer to.
@@ -48,8 +48,8 @@ class Resample(ChannelBlock):
                 "Resample in two steps.",
             )
 
-    def transfers(self, rate: float | None) -> dict[str, Transfer]:
-        """For `pipeline check`. An input without a rate is taken to come at this block's own."""
+    def transfers(self, rate: float | None, channel: str | None) -> dict[str, Transfer]:
+        """Return its response. An input without a rate is taken to come at this block's own."""
         given, step = SECOND / (rate or self.settings.rate), SECOND / self.settings.rate
         reach, cutoff = _window(given, rate is not None, step)
         delay = reach / SECOND
@@ -94,7 +94,7 @@ class Resample(ChannelBlock):
             yield from self._estimates(self._last_by(latest) + 1)
 
     def flush(self) -> Iterator[Frame]:
-        """The grid points too near the end of a run are missing."""
+        """Give the grid points too near the end of a run, which are missing."""
         if self._times:
             stop = self._last_by(self._times[-1].item(-1)) + 1
             self._times, self._rows = [], []
@@ -115,7 +115,7 @@ class Resample(ChannelBlock):
         self._times, self._rows = [t[keep:]], [x[keep:]]
 
     def _grid(self, stop: int, batch: int) -> Iterator[tuple[Ints, Floats]]:
-        """The grid's times up to point `stop`, as whole nanoseconds and the part left over."""
+        """Yield the grid's times up to point `stop`, as whole nanoseconds and fractions."""
         over, under = self._step.as_integer_ratio()
         while numbers := range(self._next, min(stop, self._next + batch)):
             whole, rest = zip(*[divmod(n * over + under // 2, under) for n in numbers], strict=True)
@@ -123,7 +123,7 @@ class Resample(ChannelBlock):
             yield np.array(whole), np.array([(r - under // 2) / under for r in rest])
 
     def _last_by(self, time: int) -> int:
-        """The number of the last grid point whose rounded time is not after `time`."""
+        """Return the number of the last grid point whose rounded time is not after `time`."""
         over, under = self._step.as_integer_ratio()
         return ((time + 1) * under - under // 2 - 1) // over
 
@@ -145,7 +145,7 @@ class Resample(ChannelBlock):
 
 
 def _window(given: float, uniform: bool, wanted: float) -> tuple[int, float]:
-    """The reach and the cutoff, from the nanoseconds in a step of the input and of the output."""
+    """Return the reach and the cutoff, from the input's and the output's periods in ns."""
     if uniform and given >= wanted:
         return round(_EVEN_REACH * given), 0.5 / given
     return round(_REACH * max(given, wanted)), min(0.5 / (given or wanted), _CUTOFF / wanted)

@@ -6,11 +6,12 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
+from slopeline import engine
 from slopeline.block import Block
 from slopeline.block.settings import Names
 from slopeline.errors import SettingError, suggest
-from slopeline.frame import Floats, Frame, Stream, refilled
-from slopeline_blocks._shared.channel_block import IDENTITY, ChannelBlock
+from slopeline.frame import Floats, Stream
+from slopeline_blocks._shared.filter_block import IDENTITY, FilterBlock
 
 Factor = Annotated[float, Field(ge=-1e30, le=1e30)]
 
@@ -24,10 +25,8 @@ _UNITS: dict[str, dict[str, float]] = {  # each in the first of its kind
 }
 
 
-class Scale(ChannelBlock):
+class Scale(FilterBlock):
     """Calibrates channels: gain * x + offset, and then a change of units."""
-
-    takes_late_channels = True
 
     class Settings(Block.Settings):
         gain: Factor | dict[str, Factor] = Field(
@@ -52,31 +51,22 @@ class Scale(ChannelBlock):
             if isinstance(given, dict) and s.columns and (left := given.keys() - set(s.columns)):
                 raise SettingError(key, f"{min(left)!r} is not in `columns`. Add it there.")
 
-    def adopt(self, old: Stream, new: Stream) -> None:
-        chosen = self.chosen(self.settings.columns, new)
-        self._gain = np.where(chosen, self._each("gain", 1, new) * self._conversion, 1)
-        self._offset = np.where(chosen, self._each("offset", 0, new) * self._conversion, 0)
-        self._output = new.floats
-        if new.scale and not self.settings.offset:  # the counts stay, and only their worth changes
-            self._output = replace(new, scale=tuple((new.scales * self._gain).tolist()))
+    def can_split(self, stream: Stream) -> bool:
+        return False  # as it has no state
 
-    def process(self, frame: Frame) -> Frame:
-        self.follow(frame)
-        if self._output.scale:
-            return refilled(frame, frame.data, self._output)
-        with np.errstate(over="ignore"):
-            data = frame.values * self._gain + self._offset
-        if (huge := np.isinf(data)).any():
-            data[huge] = np.nan
-            self.report(
-                "out_of_range", "a result too large for a float is missing.", huge.sum().item()
-            )
-        return refilled(frame, data, self._output)
+    def adopt(self, old: Stream, new: Stream) -> None:
+        chosen = np.isin(range(len(new.channels)), self.chosen(self.settings.columns, new))
+        gain = np.where(chosen, self._each("gain", 1, new) * self._conversion, 1)
+        offset = np.where(chosen, self._each("offset", 0, new) * self._conversion, 0)
+        if new.scale and not self.settings.offset:  # the counts stay, with other LSB weights
+            self.operation = engine.Relabel(replace(new, scale=tuple((new.scales * gain).tolist())))
+        else:
+            self.operation = engine.Scale(gain, offset, new.floats, self.report)
 
     def _each(self, key: str, default: float, stream: Stream) -> Floats:
         given = getattr(self.settings, key)
         if not isinstance(given, dict):
-            return np.full(len(stream.channels), given)
+            return np.full(len(stream.channels), float(given))
         self.require(key, list(given), stream)
         return np.array([given.get(name, default) for name in stream.channels], dtype=np.float64)
 

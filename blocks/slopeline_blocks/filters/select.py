@@ -1,16 +1,15 @@
 from pydantic import Field
 
+from slopeline import engine
 from slopeline.block import Block
 from slopeline.block.settings import Names
 from slopeline.errors import SettingError
-from slopeline.frame import Frame, Stream, rearranged
-from slopeline_blocks._shared.channel_block import IDENTITY, ChannelBlock
+from slopeline.frame import Stream
+from slopeline_blocks._shared.filter_block import IDENTITY, FilterBlock
 
 
-class Select(ChannelBlock):
+class Select(FilterBlock):
     """Keeps, orders and renames channels. One that vanishes from the input goes on as missing."""
-
-    takes_late_channels = True
 
     class Settings(Block.Settings):
         columns: Names | None = Field(
@@ -33,15 +32,19 @@ class Select(ChannelBlock):
             self._name_outputs()
         self.require("columns", self._kept, new)
         place = {name: i for i, name in enumerate(new.channels)}
-        self._columns = [place.get(name, -1) for name in self._kept]
-        self._output = new.picked(self._columns, self._names)
+        columns = [place.get(name, -1) for name in self._kept]
+        self._absent = "" if new.incomplete or -1 not in columns else self._kept[columns.index(-1)]
+        on_absent = self._report_absent if self._absent else None
+        self.operation = engine.Select(columns, new.picked(columns, self._names), on_absent)
 
-    def process(self, frame: Frame) -> Frame:
-        self.follow(frame)
-        if -1 in self._columns and not frame.stream.incomplete:
-            name = self._kept[self._columns.index(-1)]
-            self.report("absent", f"{name!r} has left the input, and is missing.", len(frame))
-        return rearranged(frame, self._columns, self._output)
+    def can_split(self, stream: Stream) -> bool:
+        return False  # as it has no state
+
+    def outputs(self, channels: tuple[str, ...], of_part: bool) -> tuple[str, ...]:
+        return tuple(self.settings.rename.get(name, name) for name in self._kept or channels)
+
+    def _report_absent(self, rows: int) -> None:
+        self.report("absent", f"{self._absent!r} has left the input, and is missing.", rows)
 
     def _name_outputs(self) -> None:
         rename = self.settings.rename

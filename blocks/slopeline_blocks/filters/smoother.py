@@ -1,30 +1,30 @@
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from pathlib import Path
-from types import MappingProxyType
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, WrapValidator
 
-from slopeline.block.upstream import Upstream
+from slopeline.block.settings import per_channel
+from slopeline.block.standard import Upstream
+from slopeline.engine import Fir, FirByRate, Operation, PerChannel
 from slopeline.errors import ConfigError, SettingError, log
-from slopeline.filters.band import BandStage
-from slopeline.filters.stage import Stage
-from slopeline.filters.tuned import TunedStages
-from slopeline.kernels import Family, Kernel, Mode, specify
+from slopeline.frame import Stream
+from slopeline.kernels import Family, Kernel, Mode, Recipe, specify
 from slopeline.kernels.in_loop import InLoop
 from slopeline.kernels.loop import Sensor
-from slopeline.kernels.loop_settings import LoopSettings, LoopTooFast
+from slopeline.kernels.loop_settings import UNSTATED, LoopSettings, LoopTooFast
+from slopeline_blocks._shared.filter_block import value_for
 from slopeline_blocks._shared.kernel_block import KernelBlock
 
 if TYPE_CHECKING:
     from slopeline_blocks._shared.auto_kernel import AutoKernel
 
 _DESIGN_KEYS = ("bandwidth", "notch", "length", "degree", "mode", "lag", "family", "zeros")
+_PER_CHANNEL = ("bandwidth", "crossover")
 
 
 def _as_list(given: Any) -> Any:
-    """One number, or numbers with commas between them as `--set` gives them, stand for a list."""
+    """Make a list of one number, or of numbers with commas between them as `--set` gives them."""
     if isinstance(given, str):
         return given.split(",")
     return given if isinstance(given, list | tuple) else [given]
@@ -43,16 +43,22 @@ def _as_given(given: Any, check: Callable[[Any], Any]) -> Any:
         return given
 
 
+Crossover = Annotated[float | Literal["none"] | None, WrapValidator(_as_given)]
+Design = tuple[Kernel | Recipe | None, LoopSettings]
+"""What a channel's settings come to. It has no kernel of its own beside the setting `kernel`."""
+
+
 class Smoother(KernelBlock):
     """Takes the noise off a signal."""
 
-    short_way = "through"
-
     class Settings(KernelBlock.Settings):
-        bandwidth: Frequencies | None = Field(
+        bandwidth: Annotated[
+            Frequencies | dict[str, Frequencies] | None, per_channel(Frequencies | None)
+        ] = Field(
             None,
             description="In Hz: the quietest kernel whose error stays under 10% up to here, at "
-            "the input's own rate. `[LOW, HIGH]` is a band-pass, which must be centered.",
+            "the input's own rate. `[LOW, HIGH]` is a band-pass, which must be centered. "
+            "A map gives one for each channel, like {hip: 3, knee: 12}.",
         )
         notch: Frequencies | None = Field(
             None, description="A frequency to remove, in Hz, or a list of them."
@@ -80,10 +86,11 @@ class Smoother(KernelBlock):
             description="In place of the settings above: a file from `pipeline tune`, or `auto` "
             "for a causal kernel that tunes itself while it runs.",
         )
-        crossover: Annotated[float | Literal["none"] | None, WrapValidator(_as_given)] = Field(
+        crossover: Annotated[Crossover | dict[str, Crossover], per_channel(Crossover)] = Field(
             None,
             description="In Hz, that of the loop which it closes. Alone, it gives the quietest "
-            "kernel that is safe in that loop; `auto` keeps to such kernels. `none`: no loop.",
+            "kernel that is safe in that loop; `auto` keeps to such kernels. `none`: no loop. "
+            "A map gives one for each channel.",
         )
         loop_delay: float | None = Field(
             None, description="Seconds from a sample to its torque. Default: one sample period."
@@ -108,50 +115,45 @@ class Smoother(KernelBlock):
         )
 
     settings: Settings
-    channel_kernels: Mapping[str, Kernel] = MappingProxyType({})
-    """Those of a kernel file, where they differ from channel to channel."""
-    unsafe_notice: str | None = None
-    """What it has to say, if its loop has proved too fast for the rate."""
     _is_live = True
     _is_quiet = False  # while a config is only checked, and once a recording's user has been told
     _auto: "AutoKernel | None" = None
 
     def setup(self) -> None:
-        order = getattr(self.settings, "order", 0)
-        self.loop_settings, self._is_for_loop = LoopSettings.among(vars(self.settings)), False
-        if kernel := self.settings.kernel:
-            for key in self.settings.model_fields_set.intersection(_DESIGN_KEYS):
-                if (kernel, getattr(self.settings, key)) != ("auto", "causal"):
-                    raise SettingError(key, "`kernel` settles this. Remove one of the two.")
-        if kernel == "auto":
-            self._use_auto(1 if order is None else order)
-            return
-        if self.settings.save:
+        s, order = self.settings, getattr(self.settings, "order", 0)
+        self._order = 1 if order is None else order
+        self._maps = {k: given for k in _PER_CHANNEL if isinstance(given := getattr(s, k), dict)}
+        for key in s.model_fields_set.intersection(_DESIGN_KEYS) if s.kernel else ():
+            if (s.kernel, getattr(s, key)) != ("auto", "causal"):
+                raise SettingError(key, "`kernel` settles this. Remove one of the two.")
+        if s.save and s.kernel != "auto":
             raise SettingError("save", "is for `kernel: auto`. Add that, or remove this.")
-        if kernel:
-            self._use_file(Path(kernel), order)
+        names = [name for given in self._maps.values() for name in given]
+        self._designs = {name: self._design(name) for name in names or [""]}
+        self._filters: dict[str, Operation] = {}
+        if s.kernel == "auto":
+            self._use_auto()
+        elif s.kernel:
+            self._use_file(Path(s.kernel), order)
             return
-        shape = {key: getattr(self.settings, key) for key in _DESIGN_KEYS}
-        found = specify(1 if order is None else order, loop=self.loop_settings, **shape)
-        if isinstance(found, Kernel):
-            self.use(found)
-        else:
-            self._stage = BandStage(found, self.options, self.report, self.too_fast)
-            self._is_for_loop = isinstance(found, InLoop)
+        self._make_operation()
+        self._use_kernels({n: k for n, (k, _) in self._designs.items() if isinstance(k, Kernel)})
 
     def expect_rate(self, rate: float) -> None:
-        self._is_quiet = True
-        if isinstance(self._stage, BandStage):
-            self.kernel = self._stage.kernel_at(rate)
-        elif self._auto:
-            self._auto.new_refits().wide_kernel(rate)
+        self._is_quiet, kernels = True, {}
+        for name, (_, loop) in self._designs.items():
+            if self._auto:
+                self._auto.new_refits(loop).wide_kernel(rate)
+            elif isinstance(own := self._filters.get(name), FirByRate):
+                kernels[name] = own.kernel_at(rate)
         self._is_quiet = False
-        if self.kernel and not self._is_for_loop:
-            kernels = self.kernel, *self.channel_kernels.values()
-            if doubt := next(
-                filter(None, (self.loop_settings.doubt(k, rate) for k in kernels)), None
-            ):
-                self.report("unsafe_kernel", doubt)
+        self._use_kernels(kernels)
+        for name in "", *self.tuned_channels():
+            found, loop = self._designs.get(name if self._maps else "", (None, UNSTATED))
+            kernel = self.channel_kernels.get(name, self.kernel)
+            if kernel and not isinstance(found, InLoop) and (doubt := loop.doubt(kernel, rate)):
+                self.report("unsafe_kernel", f"for {name!r}, {doubt}" if self._maps else doubt)
+                return
 
     def too_fast(self, error: LoopTooFast, substitute: str) -> None:
         """Refuse a rate that is too low for the loop, or tell of it once the run has begun."""
@@ -172,13 +174,27 @@ class Smoother(KernelBlock):
             self._auto.live = any(each.live for each in inputs.values())
 
     def bandwidths(self) -> dict[str, float]:
-        """Of each channel, in Hz, if they change while it runs."""
         return self._auto.bandwidths() if self._auto else {}
+
+    def tuned_channels(self) -> list[str]:
+        return list(filter(None, dict.fromkeys([*self._designs, *self.channel_kernels])))
+
+    def loop(self, channel: str | None) -> LoopSettings:
+        return self._designs.get((channel or "") if self._maps else "", (None, UNSTATED))[1]
+
+    def adopt(self, old: Stream, new: Stream) -> None:
+        for key, given in self._maps.items():
+            self.require(key, given, new)
+
+    def can_split(self, stream: Stream) -> bool:
+        self.adopt(self.stream, stream)
+        return super().can_split(stream)
 
     def share_with(self, copy: Self) -> None:
         copy._is_live = self._is_live
         if self._auto:
-            copy._stage = self._auto.new_stage()
+            copy._auto = self._auto
+            copy._make_operation()
 
     async def open(self) -> None:
         if self._auto:
@@ -188,18 +204,43 @@ class Smoother(KernelBlock):
         if self._auto:
             self._auto.close()
 
-    def _use_auto(self, order: int) -> None:
+    def _design(self, channel: str) -> Design:
+        own: dict[str, Any] = {k: value_for(k, v, channel) for k, v in self._maps.items()}
+        own = vars(self.settings) | own
+        loop, shape = LoopSettings.among(own), {key: own[key] for key in _DESIGN_KEYS}
+        return None if self.settings.kernel else specify(self._order, loop=loop, **shape), loop
+
+    def _design_of(self, channel: str) -> Design:
+        return self._designs.get(channel) or self._design(channel)
+
+    def _make_operation(self) -> None:
+        """Make the filters. Each is made once here, to refuse settings that cannot run it."""
+        self._filters = {name: self._new_filter(own) for name, own in self._designs.items()}
+        self.operation = self._filters.get("") or PerChannel(self._design_of, self._new_filter)
+
+    def _new_filter(self, design: Design) -> Operation:
+        found, loop = design
+        if self._auto:
+            return self._auto.new_filter(loop)
+        assert found
+        if isinstance(found, Kernel):
+            return Fir(found, self.options, self.report)
+        return FirByRate(found, self.options, self.report, self.too_fast)
+
+    def _use_kernels(self, kernels: dict[str, Kernel]) -> None:
+        if self._maps and kernels:
+            self.channel_kernels = {**self.channel_kernels, **kernels}
+        elif kernels:
+            self.kernel = kernels[""]
+
+    def _use_auto(self) -> None:
         from slopeline_blocks._shared.auto_kernel import AutoKernel
 
         if self.settings.max_gap:
             raise SettingError("max_gap", "with `kernel: auto`, set this on the source.")
         if self.settings.irregular == "pairs":
             raise SettingError("irregular", "pairs suits only a centered kernel. Remove it.")
-        self._auto, self.retunable = (
-            AutoKernel(self, order, self.loop_settings, self.too_fast),
-            False,
-        )
-        self._stage = self._auto.new_stage()
+        self._auto, self.retunable = AutoKernel(self, self._order, self.too_fast), False
 
     def _use_file(self, path: Path, order: int | None) -> None:
         from slopeline.formats.kernel_file import read_kernel_file
@@ -210,10 +251,6 @@ class Smoother(KernelBlock):
             raise SettingError("kernel", str(error)) from None
         if order is not None and tuned.kernel.order != order:
             raise SettingError("kernel", f"{path} is for order {tuned.kernel.order}, not {order}.")
-        self.kernel, self.needs_rate = tuned.kernel, tuned.rate
-        self.channel_kernels = tuned.channels
-        # Its window spans whole moves, which no polynomial of its degree follows.
-        options = replace(self.options, boundary="missing")
-        self._stage = TunedStages(
-            tuned.rate, tuned.for_channel, lambda kernel: Stage(kernel, options, self.report)
-        )
+        self.kernel, self.needs_rate = tuned.for_channel(None), tuned.rate
+        self.channel_kernels = {name: tuned.for_channel(name) for name in tuned.channels}
+        self.operation = tuned.new_filter(self.options, self.report)

@@ -1,24 +1,23 @@
-from dataclasses import replace
 from functools import partial
 from math import tau
+from typing import Annotated
 
 import numpy as np
 from pydantic import Field
 
+from slopeline import engine
 from slopeline.block import Block
-from slopeline.block.settings import Names
+from slopeline.block.settings import Names, per_channel
 from slopeline.errors import SettingError
-from slopeline.filters.kalman import SETTLING, Kalman
-from slopeline.filters.losses import StandIns
-from slopeline.frame import MAX_CHANNELS, SECOND, Floats, Frame, Stream, by_name
+from slopeline.frame import MAX_CHANNELS, Floats, Stream
+from slopeline.kernels.random_walk import DERIVATIVES, steady_gains
 from slopeline.kernels.transfer import Gains, Transfer
-from slopeline_blocks._shared.channel_block import ChannelBlock
+from slopeline_blocks._shared.filter_block import FilterBlock, value_for
 
-_STATES = ("position", "velocity", "acceleration", "jerk")
-_LARGEST = 1e36  # above this lie the marks for "no data", which would take long to die away
+Hertz = Annotated[float, Field(ge=1e-9, le=1e8)]
 
 
-class Tracker(ChannelBlock):
+class Tracker(FilterBlock):
     """A steady-state Kalman filter: position, velocity, acceleration and jerk from one setting.
 
     Channel x gives x.position, x.velocity and so on. They are missing for the first 1 / bandwidth
@@ -26,8 +25,9 @@ class Tracker(ChannelBlock):
     """
 
     class Settings(Block.Settings):
-        bandwidth: float = Field(
-            ge=1e-9, le=1e8, description="In Hz. Higher follows faster motion; lower is quieter."
+        bandwidth: Annotated[Hertz | dict[str, Hertz], per_channel(Hertz)] = Field(
+            description="In Hz. Higher follows faster motion; lower is quieter. A map gives one "
+            "for each channel."
         )
         order: int = Field(
             3, ge=1, le=3, description="The highest derivative. A lower one leaves less noise."
@@ -44,35 +44,38 @@ class Tracker(ChannelBlock):
     retunable = True
 
     def setup(self) -> None:
-        size = self.settings.order + 1
-        self._omega = tau * self.settings.bandwidth
-        self._per_second = self._omega ** np.arange(size)
-        self._kalman = Kalman(size, self.settings.max_missing)
-        self._stand_ins = StandIns(self.settings.max_missing or 0)
-        self._names: tuple[str, ...] = ()
-        self._last: int | None = None  # the time of the latest sample
+        given = self.settings.bandwidth
+        self._trackers: engine.Operation
+        if isinstance(given, dict):
+            self._trackers = engine.PerChannel(partial(value_for, "bandwidth", given), self._new)
+        else:
+            self._trackers = self._new(given)
+
+    def tuned_channels(self) -> list[str]:
+        return list(given) if isinstance(given := self.settings.bandwidth, dict) else []
 
     def expect_rate(self, rate: float) -> None:
-        if self.settings.bandwidth > rate / 2:
+        given = self.settings.bandwidth
+        if (max(given.values()) if isinstance(given, dict) else given) > rate / 2:
             raise SettingError(
                 "bandwidth", f"is over half the input's rate. Use {rate / 2:g} Hz or less."
             )
 
-    def transfers(self, rate: float | None) -> dict[str, Transfer]:
-        """For `pipeline check`."""
-        if not rate:
+    def transfers(self, rate: float | None, channel: str | None) -> dict[str, Transfer]:
+        given, size = self.settings.bandwidth, self.settings.order + 1
+        if not (rate and (found := given.get(channel or "") if isinstance(given, dict) else given)):
             return {}
-        bandwidth, size = self.settings.bandwidth, self.settings.order + 1
+        bandwidth: float = found
 
         def ratio(order: int, hertz: Floats) -> Gains:
-            gains = Kalman(size).steady_gains(self._omega / rate, hertz / bandwidth)
+            gains = steady_gains(size, tau * bandwidth / rate, hertz / bandwidth)
             return np.asarray(gains[:, order] / (1j * hertz / bandwidth) ** order)
 
         # The highest state is taken to stand still, so it trails the truth. The others do not.
         slow = np.array([bandwidth / 200])
         delays = [0.0] * (size - 1) + [-float(np.angle(ratio(size - 1, slow))[0] / tau / slow[0])]
         return {
-            _STATES[n]: Transfer(n, rate, delay, 0.2 / bandwidth, partial(ratio, n))
+            DERIVATIVES[n]: Transfer(n, rate, delay, 0.2 / bandwidth, partial(ratio, n))
             for n, delay in enumerate(delays)
         }
 
@@ -80,17 +83,23 @@ class Tracker(ChannelBlock):
         s = self.settings
         if new.uniform:
             self.expect_rate(new.rate)
-        self.require("columns", s.columns or (), new)
+        self._check_names(new)
         names = self._tracked(new.channels, self.is_copy)
         if len(names) * (s.order + 1) > MAX_CHANNELS:
             raise SettingError("columns", f"would give over {MAX_CHANNELS} channels. Name fewer.")
-        if names != self._names:
-            self._kalman.follow(self._names, names)
-            self._names = names
-        self._output = replace(new.floats, channels=self.outputs(new.channels, self.is_copy))
+        place = {name: column for column, name in enumerate(new.channels)}
+        columns = [place.get(name, -1) for name in names]
+        self.operation = self._trackers
+        if names != new.channels:
+            picker = engine.Select(columns, new.picked(columns, names))
+            self.operation = engine.Series(picker, self._trackers)
+
+    def can_split(self, stream: Stream) -> bool:
+        self._check_names(stream)
+        return super().can_split(stream)
 
     def outputs(self, channels: tuple[str, ...], of_part: bool) -> tuple[str, ...]:
-        states = _STATES[: self.settings.order + 1]
+        states = DERIVATIVES[: self.settings.order + 1]
         names = self._tracked(channels, of_part)
         return tuple(f"{name}.{state}" for name in names for state in states)
 
@@ -98,41 +107,10 @@ class Tracker(ChannelBlock):
         names = self.settings.columns or channels
         return tuple(name for name in names if name in channels) if of_part else names
 
-    def filter(self, frame: Frame) -> Frame | list[Frame]:
-        self.follow(frame)
-        if not self.settings.max_missing:
-            return self._track(frame)
-        return self._stand_ins.remove([self._track(part) for part in self._stand_ins.add(frame)])
+    def _check_names(self, stream: Stream) -> None:
+        self.require("columns", self.settings.columns or (), stream)
+        self.require("bandwidth", self.tuned_channels(), stream)
 
-    def _track(self, frame: Frame) -> Frame:
-        x = frame.values
-        if frame.channels != self._names:
-            x = by_name(x, frame.channels, self._names, np.nan)
-        if not (finite := np.abs(x) < _LARGEST).all():
-            if huge := int(np.count_nonzero(np.abs(x) >= _LARGEST)):
-                self.report("out_of_range", f"a value beyond {_LARGEST:g} counts as missing.", huge)
-            x[~finite] = np.nan
-        rows = zip(self._steps(frame), x, np.logical_and.reduce(finite, axis=1), strict=True)
-        states = np.array([self._kalman.update(*row) for row in rows])
-        values = (states.swapaxes(1, 2) * self._per_second).reshape(len(x), -1)
-        return Frame(frame.t, values, self._output, frame.gap)
-
-    def _steps(self, frame: Frame) -> list[float]:
-        """From each sample's predecessor, in radians of the bandwidth."""
-        stream, times = frame.stream, frame.t.tolist()
-        if frame.gap or self._last is None:
-            self._kalman.restart()
-            self._last = times[0] - max(round(min(stream.step, 0.1 / self._omega * SECOND)), 1)
-        before, self._last = [self._last, *times[:-1]], times[-1]
-        radians = self._omega / SECOND
-        if stream.uniform:
-            return [stream.step * radians] * len(times)
-        steps = [(b - a) * radians for a, b in zip(before, times, strict=True)]
-        if max(steps) >= SETTLING:
-            self.report(
-                "restarts",
-                "a step is longer than 1 / `bandwidth`, so the tracker starts again. Keep "
-                "`bandwidth` under half the rate.",
-                sum(step >= SETTLING for step in steps),
-            )
-        return steps
+    def _new(self, bandwidth: float) -> engine.Tracker:
+        s = self.settings
+        return engine.Tracker(bandwidth, s.order, s.max_missing, self.report)

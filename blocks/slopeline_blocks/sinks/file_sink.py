@@ -9,7 +9,7 @@ import numpy as np
 from pydantic import Field
 
 from slopeline.block import Sink
-from slopeline.block.upstream import Upstream
+from slopeline.block.standard import Standard, Upstream
 from slopeline.errors import Report, SettingError, SlopelineError, log
 from slopeline.extras import require
 from slopeline.formats.tables.write.binary import WRITERS
@@ -27,7 +27,7 @@ _WRITE_SIZE = 1 << 16  # bytes; the loop gets a turn after about this much text
 _LIVE_WRITE_SIZE = 1 << 13  # less, as a control output may be waiting for that turn
 
 
-class FileSink(Sink):
+class FileSink(Sink, Standard):
     """Writes a file in the format of its suffix. A missing value is an empty cell, or null."""
 
     takes_late_channels = True
@@ -84,7 +84,7 @@ class FileSink(Sink):
         self._file = await self._thread.call(open_file)
 
     def process(self, frame: Frame) -> None:
-        """Only queues the frame, so that the control outputs go first."""
+        """Queue the frame, so that the control outputs go first."""
         self._backlog.put(frame, size_of(frame), len(frame.t))
         self._changed.set()
         if not self._has_values:

@@ -7,6 +7,7 @@ import numpy as np
 from pydantic import Field
 
 from slopeline.block import Sink
+from slopeline.block.standard import Standard
 from slopeline.errors import log
 from slopeline.extras import require
 from slopeline.frame import SECOND, Frame, by_name
@@ -18,7 +19,7 @@ _DISCOVERY_TIMEOUT = 3.0  # seconds within which a reader that is running has co
 _LINGER = 0.25  # seconds that the last samples may take to leave
 
 
-class LslSink(Sink):
+class LslSink(Sink, Standard):
     """Offers the samples as a Lab Streaming Layer stream, from the first one on.
 
     The channels are labelled, and the stamps are the samples' own, moved to LSL's clock.

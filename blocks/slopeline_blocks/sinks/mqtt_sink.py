@@ -7,7 +7,7 @@ from pydantic import Field
 
 from slopeline.block import Sink
 from slopeline.extras import require
-from slopeline.formats.messages.flat import FlatEncoder
+from slopeline.formats.messages.flat import flat_encoder
 from slopeline.frame import Frame
 from slopeline.transport.backlog import Backlog
 from slopeline.transport.mqtt import Broker, check_topic
@@ -38,7 +38,7 @@ class MqttSink(Sink):
         require("mqtt", "paho")
         self._topic = self.settings.topic or self.name
         check_topic(self._topic, wildcards=False)
-        self._encoder = FlatEncoder(as_json=self.settings.format == "json")
+        self._encoder = flat_encoder(as_json=self.settings.format == "json")
         self._in_flight: deque[int] = deque()  # paho's thread takes one off for each that has left
         self._waiting = asyncio.Event()
         self._deadline = float("inf")

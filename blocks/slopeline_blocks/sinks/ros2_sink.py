@@ -7,7 +7,7 @@ from typing import Literal
 from pydantic import Field
 
 from slopeline.block import Sink
-from slopeline.block.upstream import Upstream
+from slopeline.block.standard import Standard, Upstream
 from slopeline.errors import SettingError, log, suggest
 from slopeline.formats.messages import ros_writer
 from slopeline.formats.messages.ros import JOINT_STATE
@@ -28,7 +28,7 @@ _MOST_WRITERS = 256
 _BY_ORDER: dict[int | None, str] = {0: "position", 1: "velocity"}
 
 
-class Ros2Sink(Sink):
+class Ros2Sink(Sink, Standard):
     """Publishes each sample on a ROS 2 topic, as the node /slopeline_<its name>.
 
     A JointState has the sample's time as its stamp. A missing value is NaN.
@@ -144,7 +144,7 @@ class Ros2Sink(Sink):
         return self._writers[sampled]
 
     def _new_writer(self, sampled: bytes) -> RosWriter:
-        """A JointState has only the joints that were sampled in its row."""
+        """Make a message writer. A JointState has only the joints sampled in its row."""
         if self._is_array:
             return ros_writer.float_array(self._type, self._stream.channels)
         parts = zip(self._stream.parts, sampled, strict=True)

@@ -4,7 +4,7 @@ from typing import Literal
 from pydantic import Field
 
 from slopeline.block import Sink
-from slopeline.formats.messages.flat import FlatEncoder
+from slopeline.formats.messages.flat import flat_encoder
 from slopeline.frame import Frame
 from slopeline.transport.addresses import Host, Port, udp_socket
 
@@ -26,7 +26,7 @@ class UdpSink(Sink):
     _socket: socket.socket | None = None
 
     def setup(self) -> None:
-        self._encoder = FlatEncoder(as_json=self.settings.format == "json")
+        self._encoder = flat_encoder(as_json=self.settings.format == "json")
 
     async def open(self) -> None:
         self._socket, self._address = await udp_socket(self.settings.host, self.settings.port)

@@ -9,9 +9,10 @@ from pydantic import Field
 
 from slopeline.block import Sink
 from slopeline.block.endpoint import EndpointSettings
-from slopeline.core.plans import Exit
+from slopeline.block.standard import Standard
+from slopeline.engine import Operation
 from slopeline.errors import SettingError, log
-from slopeline.formats.messages.flat import FlatEncoder
+from slopeline.formats.messages.flat import flat_encoder
 from slopeline.formats.messages.frames import FrameEncoder
 from slopeline.frame import Frame
 from slopeline.transport import sockets
@@ -21,16 +22,15 @@ from slopeline.transport.link import Link
 from slopeline.transport.outbox import Outbox
 from slopeline.transport.side_thread import SideThread
 
-_REDIAL = 0.25  # seconds within which a subscriber that is already running will call again
+_RECONNECT = 0.25  # seconds within which a subscriber that is already running will reconnect
 _LIVE_LINGER = 0.25  # seconds that the last messages of a live stream may take to leave
 _KERNEL_BYTES = 32 << 10  # left to itself, the kernel holds seconds of a live stream
 _USUAL_BYTES = {"msgpack": 256, "json": 256, "frames": 4096}  # of a message
 
 
-class ZmqSink(Sink):
+class ZmqSink(Sink, Standard):
     """Sends samples over ZeroMQ, to a controller, to PlotJuggler or to another pipeline."""
 
-    short_way = "out"
     takes_late_channels = True
 
     class Settings(EndpointSettings):
@@ -52,8 +52,8 @@ class ZmqSink(Sink):
             raise SettingError(
                 "subscribers", "a push socket waits for its reader anyway. Remove it."
             )
-        as_json = self.settings.format == "json"
-        self._encoder = FrameEncoder() if self.settings.format == "frames" else FlatEncoder(as_json)
+        self._frames = FrameEncoder() if self.settings.format == "frames" else None
+        self._rows = flat_encoder(as_json=self.settings.format == "json")
         self._context: zmq.Context[sockets.Socket] | None = None
         self._outbox: Outbox | None = None
         self._link: Link | None = None
@@ -85,20 +85,18 @@ class ZmqSink(Sink):
         topic = self.name if self.settings.topic is None else self.settings.topic
         backlog: Backlog[bytes] = Backlog(self.policy, self.room, self.report)
         self._outbox = Outbox(socket, backlog, topic.encode(), self._count_subscriptions)
-        self.send = self._outbox.send
+        self._rows.send = self._outbox.send
         if publishes:
             await self._await_subscribers()
 
     def process(self, frame: Frame) -> None:
-        if isinstance(self._encoder, FrameEncoder):
-            self.send(self._encoder.encode(frame), len(frame.t))
+        if self._frames:
+            self._rows.send(self._frames.encode(frame), len(frame.t))
         else:
-            for payload in self._encoder.encode(frame):
-                self.send(payload, 1)
+            self._rows.feed(frame)
 
-    def exit(self) -> Exit | None:
-        """For the runtime's short way, which also uses `send`."""
-        return self._encoder.exit() if isinstance(self._encoder, FlatEncoder) else None
+    def sole_operation(self) -> Operation | None:
+        return None if self._frames or type(self).process is not ZmqSink.process else self._rows
 
     async def run(self) -> None:
         assert self._outbox
@@ -141,13 +139,13 @@ class ZmqSink(Sink):
                 reader.close()
 
     async def _await_subscribers(self) -> None:
-        """A subscriber gets nothing that was sent before its subscription arrived."""
+        """Wait for subscribers, as each misses what is sent before its subscription arrives."""
         if wanted := self.settings.subscribers:
             log.info("%s: waiting for %d to subscribe", self.name, wanted)
-        # A file is over in a moment, so all who are calling get their chance to join first.
+        # A file is over in a moment, so all who are connecting get their chance to join first.
         enough = wanted or (float("inf") if self.lossless else 1)
         with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(None if wanted else _REDIAL):
+            async with asyncio.timeout(None if wanted else _RECONNECT):
                 self._count_subscriptions()
                 while self._subscriptions < enough:
                     await self._subscribed.wait()

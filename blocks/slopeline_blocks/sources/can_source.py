@@ -11,11 +11,11 @@ from slopeline.block.settings import Names
 from slopeline.errors import SettingError, log, printable, suggest
 from slopeline.formats import urls
 from slopeline.formats.messages.can import CanDecoder
+from slopeline.sync.live_signals import LiveSignals
 from slopeline.transport.inbox import OVERFLOW, Inbox
 from slopeline.transport.library_sockets import dropped_by, enlarge_buffer
 from slopeline.transport.pump import pump
 from slopeline.transport.side_thread import SideThread
-from slopeline_blocks._shared.live_signals import LiveSignals
 
 _RETRY = 0.2  # seconds between looks for an interface that is away
 _BUDGET = 256  # frames at once, after which other tasks get their turn
@@ -96,7 +96,7 @@ class CanSource(Source):
             self._thread.close()
 
     def _connect(self) -> str | None:
-        """Returns why it cannot, if that may pass."""
+        """Open the bus. Returns why it cannot, if that may pass."""
         import can
 
         s = self.settings
@@ -135,9 +135,13 @@ class CanSource(Source):
         await pump(descriptor, self._read, self.gates)
 
     def _read(self) -> bool:
+        """Read what waits. A frame with a timestamp goes on before any look for a second."""
+        return (not self._signals.stamped or self._read_up_to(1)) and self._read_up_to(_BUDGET)
+
+    def _read_up_to(self, most: int) -> bool:
         frames: list[Any] = []
         try:
-            while len(frames) < _BUDGET and (frame := self._bus.recv(0)) is not None:
+            while len(frames) < most and (frame := self._bus.recv(0)) is not None:
                 frames.append(frame)
         except Exception as error:
             self._signals.take(frames)
@@ -157,7 +161,7 @@ class CanSource(Source):
         return True
 
     async def _listen_on_a_thread(self) -> None:
-        """For the interfaces that can only be waited on by a call."""
+        """Read an interface that has no file descriptor to wait on."""
         assert self._thread
         inbox: Inbox[Any] = Inbox()
         stop = threading.Event()

@@ -11,13 +11,15 @@ from pydantic import Field
 
 from slopeline.block import Source
 from slopeline.block.settings import COLUMNS, Names
+from slopeline.block.standard import Standard
+from slopeline.engine import table_of, times_of
 from slopeline.errors import SettingError, log, printable, suggest
 from slopeline.extras import require
 from slopeline.formats import urls
 from slopeline.formats.messages.lines import numbered
 from slopeline.frame import MAX_CHANNELS, SECOND, Floats
 from slopeline.ingest.clock_offset import ClockOffset
-from slopeline.ingest.intake import as_rows
+from slopeline.ingest.input_stage import as_rows
 from slopeline.ingest.units import LIMIT, MAX_RATE
 from slopeline.transport import lsl
 from slopeline.transport.inbox import OVERFLOW, Inbox
@@ -35,7 +37,7 @@ _LATEST = LIMIT / SECOND / 2
 _SAME_CLOCK = 1e-3  # seconds
 
 
-class LslSource(Source):
+class LslSource(Source, Standard):
     """Takes a Lab Streaming Layer stream, with its labels and its nominal rate, on this clock.
 
     The stream may start late, and go and come back.
@@ -93,7 +95,7 @@ class LslSource(Source):
         nominal *= self.settings.dejitter is not False
         self.rate = self.settings.rate or (nominal if 1e-6 <= nominal <= MAX_RATE else None)
         self._offset, self._dejitter = ClockOffset(offset), self.settings.dejitter
-        self._entrance.restart()
+        self._adapter.restart()
         pace = f"at {self.rate:g} Hz" if self.rate else "on its own stamps"
         log.info("%s: taking samples from %s, %s", self.name, self.bus_address, pace)
 
@@ -120,14 +122,15 @@ class LslSource(Source):
             return
         if self._dejitter is None:
             self._dejitter = bool(self.rate) and self._are_rough(np.diff(stamps) * (self.rate or 0))
-        values = np.array(rows) if type(rows[0][0]) is float else as_rows(rows, ndmin=2)
-        t = np.array(self._offset.apply(stamps))
+        if (values := table_of(rows, len(rows[0]))) is None:
+            values = as_rows(rows, ndmin=2)
+        t = times_of(self._offset.apply(stamps))
         if self._picked:
             values = values.take(self._picked, axis=1)
-        self._entrance.take(self._channels, t, values, self._dejitter and bool(self.rate))
+        self._adapter.take(self._channels, t, values, self._dejitter and bool(self.rate))
 
     def _are_rough(self, steps: Floats) -> bool:
-        """Whether the stamps tell only when a program got round to its samples."""
+        """Tell whether the stamps tell only when a program got round to its samples."""
         off = np.abs(steps - np.maximum(steps.round(), 1))
         in_chunks = (off < 1e-5).sum() > len(off) / 2  # within which liblsl makes the stamps up
         rough = bool((steps < 0.5).any() or (in_chunks and (off > _EVEN).any()))
@@ -168,7 +171,7 @@ class LslSource(Source):
                 tell_at = monotonic() + 20 * _PATIENCE
 
     def _matches(self, resolver: Any) -> list[Any]:
-        """The newest is last, as one that has ended is still listed for a while."""
+        """List the matching streams, newest last, as one that has ended lingers for a while."""
         s, streams = self.settings, resolver.results()
         found = [i for i in streams if i.name() == s.name and s.source_id in (None, i.source_id())]
         return sorted(found, key=lambda info: info.created_at())
@@ -181,7 +184,7 @@ class LslSource(Source):
             return any(each.uid() == info.uid() for each in matches())
 
         def answer(ask: Callable[[float], Any]) -> Any:
-            """It asks again, as a new inlet would lack the samples that this one holds."""
+            """Ask until it answers, as a new inlet would lack the samples that this one holds."""
             cure, has_warned = "Check its load, and any firewall.", False
             while True:
                 try:
@@ -220,7 +223,7 @@ class LslSource(Source):
 
 
 def _first_samples(inlet: Any) -> Chunk:
-    """Enough of them at once to show how even their stamps are."""
+    """Pull enough samples at once to show how even their timestamps are."""
     rows: list[Any] = []
     stamps: list[float] = []
     arrivals, end = 0, monotonic() + _LOOK
@@ -240,7 +243,7 @@ def _next_samples(inlet: Any) -> Chunk:
 
 
 def _labels(info: Any) -> tuple[str, ...]:
-    """Where a label is absent or repeated, the channel goes by its number."""
+    """Return the channels' labels, with a number for one that is absent or repeated."""
     labels, channel = [], info.desc().child("channels").child("channel")
     while not channel.empty():
         labels.append(channel.child_value("label").strip())

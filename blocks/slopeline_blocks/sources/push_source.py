@@ -1,16 +1,17 @@
 import asyncio
 import copy
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from slopeline.engine import row_of
 from slopeline.errors import ConfigError, Malformed, SlopelineError, suggest
 from slopeline.frame import Ints
 from slopeline.ingest.arrival import arrival_ns
 from slopeline.ingest.fields import RESERVED, header_stamp
-from slopeline.ingest.intake import as_rows
+from slopeline.ingest.input_stage import as_rows, exact_rows
 from slopeline.ingest.seq import SeqCounter
 from slopeline.ingest.units import nanoseconds
 from slopeline_blocks._shared.field_source import FieldSource
@@ -19,7 +20,7 @@ Rows = tuple[Ints | None, NDArray[Any]]  # times, if they were given, and values
 
 
 class PushSource(FieldSource):
-    """Takes the samples that your own program gives to `slopeline.Pipeline.push`."""
+    """Takes the samples that your own program gives to `Pipeline.push` or `Chain.step`."""
 
     live = False  # `push` can wait
     in_main_process = True
@@ -32,6 +33,7 @@ class PushSource(FieldSource):
         super().setup()
         self._seq = SeqCounter(self.interrupt, self.report)
         self._ended = asyncio.Event()
+        self._plain: tuple[str, ...] = ()  # the channels, if none of them can be a time
         self._failure: Exception | None = None
         self._first: tuple[Mapping[str, Any], int] | None = None  # a sample whose header says 0
 
@@ -50,33 +52,32 @@ class PushSource(FieldSource):
             )
         if self._samples.by_header is None and not self._decide_on_header(sample, t, t_ns):
             return
-        refusal = None
+        values = row_of(sample, self._plain)
         try:
-            stamps = nanoseconds(t, t_ns)
-            read = self._one_message if self._is_message(sample) else self._columns
-            stamps, values = read(sample, stamps)
+            stamps = None if t is None and t_ns is None else nanoseconds(t, t_ns)
+            if values is None or not (stamps is None or stamps.shape == (1,)):
+                read = self._one_message if self._is_message(sample) else self._columns
+                stamps, values = read(sample, stamps)
         except (Malformed, ConfigError) as why:
-            refusal = why
+            self._refuse(why)
+        if stamps is None and not self.rate:
+            stamps = np.array([arrival_ns()])
         try:
-            if refusal:
-                self._refuse()
-            else:
-                self._deliver_counted(values, stamps, sample.get("seq"))
+            if (seq := sample.get("seq")) is None:
+                self._adapter.take(self._samples.channels, stamps, values)
+                return
+            for run in self._seq.runs(np.atleast_1d(seq)):
+                own = None if stamps is None else stamps[run]
+                self._adapter.take(self._samples.channels, own, values[run])
         except SlopelineError as error:
-            self._failure = error  # a block has failed, which ends the run
-            self.end()
-            raise
-        if isinstance(refusal, Malformed):
-            raise ConfigError(f"{self.name}: the sample is refused, as {refusal}.")
-        if refusal:
-            raise refusal
+            self._fail(error)
 
     def end(self) -> None:
         self._push_first(by_header=False)
         self._ended.set()
 
     def _decide_on_header(self, sample: Mapping[str, Any], *times: ArrayLike | None) -> bool:
-        """False if it takes another sample: a stamp of 0 may be the start, or never be set."""
+        """Return False if it takes another sample: a time of 0 may be the start, or never set."""
         own = (sample.get(key) for key in ("t", "t_ns"))
         timed = self.settings.time or any(time is not None for time in (*times, *own))
         stamp = None if timed else header_stamp(sample)
@@ -93,7 +94,7 @@ class PushSource(FieldSource):
             self.push(first[0], None, None if by_header or self.rate else first[1])
 
     def _is_message(self, sample: Mapping[str, Any]) -> bool:
-        """Whether it is one sample as a feed would send it, and not an array for each channel."""
+        """Tell whether it is one sample as a feed would send it, rather than arrays."""
         arrays = False
         for value in sample.values():
             if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim):
@@ -111,8 +112,7 @@ class PushSource(FieldSource):
             stamps = np.array([own])
         if stamps is not None and stamps.shape != (1,):
             raise Malformed("it is one sample, and has several times")
-        row = reader.row(message)
-        return stamps, as_rows(np.array([row], object) if reader.exact else [row], ndmin=2)
+        return stamps, exact_rows([reader.row(message)])
 
     def _columns(self, sample: Mapping[str, Any], stamps: Ints | None) -> Rows:
         reader, rest = self._samples, {k: v for k, v in sample.items() if k != "seq"}
@@ -137,6 +137,7 @@ class PushSource(FieldSource):
         for name, column in columns.items():
             values[:, channels.index(name)] = column
         reader.keep_to(channels)
+        self._plain = () if self.settings.time or set(channels) & set(RESERVED) else channels
         return stamps, values
 
     def _take_times(self, columns: dict[str, Any]) -> Ints | None:
@@ -150,19 +151,20 @@ class PushSource(FieldSource):
             return nanoseconds(given, None)
         return np.array(list(map(self._samples.nanoseconds, given.tolist())), np.int64)
 
-    def _deliver_counted(self, values: NDArray[Any], stamps: Ints | None, seq: Any) -> None:
-        if stamps is None and not self.rate:
-            stamps = np.array([arrival_ns()])
-        if seq is None:
-            self.deliver(self._samples.channels, values, stamps)
-            return
-        for run in self._seq.runs(np.atleast_1d(seq)):
-            self.deliver(
-                self._samples.channels, values[run], None if stamps is None else stamps[run]
-            )
-
-    def _refuse(self) -> None:
-        """The caller is told, and may go on. Counted samples would then close up over the hole."""
+    def _refuse(self, why: Exception) -> NoReturn:
+        """Tell the caller, who may go on. Counted samples must not close up over the loss."""
         self.counters["malformed"] += 1
-        if self.rate and self._seq.due is None:
-            self.interrupt()
+        try:
+            if self.rate and self._seq.due is None:
+                self.interrupt()
+        except SlopelineError as error:
+            self._fail(error)
+        if isinstance(why, Malformed):
+            raise ConfigError(f"{self.name}: the sample is refused, as {why}.") from None
+        raise why
+
+    def _fail(self, error: SlopelineError) -> NoReturn:
+        """End the run, as a block has failed."""
+        self._failure = error
+        self.end()
+        raise error

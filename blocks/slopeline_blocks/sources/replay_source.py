@@ -85,4 +85,4 @@ class ReplaySource(PacedSource):
                 self.interrupt()
             await self.play(frame.channels, frame.values, frame.t)
         else:
-            await self.play_frame(frame, self._entrance.pass_on)
+            await self.play_frame(frame, self._adapter.pass_on)

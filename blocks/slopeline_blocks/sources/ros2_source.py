@@ -7,14 +7,15 @@ from pydantic import Field
 
 from slopeline.block import Source
 from slopeline.block.settings import Names
+from slopeline.block.standard import Standard
 from slopeline.errors import SettingError, log, printable
 from slopeline.formats import urls
 from slopeline.formats.messages.ros_live import Received, RosDecoder
 from slopeline.formats.messages.ros_types import find_type
+from slopeline.sync.live_signals import LiveSignals
 from slopeline.transport.inbox import OVERFLOW, Inbox
 from slopeline.transport.ros2.node import Publication, RosNode
 from slopeline.transport.ros2.topic import DISCOVERY_PERIOD, Ros2Topic
-from slopeline_blocks._shared.live_signals import LiveSignals
 from slopeline_blocks._shared.network_settings import Ros2Settings
 
 _PATIENCE = 2.0  # seconds in which a publisher that is running would have been found
@@ -22,7 +23,7 @@ _HOPELESS = 500  # messages
 _LISTED = 40  # topics
 
 
-class Ros2Source(Source):
+class Ros2Source(Source, Standard):
     """Subscribes to a ROS 2 topic, with or without ROS installed. Channels are named as in a bag.
 
     Its publishers may start late, and go and come back.
@@ -74,11 +75,11 @@ class Ros2Source(Source):
         self._signals = signals = LiveSignals(self, decoder)
         self._node.subscribe(topic, type, lambda message: inbox.put(message, len(message[0])))
         log.info("%s: taking samples from %s, a %s", self.name, topic, printable(kind))
-        watching = asyncio.create_task(self._watch(self._node, signals, decoder, kind))
+        monitoring = asyncio.create_task(self._monitor(self._node, signals, decoder, kind))
         try:
             await inbox.run(signals.take, signals.overflow, self.gates)
         finally:
-            watching.cancel()
+            monitoring.cancel()
 
     def finish(self) -> None:
         if self._signals:
@@ -107,7 +108,7 @@ class Ros2Source(Source):
             cure += "; to look further, set `network: true` or ROS_AUTOMATIC_DISCOVERY_RANGE=SUBNET"
         return f"waiting for {self._place.topic}, which nobody publishes in {reach}. {seen} {cure}."
 
-    async def _watch(
+    async def _monitor(
         self, node: RosNode, signals: LiveSignals[Received], decoder: RosDecoder, kind: str
     ) -> None:
         topic, began, overflows = self._place.topic, monotonic(), node.overflows()

@@ -1,6 +1,5 @@
 """The base of every block."""
 
-import time
 from collections import Counter
 from collections.abc import Iterable
 from typing import Any
@@ -9,6 +8,7 @@ from pydantic import BaseModel, ConfigDict
 
 from slopeline.errors import log
 from slopeline.frame import Frame
+from slopeline.ingest import timebase
 from slopeline.kernels import Kernel
 
 _REPEAT_AFTER = 10.0  # seconds before the same kind of warning is given again
@@ -90,7 +90,7 @@ class Block:
         """
 
     def expect_rate(self, rate: float) -> None:
-        """The config settles the input's rate. Raise `SettingError` if it is one that cannot work.
+        """Take the input's rate in Hz from the config, or refuse it with a `SettingError`.
 
         A `kernel` that depends on the rate is set here. Only the main process calls this.
         """
@@ -103,7 +103,7 @@ class Block:
         raise NotImplementedError("a block must define process(frame)")
 
     def finish(self) -> Output:
-        """The input has ended: return any frames that are still held."""
+        """Return any frames that are still held, as the input has ended."""
         return None
 
     async def close(self) -> None:
@@ -112,7 +112,7 @@ class Block:
     def report(self, counter: str, message: str, count: int = 1) -> None:
         """Add to a counter in the run's statistics, and warn the user, though not too often."""
         self.counters[counter] += count
-        now = time.monotonic()
+        now = timebase.monotonic()
         if counter not in self._warned:
             log.warning("%s: %s", self.name, message)
         elif now - self._warned[counter] >= _REPEAT_AFTER:

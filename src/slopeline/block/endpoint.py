@@ -75,7 +75,7 @@ def host_of(endpoint: str) -> str | None:
 
 
 def is_private(endpoint: str) -> bool:
-    """Whether only this machine can reach it."""
+    """Tell whether only this machine can reach it."""
     host = host_of(endpoint)
     try:
         return host in (None, "localhost", "lo") or ip_of(host or "").is_loopback

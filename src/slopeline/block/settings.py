@@ -2,8 +2,9 @@
 
 from typing import Annotated, Any
 
-from pydantic import AfterValidator, BeforeValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Field, TypeAdapter, WrapValidator
 
+from slopeline.block.base import Block
 from slopeline.frame import SECOND
 from slopeline.ingest.units import MAX_RATE, TIME_UNITS, tick_of
 
@@ -21,6 +22,18 @@ def _distinct(names: tuple[str, ...]) -> tuple[str, ...]:
 def _as_unit(unit: Any) -> Any:
     tick = tick_of(unit)
     return next((name for name, ns in TIME_UNITS.items() if ns == tick), float(tick / SECOND))
+
+
+def per_channel(value: Any) -> WrapValidator:
+    """Let a setting of this type also be a map from channels to such values."""
+
+    def check(given: Any, _: Any) -> Any:
+        if isinstance(given, dict) and not given:
+            raise ValueError("names no channel. Write it like {hip: 3, knee: 12}.")
+        kind = dict[str, value] if isinstance(given, dict) else value
+        return TypeAdapter(kind, config=Block.Settings.model_config).validate_python(given)
+
+    return WrapValidator(check)
 
 
 Rate = Annotated[float, Field(ge=1e-6, le=MAX_RATE)]

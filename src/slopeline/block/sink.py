@@ -50,4 +50,4 @@ class Sink(Block):
         """Work beside the stream. Return when it has `ended`, and everything is handed on."""
 
     def give_up(self) -> None:
-        """The run must end now: count what is still queued as lost, and hold nothing back again."""
+        """Count what is still queued as lost, and hold nothing back again: the run must end."""

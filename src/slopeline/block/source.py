@@ -13,8 +13,8 @@ from pydantic import Field
 from slopeline.block.base import Block
 from slopeline.block.settings import Rate, Resolution, Seconds
 from slopeline.frame import SECOND, Frame
-from slopeline.ingest.entrance import Entrance
-from slopeline.ingest.intake import as_rows
+from slopeline.ingest.input_stage import as_rows
+from slopeline.ingest.source_adapter import SourceAdapter
 
 
 class Source(Block):
@@ -92,20 +92,20 @@ class Source(Block):
         """The unit that the stamps were counted in, which fixes the period of a wrap."""
         self.progress: float | None = None
         """How much of a finite source has been read, from 0 to 1."""
-        self.emit: Callable[[Frame], None] = lambda frame: None
+        self.emit: Callable[[Frame], None] = _ignore
         """Passes a finished frame on. The runtime sets this, and the next."""
         self.gates: Sequence[asyncio.Event] = ()
-        self._entrance = Entrance(self, lambda kind: self._warned.pop(kind, None))
+        self._adapter = SourceAdapter(self, self._announce)
         super().__init__(name, settings)
 
     @classmethod
     def settings_for(cls, url: str) -> dict[str, Any]:
-        """The settings that `--source URL` stands for, in a source that has a URL scheme."""
+        """Return the settings that `--source URL` stands for, in a source that has a URL scheme."""
         raise NotImplementedError
 
     @classmethod
     def claims(cls, path: Path, head: bytes) -> bool:
-        """Whether it reads this folder, or this binary file with these first bytes."""
+        """Tell whether it reads this folder, or this binary file with these first bytes."""
         return False
 
     async def run(self) -> None:
@@ -140,14 +140,14 @@ class Source(Block):
                 f"values need a row for each time and a column for each of {len(channels)} "
                 f"channels, but their shape is {rows.shape}"
             )
-        self._entrance.take(tuple(channels), t, rows, arrival_stamps)
+        self._adapter.take(tuple(channels), t, rows, arrival_stamps)
 
     def interrupt(self, lost: int = 0) -> None:
         """Say that samples were lost here, so that no estimate spans this point.
 
         If you know how many, give `lost`: a filter's `max_missing` may then bridge them.
         """
-        self._entrance.interrupt(lost)
+        self._adapter.interrupt(lost)
 
     async def wait_for_room(self) -> None:
         """Let other tasks run, and wait while a lossless queue downstream is full."""
@@ -156,9 +156,17 @@ class Source(Block):
             await gate.wait()
 
     def finish(self) -> None:
-        self._entrance.finish()
+        self._adapter.finish()
+
+    def _announce(self, kind: str) -> None:
+        """Make the next warning of this kind show, however recent the last one was."""
+        self._warned.pop(kind, None)
 
 
-def entrance_of(source: Source) -> Entrance:
-    """For the runtime. It is no attribute of the public class, whose names are the user's."""
-    return source._entrance
+def _ignore(frame: Frame) -> None:
+    """Take a frame of a source that is not wired."""
+
+
+def adapter_of(source: Source) -> SourceAdapter:
+    """Return a source's adapter. It is no public attribute, as those names are the user's."""
+    return source._adapter

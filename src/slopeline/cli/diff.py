@@ -23,7 +23,6 @@ from slopeline.cli.session import run_to_end
 from slopeline.config import Graph, load
 from slopeline.config.loader import STDIN, STDOUT, same_file
 from slopeline.errors import ConfigError, OutputClosed, SettingError, SlopelineError, log
-from slopeline.filters.auto import AutoStage, refuse_beside_auto, refuse_centered_loop
 from slopeline.formats.fused_file import is_fused_file, read_fused_file
 from slopeline.formats.kernel_file import read_kernel_file
 from slopeline.frame import Frame
@@ -32,6 +31,7 @@ from slopeline.kernels.loop_settings import LOOP_KEYS, LoopSettings
 from slopeline.runtime.runner import Runner
 from slopeline.tools.reports.noise import warning_of_noise
 from slopeline.tools.reports.progress import showing_progress
+from slopeline.tuning.centered_stage import AutoStage, refuse_beside_auto, refuse_centered_loop
 from slopeline_blocks._shared.filter_block import FilterBlock
 
 Content = TypeVar("Content")

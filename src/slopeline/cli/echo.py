@@ -46,7 +46,7 @@ def command(endpoint: str, count: int | None, topic: str, kind: str, bind: bool)
 def _lines(socket: sockets.Socket, endpoint: str) -> Iterator[bytes]:
     if not socket.poll(2000):
         log.info("nothing from %s yet; still waiting. A PUSH sender needs --socket pull.", endpoint)
-    decoder, encoder = frames.FrameDecoder(), flat.FlatEncoder(as_json=True)
+    decoder, encoder = frames.FrameDecoder(), flat.flat_encoder(as_json=True)
     while socket.poll():
         for payload in sockets.receive_waiting(socket, maps=True):
             try:

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import click
 
+from slopeline.block.standard import offers
 from slopeline.cli.options import config_options
 from slopeline.config import load
 from slopeline.errors import log
@@ -26,7 +27,7 @@ def command(
     log.info("Wrote %s, %s and %s.", header, source, selftest)
     log.info("The header says how to call it, and states the input's range.")
     for node in graph.nodes.values():
-        if notice := getattr(node.block, "unsafe_notice", None):
+        if notice := offers(node.block).unsafe_notice:
             log.warning("%s: %s", node.name, notice)
     settings = [node.settings for node in graph.nodes.values()]
     if any(node.type == "fusion" for node in graph.nodes.values()):

@@ -1,5 +1,6 @@
 """A validated pipeline: its blocks, and how they are connected and placed."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
@@ -8,6 +9,7 @@ from slopeline.block import Block, Sink, Source
 from slopeline.block.endpoint import EndpointSettings
 from slopeline.config.hosts import Host
 from slopeline.config.overload import QueueKeys, policy
+from slopeline.errors import ConfigError, suggest
 from slopeline.transport.backlog import Policy
 
 MAIN = "main"
@@ -78,6 +80,14 @@ class Graph:
             for key, path in node.block.settings or ()
             if isinstance(path, Path)
         ]
+
+    def chosen_outputs(self, names: Sequence[str] | None) -> tuple[str, ...]:
+        """Check the outputs that a caller has named. Without any, return the usual ones."""
+        readable = [name for name, node in self.nodes.items() if not isinstance(node.block, Sink)]
+        for name in names or ():
+            if name not in readable:
+                raise ConfigError(f"outputs: no block {name!r} has any. {suggest(name, readable)}")
+        return tuple(self.outputs if names is None else dict.fromkeys(names))
 
     def readers(self, name: str) -> list[Node]:
         return [node for node in self.nodes.values() if name in node.inputs]

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from slopeline.block import Block, Sink, Source
+from slopeline.block.standard import offers
 from slopeline.config import registry
 from slopeline.config.draft import Draft
 from slopeline.config.graph import MAIN, Graph, Node
@@ -143,7 +144,7 @@ def _clashing_paths(draft: Draft, nodes: dict[str, Node]) -> Iterator[ConfigErro
 
 
 def same_file(a: Path, b: Path) -> bool:
-    """Whether writing one would overwrite the other, by whatever links."""
+    """Tell whether writing one would overwrite the other, by whatever links."""
     try:
         return a.is_file() and a.samefile(b) if a.exists() else a.resolve() == b.resolve()
     except (OSError, ValueError):
@@ -182,9 +183,9 @@ def _check_rates(draft: Draft, graph: Graph) -> None:
 def _check_feedback(draft: Draft, graph: Graph) -> None:
     """Refuse a sink that publishes to the topic or stream that its own source reads."""
     for name, node in graph.nodes.items():
-        if isinstance(node.block, Sink) and (place := getattr(node.block, "bus_address", None)):
+        if isinstance(node.block, Sink) and (place := offers(node.block).bus_address):
             for source in graph.origins(name):
-                if getattr(source, "bus_address", None) == place:
+                if offers(source).bus_address == place:
                     problem = f"{source.name!r} reads {place}, and would get these results back."
                     raise draft.error(("blocks", name), f"{problem} Publish under another name.")
 

@@ -116,11 +116,11 @@ def validate(model: type[Model], settings: Mapping[str, Any], others: Sequence[s
     try:
         return model.model_validate(settings)
     except ValidationError as invalid:
-        raise _explain(invalid.errors()[0], model) from None
+        raise _explain(invalid.errors()[0], model, settings) from None
 
 
 def takes(model: type[Block.Settings], key: str, value_type: type) -> bool:
-    """Whether there is a setting `key` that may be of `value_type`."""
+    """Tell whether there is a setting `key` that may be of `value_type`."""
     if (field := model.model_fields.get(key)) is None:
         return False
     return any(t in (value_type, Any) for t in (field.annotation, *get_args(field.annotation)))
@@ -168,7 +168,7 @@ def _is_block_of(module_name: str, value: Any) -> bool:
     return isinstance(value, type) and issubclass(value, Block) and value.__module__ == module_name
 
 
-def _explain(error: Any, model: type[Block.Settings]) -> ConfigError:
+def _explain(error: Any, model: type[Block.Settings], settings: Mapping[str, Any]) -> ConfigError:
     cause = error.get("ctx", {}).get("error")
     if isinstance(cause, SettingError):
         return cause
@@ -182,4 +182,6 @@ def _explain(error: Any, model: type[Block.Settings]) -> ConfigError:
     if error["type"] == "literal_error" and isinstance(given, str):
         choices = error["ctx"]["expected"].replace(" or ", ", ").replace("'", "").split(", ")
         return SettingError(key, f"{given!r} is unknown. {suggest(given, choices)}")
-    return SettingError(key, message if cause else f"{message}, not {given!r:.60}.")
+    named = entries if isinstance(entries := settings.get(key), dict) else {}
+    where = "".join(f"for {each!r}, it " for each in error["loc"][1:2] if each in named)
+    return SettingError(key, where + (message if cause else f"{message}, not {given!r:.60}."))

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from slopeline.block.standard import offers
 from slopeline.config.graph import Graph
 from slopeline.ingest.readers import Readers
 from slopeline.kernels import Kernel, chain
@@ -32,7 +33,7 @@ class Response:
 def tuned_channels(graph: Graph, name: str) -> list[str]:
     """Return the channels that have kernels of their own on the way to a block."""
     blocks = (node.block for other, node in graph.nodes.items() if other in graph.upstream(name))
-    return list(dict.fromkeys(c for block in blocks for c in getattr(block, "channel_kernels", ())))
+    return list(dict.fromkeys(c for block in blocks for c in offers(block).tuned_channels()))
 
 
 def response(graph: Graph, name: str, channel: str | None = None) -> Response:
@@ -43,14 +44,15 @@ def response(graph: Graph, name: str, channel: str | None = None) -> Response:
     befores = [_as_input(graph, other, channel) for other in node.inputs]
     rates = {before.rate for before in befores}
     input_rate = rates.pop() if len(rates) == 1 else None
-    if leading_input := getattr(node.block, "position_input", None):
-        # Its taps run at that input's rate, whatever the other's is.
-        rate = input_rate = graph.rate(leading_input(node.inputs) or node.inputs[0])
-    kernel, own = getattr(node.block, "channel_kernels", {}).get(channel, node.block.kernel), {}
+    block = offers(node.block)
+    if block.keeps_parts and not block.splits_parts:
+        # Its taps run at the position's rate, whatever the other's is.
+        rate = input_rate = graph.rate(block.position_input(node.inputs) or node.inputs[0])
+    kernel, own = block.channel_kernels.get(channel or "", node.block.kernel), {}
     if kernel:
         own = {"": Transfer.of(kernel, input_rate or 1)}
-    elif describe := getattr(node.block, "transfers", None):
-        own = describe(input_rate)
+    else:
+        own = block.transfers(input_rate, channel)
     if not own:
         return Response(name, rate)
     for before in befores:

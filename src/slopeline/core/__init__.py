@@ -1,40 +1,40 @@
-"""The arithmetic core: the C extension, or its NumPy twin where none was built."""
+"""The stateless inner loops: the C extension, or their NumPy forms where none was built."""
 
 import os
+from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
 NOTICE = None
 """What to tell the user about the choice, if anything."""
 
-if TYPE_CHECKING or os.environ.get("SLOPELINE_CORE") == "numpy":
-    from slopeline.core import twin as _chosen
-
+if os.environ.get("SLOPELINE_CORE") == "numpy":
     NOTICE = "Using the NumPy core, as SLOPELINE_CORE asks: the same results, but slower."
-else:
+elif not TYPE_CHECKING:
     try:
         from slopeline.core import _core as _chosen
     except ImportError:
-        from slopeline.core import twin as _chosen
-
+        _chosen = None
+    if not (_chosen and find_spec("slopeline.core._engine")):
         NOTICE = (
             "The C core is not built, so its NumPy twin is in use: the same results, but slower. "
             "Install a C compiler and Python's headers, then install slopeline again."
         )
+if TYPE_CHECKING or NOTICE:
+    from slopeline.core import twin as _chosen
 
 NAME = "numpy" if NOTICE else "c"
+"""With "c", the engine is compiled too."""
 
 quantise = _chosen.quantise
 floats = _chosen.floats
 fir = _chosen.fir
 fir_floats = _chosen.fir_floats
-grid = _chosen.grid
 refit = _chosen.refit
 weigh = _chosen.weigh
 add_sums = _chosen.add_sums
-tether = _chosen.tether
+correct = _chosen.correct
+notch = _chosen.notch
+resample = _chosen.resample
 missing = _chosen.missing
-survey = _chosen.survey
 unpack = _chosen.unpack
 pack = _chosen.pack
-lane = _chosen.lane
-run_lane = _chosen.run_lane

@@ -1,4 +1,4 @@
-/* The core, as Python sees it. twin.py describes each function and gives the same bits in NumPy.
+/* The stateless inner loops, as Python sees them. twin.py describes each, and has its NumPy form.
  *
  * Arrays are C-contiguous, with one row a sample, oldest first, and one column a channel.
  * Taps run the other way: newest sample first. */
@@ -29,12 +29,11 @@ typedef __int128 wide;
 #include "fir.h"
 #include "numbers.h"
 #include "records.h"
-#include "survey.h"
-#include "tether.h"
 #include "times.h"
 #include "weigh.h"
 
-#include "lane.h"
+#include "notch.h"
+#include "uneven.h"
 
 #define DATA(array) PyArray_DATA((PyArrayObject *)(array))
 #define DIM(array, i) PyArray_DIM((PyArrayObject *)(array), i)
@@ -117,91 +116,44 @@ static PyObject *floats(PyObject *self, PyObject *const *args, Py_ssize_t n)
     return out;
 }
 
-/* From the arguments taps, shift and history. */
+/* From the arguments taps and shift. */
 static int as_fir(PyObject *const *args, npy_intp channels, Fir *f)
 {
-    PyObject *taps = args[0], *history = args[2];
     long shift = PyLong_AsLong(args[1]);
-    if (!is_array(taps, NPY_INT64, 1) || !is_array(history, NPY_INT64, 2))
+    if (!is_array(args[0], NPY_INT64, 1))
         return 0;
-    *f = (Fir){DATA(taps), DIM(taps, 0), channels, (int)shift};
-    return f->length > 0 && 0 <= shift && shift < 100 && is_writable(history) &&
-           DIM(history, 0) == f->length && DIM(history, 1) == channels;
+    *f = (Fir){DATA(args[0]), DIM(args[0], 0), channels, (int)shift};
+    return f->length > 0 && 0 <= shift && shift < 100;
 }
 
 static PyObject *fir(PyObject *self, PyObject *const *args, Py_ssize_t n)
 {
     Fir f;
-    REQUIRE(n == 4 && is_array(args[3], NPY_INT64, 2) && as_fir(args, DIM(args[3], 1), &f));
-    PyObject *history = args[2], *counts = args[3];
-
-    /* The first windows reach into the history, so they are worked on a joined copy. */
-    npy_intp kept = f.length * f.channels, count = DIM(counts, 0) * f.channels;
-    npy_intp head = count < kept ? count : kept;
-    const int64_t *x = DATA(counts);
-    int64_t small[1024];
-    int64_t *joined = kept + head <= 1024 ? small : PyMem_Malloc((kept + head) * sizeof *x);
-    PyObject *out = joined ? new_array(DIM(counts, 0), f.channels, NPY_INT64) : PyErr_NoMemory();
-    if (out) {
-        int64_t *y = DATA(out);
-        memcpy(joined, DATA(history), kept * sizeof *x);
-        memcpy(joined + kept, x, head * sizeof *x);
-        if (fir_span(&f, joined + kept, head, y) && fir_span(&f, x + head, count - head, y + head))
-            memcpy(DATA(history), count < kept ? joined + count : x + count - kept, kept * sizeof *x);
-        else
-            out = none_instead_of(out);
-    }
-    if (joined != small)
-        PyMem_Free(joined);
-    return out;
+    REQUIRE(n == 3 && is_array(args[2], NPY_INT64, 2) && as_fir(args, DIM(args[2], 1), &f));
+    const npy_intp rows = DIM(args[2], 0) - f.length + 1;
+    REQUIRE(rows >= 0);
+    const int64_t *x = (int64_t *)DATA(args[2]) + (f.length - 1) * f.channels;
+    PyObject *out = new_array(rows, f.channels, NPY_INT64);
+    return out && !fir_span(&f, x, rows * f.channels, DATA(out)) ? none_instead_of(out) : out;
 }
 
 static PyObject *fir_floats(PyObject *self, PyObject *const *args, Py_ssize_t n)
 {
-    REQUIRE(n == 7 && is_array(args[0], NPY_DOUBLE, 1));
-    PyArrayObject *values = (PyArrayObject *)args[6];
-    if (!PyArray_CheckExact(values) || PyArray_TYPE(values) != NPY_DOUBLE ||
-        PyArray_NDIM(values) != 2 || !DIM(values, 0) || DIM(values, 1) != DIM(args[0], 0))
-        Py_RETURN_NONE;
     Fir f;
-    npy_intp channels = DIM(values, 1);
-    REQUIRE(channels && as_fir(args + 2, channels, &f));
-    REQUIRE(is_vector(args[1], NPY_BOOL, channels) && is_vector(args[5], NPY_DOUBLE, channels));
-    const double *unit = DATA(args[0]), *scale = DATA(args[5]);
-    int alike = PyArray_ISCARRAY_RO(values);
-    for (npy_intp c = 0; c < channels; c++)
-        alike &= unit[c] == *unit && scale[c] == *scale && !((npy_bool *)DATA(args[1]))[c];
-    if (alike) {
-        PyObject *out = new_array(DIM(values, 0), channels, NPY_DOUBLE);
-        if (!out || fir_reals(&f, DATA(args[4]), DATA(values), DIM(values, 0) * channels, *unit,
-                              *scale, DATA(out)))
-            return out;
-        Py_DECREF(out);
-    }
-    PyObject *rows = quantise(self, (PyObject *[]){args[6], args[0], args[1]}, 3);
-    if (rows && rows != Py_None)
-        Py_SETREF(rows, fir(self, (PyObject *[]){args[2], args[3], args[4], rows}, 4));
-    if (rows && rows != Py_None)
-        Py_SETREF(rows, floats(self, (PyObject *[]){rows, args[5]}, 2));
-    return rows;
-}
-
-static PyObject *grid(PyObject *self, PyObject *const *args, Py_ssize_t n)
-{
-    REQUIRE(n == 6 && is_array(args[0], NPY_INT64, 1));
-    int64_t origin = PyLong_AsLongLong(args[1]), index = PyLong_AsLongLong(args[2]);
-    double step = PyFloat_AsDouble(args[3]), offset = PyFloat_AsDouble(args[4]);
-    double tolerance = PyFloat_AsDouble(args[5]);
-    npy_intp count = DIM(args[0], 0);
-    PyObject *out = PyErr_Occurred() ? NULL : PyArray_SimpleNew(1, &count, NPY_INT64);
-    if (out && !follow_grid(DATA(args[0]), count, origin, index, step, offset, tolerance, DATA(out)))
+    REQUIRE(n == 6 && is_array(args[2], NPY_INT64, 2) && as_fir(args, DIM(args[2], 1), &f));
+    REQUIRE(is_writable(args[2]) && DIM(args[2], 0) == f.length);
+    const double unit = PyFloat_AsDouble(args[4]), scale = PyFloat_AsDouble(args[5]);
+    REQUIRE(is_array(args[3], NPY_DOUBLE, 2) && DIM(args[3], 1) == f.channels);
+    const npy_intp rows = DIM(args[3], 0);
+    PyObject *out = new_array(rows, f.channels, NPY_DOUBLE);
+    if (out && !fir_reals(&f, DATA(args[2]), DATA(args[3]), rows * f.channels, unit, scale, DATA(out)))
         out = none_instead_of(out);
     return out;
 }
 
 static PyObject *refit(PyObject *self, PyObject *const *args, Py_ssize_t n)
 {
-    REQUIRE(n == 6 && is_array(args[0], NPY_INT64, 1));
+    REQUIRE(n == 7 && is_array(args[0], NPY_INT64, 1));
     int several = is_array(args[1], NPY_DOUBLE, 2);
     REQUIRE(several || is_array(args[1], NPY_DOUBLE, 1));
     long order = PyLong_AsLong(args[2]), lag = PyLong_AsLong(args[3]);
@@ -212,6 +164,8 @@ static PyObject *refit(PyObject *self, PyObject *const *args, Py_ssize_t n)
     REQUIRE(0 <= order && order <= MAX_ORDER && 0 <= lag && lag < length && rows > 0);
     const int64_t *t = DATA(args[0]);
     const double *weights = DATA(args[1]);
+
+    const int whole = args[6] == Py_True;
 
     npy_intp even = 0; /* how many steps in a row have been `step` */
     while (even < rows + length - 2 && t[even + 1] - t[even] == step)
@@ -233,12 +187,15 @@ static PyObject *refit(PyObject *self, PyObject *const *args, Py_ssize_t n)
                 memset(w + k * changes.stride, 0, length * sizeof *w);
         else
             refit_window(t + i, weights, (int)order, lag, (int)degree, step, u, changes);
+        for (npy_intp j = 0; whole && j < count; j++)
+            for (npy_intp k = 0; k < length; k++)
+                w[j * changes.stride + k] += weights[j * length + k];
     }
     PyMem_Free(u);
     return out;
 }
 
-static PyObject *weigh(PyObject *self, PyObject *const *args, Py_ssize_t n)
+VECTORISED static PyObject *weigh(PyObject *self, PyObject *const *args, Py_ssize_t n)
 {
     REQUIRE(n == 2 || n == 7);
     int own = is_array(args[0], NPY_DOUBLE, 3); /* whether each channel has its own weights */
@@ -254,7 +211,7 @@ static PyObject *weigh(PyObject *self, PyObject *const *args, Py_ssize_t n)
     if (n == 7) {
         b.lag = PyLong_AsLong(args[3]), b.most = PyLong_AsLong(args[4]);
         b.least = (int)PyLong_AsLong(args[5]), b.degree = (int)PyLong_AsLong(args[6]);
-        REQUIRE(is_array(args[2], NPY_INT64, 1) && DIM(args[2], 0) == table.rows);
+        REQUIRE(!b.most || is_vector(args[2], NPY_INT64, table.rows));
         REQUIRE(0 <= b.lag && b.lag < length && 0 <= b.degree && b.degree < 100);
     }
     double *column = PyMem_Malloc((table.rows + 5 * length) * sizeof *column);
@@ -300,24 +257,72 @@ static PyObject *add_sums(PyObject *self, PyObject *const *args, Py_ssize_t n)
     return PyLong_FromLong(beyond);
 }
 
-static PyObject *tether(PyObject *self, PyObject *const *args, Py_ssize_t n)
+static PyObject *correct(PyObject *self, PyObject *const *args, Py_ssize_t n)
 {
-    REQUIRE(n == 5 && is_array(args[4], NPY_DOUBLE, 1) && is_writable(args[4]));
-    npy_intp channels = DIM(args[4], 0);
-    for (int i = 0; i < 4; i++)
-        REQUIRE(is_array(args[i], NPY_DOUBLE, 2) && DIM(args[i], 1) == channels);
-    npy_intp rows = DIM(args[0], 0);
-    REQUIRE(DIM(args[1], 0) == rows && DIM(args[2], 0) == rows + 3 && DIM(args[3], 0) == 2);
-    const double *estimates = DATA(args[0]), *anchors = DATA(args[1]), *leashes = DATA(args[3]);
-    const double *x = (double *)DATA(args[2]) + 3 * channels;
-    double *roughness = DATA(args[4]);
-    PyObject *out = new_array(rows, channels, NPY_DOUBLE);
-    for (npy_intp i = 0; out && i < rows * channels; i++) {
-        npy_intp c = i % channels;
-        roughness[c] = roughened(roughness[c], x + i, channels);
-        double leash = leash_of(leashes + c, channels, roughness[c]);
-        ((double *)DATA(out))[i] = held(estimates[i], anchors[i], leash);
+    REQUIRE(n == 9 && is_array(args[0], NPY_INT64, 2) && is_writable(args[0]));
+    REQUIRE(is_array(args[1], NPY_INT64, 2) && is_array(args[3], NPY_DOUBLE, 1));
+    const Correction s = {DATA(args[3]),          DIM(args[3], 0),
+                          DIM(args[0], 1),        PyLong_AsLong(args[5]),
+                          PyLong_AsLong(args[4]), PyLong_AsLong(args[6]),
+                          PyLong_AsLongLong(args[7]), PyFloat_AsDouble(args[8])};
+    const npy_intp rows = DIM(args[0], 0), before = s.length - 1;
+    REQUIRE(DIM(args[1], 0) == before + rows && DIM(args[1], 1) == s.channels);
+    REQUIRE(is_vector(args[2], NPY_INT64, before + rows));
+    REQUIRE(0 <= s.order && s.order <= MAX_ORDER && 0 <= s.lag && s.lag < s.length);
+    double *work = PyMem_Malloc(4 * s.length * sizeof *work);
+    if (!work)
+        return PyErr_NoMemory();
+    long overflows = 0;
+    for (npy_intp r = 0; r < rows;) {
+        const int64_t *x = (int64_t *)DATA(args[1]) + r * s.channels, *t = (int64_t *)DATA(args[2]) + r;
+        int64_t *out = (int64_t *)DATA(args[0]) + r * s.channels;
+        const int batched = 1 < s.length && s.length < LONG_SUM && r % BATCH == 0 && r + BATCH <= rows &&
+                            !is_even(t + before + BATCH - 1, before + BATCH, s.step);
+        const long found = batched ? correct_batch(&s, x, t, out) : -1;
+        overflows += found < 0 ? correct_window(&s, x + before * s.channels, t + before, work, out) : found;
+        r += found < 0 ? 1 : BATCH;
     }
+    PyMem_Free(work);
+    return PyLong_FromLong(overflows);
+}
+
+static PyObject *notch(PyObject *self, PyObject *const *args, Py_ssize_t n)
+{
+    REQUIRE(n == 11 && is_array(args[0], NPY_INT64, 1) && is_array(args[3], NPY_DOUBLE, 2));
+    REQUIRE(is_array(args[4], NPY_DOUBLE, 1) && (args[1] == Py_None || is_array(args[1], NPY_INT64, 1)));
+    const Notch s = {DIM(args[3], 1),           PyLong_AsLong(args[6]),    DIM(args[4], 0),
+                     PyLong_AsLong(args[5]),    PyLong_AsLong(args[7]),    DATA(args[4]),
+                     PyFloat_AsDouble(args[8]), PyFloat_AsDouble(args[9]), PyFloat_AsDouble(args[10])};
+    const int64_t *starts = args[1] == Py_None ? NULL : DATA(args[1]);
+    const npy_intp windows = DIM(args[0], 0) - s.length + 1, rows = starts ? DIM(args[1], 0) : windows;
+    const npy_bool *present = args[2] == Py_None ? NULL : DATA(args[2]);
+    REQUIRE(!present || (is_array(args[2], NPY_BOOL, 2) && DIM(args[2], 0) == rows && DIM(args[2], 1) == s.length));
+    REQUIRE(windows > 0 && (DIM(args[3], 0) == 1 || DIM(args[3], 0) == rows));
+    REQUIRE(0 <= s.order && s.order <= MAX_ORDER && 0 <= s.lag && s.lag < s.length && 0 <= s.degree);
+    for (npy_intp r = 0; starts && r < rows; r++)
+        REQUIRE(0 <= starts[r] && starts[r] < windows);
+    double *work = PyMem_Malloc((s.degree + 2 + 2 * s.count) * (s.length + MAX_ORDER + 1) * sizeof *work);
+    PyObject *out = work ? new_array(rows, s.length, NPY_DOUBLE) : PyErr_NoMemory();
+    for (npy_intp r = 0; out && r < rows; r++)
+        refit_notch(&s, (int64_t *)DATA(args[0]) + (starts ? starts[r] : r) + s.length - 1,
+                    present ? present + r * s.length : NULL,
+                    (double *)DATA(args[3]) + r % DIM(args[3], 0) * s.length, work,
+                    (double *)DATA(out) + r * s.length);
+    PyMem_Free(work);
+    return out;
+}
+
+static PyObject *resample(PyObject *self, PyObject *const *args, Py_ssize_t n)
+{
+    REQUIRE(n == 4 && is_array(args[1], NPY_DOUBLE, 2) && DIM(args[1], 1) == 2);
+    const npy_intp rows = DIM(args[1], 0), length = PyLong_AsLong(args[3]);
+    const double step = PyFloat_AsDouble(args[2]);
+    REQUIRE(rows >= 4 && is_vector(args[0], NPY_INT64, rows));
+    double *work = PyMem_Malloc(rows * sizeof *work);
+    PyObject *out = work ? new_array(length, 2, NPY_DOUBLE) : PyErr_NoMemory();
+    if (out)
+        resample_pair(DATA(args[0]), DATA(args[1]), rows, step, length, work, DATA(out));
+    PyMem_Free(work);
     return out;
 }
 
@@ -332,55 +337,13 @@ static PyObject *missing(PyObject *self, PyObject *const *args, Py_ssize_t n)
     return PyLong_FromSsize_t(count);
 }
 
-static int add_moment(PyObject *moments, npy_intp row, npy_intp channel, const Track *t)
-{
-    PyObject *moment = Py_BuildValue("nn[dddddddddddd]", row, channel, t->last, t->still, t->held,
-                                     t->present, t->streak, t->trend, t->swing, t->step, t->pace,
-                                     t->finest, t->low, t->high);
-    int failed = !moment || PyList_Append(moments, moment);
-    Py_XDECREF(moment);
-    return !failed;
-}
-
-static PyObject *survey(PyObject *self, PyObject *const *args, Py_ssize_t n)
-{
-    REQUIRE(n == 3 && is_array(args[1], NPY_DOUBLE, 2) && is_writable(args[1]));
-    long first = PyLong_AsLong(args[2]);
-    REQUIRE(DIM(args[1], 1) == TRACK_SIZE);
-    npy_intp channels = DIM(args[1], 0);
-    PyObject *values = as_rows(args[0], NPY_DOUBLE, channels);
-    REQUIRE(values);
-    PyObject *moments = PyList_New(0);
-    const double *x = DATA(values);
-    const npy_intp rows = DIM(values, 0);
-    Track *tracks = DATA(args[1]);
-    for (npy_intp from = 0; moments && from < channels; from += ABREAST) {
-        const int count = (int)Py_MIN(channels - from, ABREAST);
-        for (npy_intp r = 0; moments && r < rows; r++) {
-            r += follow_lively(tracks + from, count, x + r * channels + from, rows - r, channels);
-            for (npy_intp c = from; moments && r < rows && c < from + count; c++) {
-                double value = x[r * channels + c];
-                if (look(tracks + c, value, first) && !add_moment(moments, r, c, tracks + c))
-                    Py_CLEAR(moments);
-                take_change(tracks + c, value);
-            }
-        }
-    }
-    if (moments && PyList_Sort(moments))
-        Py_CLEAR(moments);
-    Py_DECREF(values);
-    return moments;
-}
-
 #include "messages.h"
-#include "plan.h"
 
 #define METHOD(name) {#name, (PyCFunction)(void (*)(void))name, METH_FASTCALL, NULL}
 static PyMethodDef methods[] = {
-    METHOD(quantise), METHOD(floats), METHOD(fir),     METHOD(fir_floats),
-    METHOD(grid),     METHOD(refit),  METHOD(weigh),   METHOD(add_sums),
-    METHOD(unpack),   METHOD(pack),   METHOD(missing), METHOD(survey),
-    METHOD(tether),   METHOD(lane),   METHOD(run_lane),
+    METHOD(quantise), METHOD(floats),   METHOD(fir),     METHOD(fir_floats), METHOD(refit),
+    METHOD(weigh),    METHOD(add_sums), METHOD(correct), METHOD(notch),      METHOD(resample),
+    METHOD(missing),  METHOD(unpack),   METHOD(pack),
     {0},
 };
 static PyModuleDef module = {PyModuleDef_HEAD_INIT, .m_name = "_core", .m_methods = methods};

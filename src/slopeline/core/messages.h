@@ -1,15 +1,17 @@
-/* The functions on messages, as Python sees them. plans.py describes their arguments. */
+/* The functions on messages, as Python sees them. twin.py describes their arguments. */
 
 #define END(bytes) (BYTES(bytes) + PyBytes_GET_SIZE(bytes))
 #define NO_SEQ ((int64_t)1 << 62) /* far from any overflow */
 
 static int as_template(PyObject *object, Template *tp)
 {
-    PyObject *text, *fields;
-    if (!PyTuple_Check(object) || !PyArg_ParseTuple(object, "pSO", &tp->is_json, &text, &fields) ||
-        !is_array(fields, NPY_INT64, 2) || DIM(fields, 1) != 2)
+    if (!PyTuple_Check(object) || PyTuple_GET_SIZE(object) != 3)
         return 0;
-    *tp = (Template){tp->is_json, BYTES(text), Py_SIZE(text), DIM(fields, 0), 0, DATA(fields)};
+    PyObject *text = PyTuple_GET_ITEM(object, 1), *fields = PyTuple_GET_ITEM(object, 2);
+    if (!PyBytes_Check(text) || !is_array(fields, NPY_INT64, 2) || DIM(fields, 1) != 2)
+        return 0;
+    const int is_json = PyTuple_GET_ITEM(object, 0) == Py_True;
+    *tp = (Template){is_json, BYTES(text), Py_SIZE(text), DIM(fields, 0), 0, DATA(fields)};
     for (npy_intp i = 0; i < tp->count; i++)
         tp->channels += tp->fields[i].role >= 0;
     for (npy_intp i = 0, done = 0; i < tp->count; done = tp->fields[i++].place)

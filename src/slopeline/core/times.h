@@ -1,60 +1,41 @@
-/* Even and uneven times. Every sum runs in the twin's order, so that it rounds the same way. */
+/* Refitting taps to uneven times. Every sum runs in the twin's order, so it rounds the same way. */
 
 #define MAX_ORDER 3
 
-/* Fill `grid` with the times that follow sample `index`. Returns 0 if a stamp strays from its. */
-VECTORISED static int follow_grid(const int64_t *stamps, npy_intp count, int64_t origin,
-                                  int64_t index, double step, double offset, double tolerance,
-                                  int64_t *restrict grid)
-{
-    int64_t strays = 0;
-    for (npy_intp i = 0; i < count; i++) {
-        /* Rounding is in two exact parts, as the time may be beyond SMALL. */
-        double time = small_to_double(index + 1 + i) * step;
-        int64_t coarse = round_small(time * 0x1p-32);
-        grid[i] = origin + (coarse << 32) + round_small(time - small_to_double(coarse) * 0x1p32);
-        strays |= fabs(to_double(stamps[i] - grid[i]) - offset) > tolerance;
-    }
-    return !strays;
-}
+#define ABREAST 4
+typedef double Lanes __attribute__((vector_size(8 * ABREAST), aligned(8)));
+#define LANES_AT(pointer) (*(Lanes *)(pointer))
 
-/* Long sums are kept as PARTS partial ones, which vector instructions can add to at once. */
+/* Long sums are kept as PARTS partial ones, which vector instructions can add to at once. Short
+ * ones run in order. `term` is a macro of a way to load, and an index. */
 #define PARTS 8
 #define LONG_SUM 32
-#define IN_PARTS(k, part, length, statement)              \
-    do {                                                  \
-        npy_intp k = 0;                                   \
-        while (k + PARTS <= length)                       \
-            for (int part = 0; part < PARTS; part++, k++) \
-                statement;                                \
-        for (int part = 0; k < length; part++, k++)       \
-            statement;                                    \
+#define SUM(total, length, term)                                              \
+    do {                                                                      \
+        npy_intp k = 0;                                                       \
+        Lanes parts[2] = {{0}, {0}};                                          \
+        for (; length >= LONG_SUM && k + PARTS <= length; k += PARTS) {       \
+            parts[0] += term(LANES_AT, k);                                    \
+            parts[1] += term(LANES_AT, k + ABREAST);                          \
+        }                                                                     \
+        double each[PARTS];                                                   \
+        LANES_AT(each) = parts[0], LANES_AT(each + ABREAST) = parts[1];       \
+        total = 0;                                                            \
+        for (; k < length; k++)                                               \
+            *(length >= LONG_SUM ? each + k % PARTS : &total) += term(*, k);  \
+        for (int part = 0; length >= LONG_SUM && part < PARTS; part++)        \
+            total = part ? total + each[part] : each[0];                      \
     } while (0)
 
-static inline double total_of(const double *parts)
-{
-    double total = parts[0];
-    for (int part = 1; part < PARTS; part++)
-        total += parts[part];
-    return total;
-}
+#define WEIGHTED(AT, k) AT(w + (k)) * (AT(x + (k)) - base)
+#define CENTRE(AT, k) AT(u + (k)) * (AT(p + (k)) * AT(p + (k)))
 
 /* The sum of weights times differences from `base`. Both arrays run newest first. */
-VECTORISED static double weighted_in_parts(const double *w, const double *x, double base,
-                                           npy_intp length)
+static inline __attribute__((always_inline)) double weighted(const double *w, const double *x,
+                                                             double base, npy_intp length)
 {
-    double sum[PARTS] = {0};
-    IN_PARTS(k, part, length, sum[part] += w[k] * (x[k] - base));
-    return total_of(sum);
-}
-
-static inline double weighted(const double *w, const double *x, double base, npy_intp length)
-{
-    if (length >= LONG_SUM)
-        return weighted_in_parts(w, x, base, length);
-    double sum = 0;
-    for (npy_intp k = 0; k < length; k++)
-        sum += w[k] * (x[k] - base);
+    double sum;
+    SUM(sum, length, WEIGHTED);
     return sum;
 }
 
@@ -75,20 +56,19 @@ fit_taps(Kernels kernels, const double *restrict u, double *restrict p, double *
     for (npy_intp k = 0; k < length; k++)
         p[k] = 1, q[k] = 0;
     for (int j = 0; j <= degree; j++) {
-        double norm = weighted(p, p, 0, length), centres[PARTS] = {0};
-        if (length >= LONG_SUM)
-            IN_PARTS(k, part, length, centres[part] += u[k] * (p[k] * p[k]));
-        else
-            for (npy_intp k = 0; k < length; k++)
-                centres[0] += u[k] * (p[k] * p[k]);
+        const double norm = j ? weighted(p, p, 0, length) : (double)length;
         for (npy_intp i = 0; i < kernels.count; i++) {
             double *restrict w = kernels.taps + i * kernels.stride;
             double move = (dp[order] - weighted(w, p, 0, length)) / norm;
             for (npy_intp k = 0; k < length; k++)
                 w[k] += move * p[k];
         }
-        double a = (length >= LONG_SUM ? total_of(centres) : centres[0]) / norm, b = norm / last_norm;
-        for (npy_intp k = 0; j < degree && k < length; k++) {
+        if (j == degree)
+            break;
+        double centre;
+        SUM(centre, length, CENTRE);
+        const double a = centre / norm, b = norm / last_norm;
+        for (npy_intp k = 0; k < length; k++) {
             double next = (u[k] - a) * p[k] - b * q[k];
             q[k] = p[k], p[k] = next;
         }

@@ -1,17 +1,16 @@
-"""The core in NumPy. It says what the C core does, and gives the same bits.
+"""The stateless inner loops in NumPy. Each says what its C form does, and gives the same bits.
 
 Arrays have one row a sample, oldest first, and one column a channel. Taps run the other way:
 newest sample first.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from slopeline.core.plans import Plan, Template
-from slopeline.core.tracks import survey as survey
+from slopeline.core.notch_refit import notch as notch
 
 Ints = NDArray[np.int64]
 Floats = NDArray[np.float64]
@@ -19,7 +18,20 @@ Floats = NDArray[np.float64]
 MISSING = -(1 << 63)
 """The count that stands for "no value". As a float it is NaN."""
 
+IGNORED, SECONDS, NANOSECONDS, SEQ = -1, -2, -3, -4
+"""The roles of the numbers in a message. Any other role is a channel's column."""
+
 _PARTS, _LONG_SUM = 8, 32
+
+
+class Template(NamedTuple):
+    """What a feed's usual messages have in common."""
+
+    is_json: bool
+    text: bytes
+    """A message without its numbers."""
+    fields: Ints
+    """A row for each number: its place in the text, and its role."""
 
 
 def quantise(values: Floats, unit: Floats, whole: NDArray[np.bool_]) -> Ints | None:
@@ -35,72 +47,60 @@ def quantise(values: Floats, unit: Floats, whole: NDArray[np.bool_]) -> Ints | N
 
 
 def floats(counts: Ints, scale: Floats) -> Floats:
-    """The values that counts stand for."""
+    """Return the values that counts stand for."""
     return np.where(counts == MISSING, np.nan, counts * scale)
 
 
-def fir(taps: Ints, shift: int, history: Ints, counts: Ints) -> Ints | None:
-    """The exact sums over each window, shifted right with ties to even.
+def fir(taps: Ints, shift: int, rows: Ints) -> Ints | None:
+    """Return the exact dot product for each window, shifted right with ties to even.
 
-    `history` holds as many earlier rows as there are taps, and is moved on in place. A window
-    with a missing value is missing. Returns None, and changes nothing, if a result overflows.
+    A window with a missing value is missing. Returns None if a result overflows.
     """
-    rows = np.concatenate((history, counts))
-    absent = rows == MISSING
-    missing = windows(absent, len(taps))[1:].any(axis=2)
-    present = np.where(absent, 0, rows)
-    narrow = int(np.abs(present).max()) * int(np.abs(taps).sum()) < 1 << 62 and shift < 62
-    kind = np.int64 if narrow else object  # Python's own integers never overflow
-    sums = windows(present.astype(kind), len(taps))[1:] @ taps.astype(kind)
+    length, low = len(taps), int(rows.min())
+    missing = windows(rows == MISSING, length).any(axis=2) if low == MISSING else None
+    if missing is not None:
+        low = int((rows := np.where(rows == MISSING, 0, rows)).min())
+    bound = max(-low, int(rows.max())) * int(np.abs(taps).sum())
+    sums = windows(rows, length) @ taps  # which may wrap around
+    if bound * length >= 1 << 113:  # Python's own integers never overflow
+        sums = windows(rows.astype(object), length) @ taps.astype(object)
+    elif bound >= 1 << 62 or shift >= 62:  # floats are near enough to count the wraps
+        wraps = (windows(rows.astype(np.float64), length) @ taps.astype(np.float64) - sums) / 2**64
+        sums = (np.rint(wraps).astype(np.int64).astype(object) << 64) + sums.astype(object)
     if shift:
         sums = (sums + (1 << shift - 1) - 1 + (sums >> shift & 1)) >> shift
-    sums[missing] = 0
-    if not narrow and (np.abs(sums) >= 1 << 63).any():
+    if missing is not None:
+        sums[missing] = 0
+    if sums.dtype == object and np.abs(sums).max() >= 1 << 63:
         return None
-    history[:] = rows[len(counts) :]
-    return np.where(missing, MISSING, sums.astype(np.int64))
+    out: Ints = sums.astype(np.int64, order="C")
+    return out if missing is None else np.where(missing, MISSING, out)
 
 
 def fir_floats(
-    unit: Floats,
-    whole: NDArray[np.bool_],
-    taps: Ints,
-    shift: int,
-    history: Ints,
-    scale: Floats,
-    values: Any,
+    taps: Ints, shift: int, history: Ints, values: Floats, unit: float, scale: float
 ) -> Floats | None:
-    """`quantise`, `fir` and `floats`. None if one declines, or `values` is not rows of float64."""
-    if type(values) is not np.ndarray or values.dtype.type is not np.float64:
-        return None
-    if values.shape[1:] != unit.shape or not len(values):
-        return None
-    counts = quantise(values, unit, whole)
-    out = None if counts is None else fir(taps, shift, history, counts)
-    return None if out is None else floats(out, scale)
+    """Do `quantise`, `fir` and `floats` in one pass, and move a window of `history` on in place.
+
+    It may decline with None, and then changes nothing. It only saves time, which NumPy cannot.
+    """
 
 
-def grid(
-    stamps: Ints, origin: int, index: int, step: float, offset: float, tolerance: float
-) -> Ints | None:
-    """The even times after sample `index`, or None unless each stamp is near `offset` later."""
-    indices = np.arange(index + 1, index + 1 + len(stamps))
-    times: Ints = np.rint(indices * step).astype(np.int64) + origin
-    return None if (np.abs((stamps - times) - offset) > tolerance).any() else times
+def refit(
+    t: Ints, weights: Floats, order: int, lag: int, degree: int, step: int, whole: bool
+) -> Floats | None:
+    """For each window of `t`, find the least change to `weights` that is exact to `degree`.
 
-
-def refit(t: Ints, weights: Floats, order: int, lag: int, degree: int, step: int) -> Floats | None:
-    """For each window of `t`, the least change to `weights` that keeps them exact to `degree`.
-
-    The changed weights are still per `step**order`. A window whose steps all equal `step` needs no
-    change; if that is so for all, the result is None. Rows of `weights` give a table each.
+    Returns the changes, or if `whole` the changed weights, still per `step**order`. A window whose
+    steps all equal `step` needs no change; if that is so for all, the result is None. Rows of
+    `weights` give a table each.
     """
     length = weights.shape[-1]
     uneven = np.diff(t) != step
     if length == 1 or not uneven.any():
         return None
     if weights.ndim == 2:
-        return np.array([refit(t, own, order, lag, degree, step) for own in weights])
+        return np.array([refit(t, own, order, lag, degree, step, whole) for own in weights])
     times = windows(t, length)
     with np.errstate(all="ignore"):
         pace = (length - 1) / (times[:, :1] - times[:, -1:]).astype(np.float64)
@@ -110,7 +110,8 @@ def refit(t: Ints, weights: Floats, order: int, lag: int, degree: int, step: int
         for _ in range(order):
             stretch *= float(step) * pace
         changes = fitted * stretch - weights
-    return np.where(windows(uneven, length - 1).any(axis=1, keepdims=True), changes, 0.0)
+    changes = np.where(windows(uneven, length - 1).any(axis=1, keepdims=True), changes, 0.0)
+    return np.ascontiguousarray(changes + weights if whole else changes)
 
 
 def weigh(
@@ -122,7 +123,7 @@ def weigh(
     least: int = 0,
     degree: int = 0,
 ) -> Floats:
-    """For each window of counts or floats: its differences from its sample `lag`, weighted.
+    """Sum each window's weighted differences from its sample `lag`, in counts or floats.
 
     `weights` has one row, or one for each window; or it is such a table for each channel.
     The sum is NaN if a value is missing, except that `most` values other than the sample `lag` may
@@ -133,22 +134,22 @@ def weigh(
     weights = np.broadcast_to(np.moveaxis(np.array(weights, ndmin=3), 0, 1), window.shape)
     changes = differences(window, window[:, :, lag : lag + 1])
     absent = np.isnan(changes)
-    holes = absent.sum(axis=2)
+    dropouts = absent.sum(axis=2)
     with np.errstate(all="ignore"):
         sums = sum_in_parts(weights * np.where(absent, 0.0, changes))
-        sums[(holes > most) | absent[:, :, lag]] = np.nan
-        for row, channel in np.argwhere((holes > 0) & ~np.isnan(sums)):
+        sums[(dropouts > most) | absent[:, :, lag]] = np.nan
+        for row, channel in np.argwhere((dropouts > 0) & ~np.isnan(sums)):
             assert t is not None
             w, x = weights[row, channel], changes[row, channel]
             edges = np.flatnonzero(np.diff(absent[row, channel], prepend=False, append=False))
             for first, end in edges.reshape(-1, 2):
                 times = t[row : row + len(w)][::-1]
                 sums[row, channel] += _across(w, x, times, first, end, least, degree)
-    return sums
+    return np.ascontiguousarray(sums)
 
 
 def _across(w: Floats, x: Floats, t: Ints, first: int, end: int, least: int, degree: int) -> Any:
-    """What the holes from `first` to before `end` add to a sum, once they are filled."""
+    """Return what the missing values from `first` to before `end` add to a sum, once filled."""
     present = np.flatnonzero(~np.isnan(x))
     away = np.where(present < first, first - 1 - present, present - end)
     # So many keep the filled values about as quiet as samples, even with all on one side.
@@ -176,45 +177,53 @@ def add_sums(out: Ints, sums: Floats, gain: float) -> int:
     return int((~absent & ~fits).sum())
 
 
-def tether(
-    estimates: Floats, anchors: Floats, rows: Floats, leashes: Floats, roughness: Floats
-) -> Floats:
-    """The estimates, moved to within a leash of the anchors. If one is NaN, the other stands.
+def correct(
+    out: Ints,
+    rows: Ints,
+    t: Ints,
+    weights: Floats,
+    order: int,
+    lag: int,
+    degree: int,
+    step: int,
+    gain: float,
+) -> int:
+    """Correct the `out` of `fir` for uneven times. Returns how many values overflowed."""
+    changes = refit(t, weights, order, lag, degree, step, False)
+    return 0 if changes is None else add_sums(out, weigh(changes, rows), gain)
 
-    `rows` are their samples, after three more. They move `roughness` on, which is a running mean
-    of the size of third differences. A leash is `leashes[0]`, or `leashes[1]` times that if more.
+
+def resample(t: Ints, rows: Floats, step: float, length: int) -> Floats:
+    """Read two channels back at `length` even steps that end at the last row.
+
+    Each value comes from the cubic through the nearest four rows.
     """
-    leash = np.empty_like(estimates)
-    with np.errstate(all="ignore"):
-        for row, size in enumerate(np.abs((rows[3:] - rows[:-3]) - 3 * (rows[2:-1] - rows[1:-2]))):
-            roughness[:] = np.where(size < np.inf, roughness + (size - roughness) / 32, roughness)
-            leash[row] = np.fmax(leashes[0], leashes[1] * roughness)
-        held = np.fmin(np.fmax(estimates, anchors - leash), anchors + leash)
-    return np.where(np.isnan(estimates), anchors, held)
+    ages, wanted = (t - t[-1]) / step, np.arange(1.0 - length, 1.0)
+    near = np.clip(ages.searchsorted(wanted) - 2, 0, len(t) - 4) + np.arange(4)[:, None]
+    a, b, c, d = ages[near] - wanted
+    shares = [
+        c * d / ((c - b) * (d - b)) * a / (a - b),
+        b * d / ((b - c) * (d - c)) * a / (a - c),
+        b * c / ((b - d) * (c - d)) * a / (a - d),
+    ]
+    rows = rows[near]
+    return np.asarray(rows[0] + (np.array(shares)[..., None] * (rows[1:] - rows[0])).sum(axis=0))
 
 
 def missing(rows: NDArray[Any]) -> int:
-    """How many of the counts or floats are missing."""
+    """Count the missing values among counts or floats."""
     return int(np.count_nonzero(np.isnan(rows) if rows.dtype.kind == "f" else rows == MISSING))
 
 
 def unpack(template: Template, messages: list[bytes], seq: int) -> tuple[Ints, Floats] | None:
-    """Their times and values. None if any is unusual, or has a `seq` that does not count on.
+    """Read their times and values. None if any is unusual, or its `seq` does not count on.
 
-    This and the lane only save time, which NumPy cannot. So here every message is unusual.
+    It only saves time, which NumPy cannot. So here every message is unusual.
     """
 
 
-def lane(plan: Plan) -> object:
-    """What `run_lane` takes. Here there is none."""
-
-
-def run_lane(lane: object, message: bytes) -> bytes | None:
-    """The sink's message for this one. None, with nothing changed, if anything is unusual."""
-
-
 def pack(pattern: bytes, places: Ints, seq: int, t: Ints, values: Floats) -> list[bytes]:
-    """For each row, `pattern` with seconds, nanoseconds, `seq` and each value in their `places`."""
+    """Fill `pattern` for each row, with seconds, nanoseconds, `seq` and values at `places`."""
     table = np.tile(np.frombuffer(pattern, np.uint8), (len(t), 1))
     columns = [ns / 10**9 for ns in t.tolist()], t, range(seq, seq + len(t)), *values.T
     for n, (at, column) in enumerate(zip(places.tolist(), columns, strict=True)):
@@ -247,7 +256,7 @@ def fit_taps(
 
 
 def differences(rows: NDArray[Any], base: NDArray[Any]) -> Floats:
-    """Of counts or floats, rounded once. NaN where either is missing."""
+    """Subtract counts or floats, rounding once. The result is NaN where either is missing."""
     if rows.dtype.kind == "f":
         with np.errstate(all="ignore"):
             return np.asarray(rows - base)
@@ -258,8 +267,12 @@ def differences(rows: NDArray[Any], base: NDArray[Any]) -> Floats:
 
 
 def windows(rows: NDArray[Any], length: int) -> NDArray[Any]:
-    """A view with a new last axis that holds each window, newest sample first."""
-    return np.lib.stride_tricks.sliding_window_view(rows, length, axis=0)[..., ::-1]
+    """Return a view with a new last axis that holds each window, newest sample first."""
+    rows = np.ascontiguousarray(rows)
+    shape, strides = (len(rows) - length + 1, *rows.shape[1:], length), rows.strides
+    if rows.dtype == object:  # which has no buffer
+        return np.lib.stride_tricks.as_strided(rows, shape, (*strides, strides[0]))[..., ::-1]
+    return np.ndarray(shape, rows.dtype, rows, 0, (*strides, strides[0]))[..., ::-1]
 
 
 def sum_in_parts(terms: Floats) -> Floats:

@@ -1,4 +1,4 @@
-/* Windows of one channel under floating-point weights, with or without holes in them.
+/* Windows of one channel under floating-point weights, with or without dropouts in them.
  *
  * Sums are of differences from one of the window's own samples, so an offset costs no digits. */
 
@@ -49,17 +49,17 @@ static int as_doubles(const Table *table, npy_intp channel, double *x)
 
 typedef struct {
     npy_intp length, lag, most; /* `most` values may be missing from a window */
-    int least, degree;          /* of the polynomial that fills a hole */
+    int least, degree;          /* of the polynomial that fills a dropout */
     double *u, *y, *p, *q;      /* scratch, `length` each */
 } Bridge;
 
-/* What the holes from `first` to before `end` add to a sum, once they are filled from the
+/* What the dropouts from `first` to before `end` add to a sum, once they are filled from the
  * least-squares polynomial through their nearest neighbours. `t` runs oldest first. */
 static double across(const Bridge *b, const double *w, const double *x, double base,
                      const int64_t *t, npy_intp first, npy_intp end)
 {
     double *u = b->u, *y = b->y, *p = b->p, *q = b->q;
-    npy_intp holes = end - first, wanted = (b->degree + 2) * (2 * holes - 1), n = 0;
+    npy_intp dropouts = end - first, wanted = (b->degree + 2) * (2 * dropouts - 1), n = 0;
     double pace = 1 / (double)(t[0] - t[1 - b->length]);
     for (npy_intp away = 0; n < wanted && (away < first || end + away < b->length); away++)
         for (int side = 0; side < 2; side++) {
@@ -69,19 +69,19 @@ static double across(const Bridge *b, const double *w, const double *x, double b
         }
     if (n <= b->least)
         return NAN;
-    for (npy_intp k = first; k < end; k++) /* the holes follow their neighbours in the arrays */
+    for (npy_intp k = first; k < end; k++) /* the dropouts follow their neighbours in the arrays */
         u[n + k - first] = (double)(t[-k] - t[-first]) * pace;
-    for (npy_intp k = 0; k < n + holes; k++)
+    for (npy_intp k = 0; k < n + dropouts; k++)
         p[k] = 1, q[k] = 0;
     double sum = 0, last_norm = 1;
     for (int j = 0; j <= b->degree && j < n; j++) {
         double norm = 0, got = 0, centre = 0, weight = 0;
         for (npy_intp k = 0; k < n; k++)
             norm += p[k] * p[k], got += y[k] * p[k], centre += u[k] * (p[k] * p[k]);
-        for (npy_intp k = 0; k < holes; k++)
+        for (npy_intp k = 0; k < dropouts; k++)
             weight += w[first + k] * p[n + k];
         sum += weight * (got / norm);
-        for (npy_intp k = 0; k < n + holes; k++) {
+        for (npy_intp k = 0; k < n + dropouts; k++) {
             double next = (u[k] - centre / norm) * p[k] - norm / last_norm * q[k];
             q[k] = p[k], p[k] = next;
         }
@@ -90,23 +90,23 @@ static double across(const Bridge *b, const double *w, const double *x, double b
     return sum;
 }
 
-/* The weighted sum of a window with holes, or NaN if it has too many. `t` is its newest time. */
+/* The weighted sum of a window with dropouts, or NaN if it has too many. `t` is its newest time. */
 static double bridged(const Bridge *b, const double *w, const double *x, double base,
                       const int64_t *t)
 {
-    npy_intp holes = 0;
+    npy_intp dropouts = 0;
     for (npy_intp k = 0; k < b->length; k++)
-        holes += isnan(x[k]) != 0, b->y[k] = isnan(x[k]) ? base : x[k];
-    if (holes > b->most)
+        dropouts += isnan(x[k]) != 0, b->y[k] = isnan(x[k]) ? base : x[k];
+    if (dropouts > b->most)
         return NAN;
     double sum = weighted(w, b->y, base, b->length);
-    for (npy_intp first = 0, end; holes; first = end) {
+    for (npy_intp first = 0, end; dropouts; first = end) {
         while (!isnan(x[first]))
             first++;
         for (end = first; end < b->length && isnan(x[end]);)
             end++;
         sum += across(b, w, x, base, t, first, end);
-        holes -= end - first;
+        dropouts -= end - first;
     }
     return sum;
 }

@@ -50,7 +50,10 @@ class FusedFile:
 
 
 def is_fused_file(path: Path) -> bool:
-    """Whether it is a fused kernel file. False if unreadable, which the plain reader reports."""
+    """Tell whether it is a fused kernel file.
+
+    False if unreadable, which the plain reader reports.
+    """
     try:
         return _is_fused(load_document(path))
     except ConfigError:

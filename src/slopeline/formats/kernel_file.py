@@ -20,6 +20,7 @@ import reprlib
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from math import factorial
 from pathlib import Path
 from typing import Any
@@ -27,9 +28,11 @@ from uuid import uuid4
 
 import yaml
 
-from slopeline.errors import ConfigError, SlopelineError, suggest
+from slopeline.engine import AtOneRate, Fir, Operation, PerChannel
+from slopeline.errors import ConfigError, Report, SlopelineError, suggest
 from slopeline.formats import yaml_text
 from slopeline.kernels import MAX_SHIFT, MAX_TUNED_LENGTH, SHORT, Kernel
+from slopeline.kernels.options import Options
 
 VERSION = 1
 FUSED_VERSION = 2
@@ -54,6 +57,13 @@ class KernelFile:
     rate: float
     kernel: Kernel
     channels: Mapping[str, Kernel] = field(default_factory=dict)
+
+    def new_filter(self, options: Options, report: Report) -> Operation:
+        """Make a filter that runs each channel's kernel, and refuses samples at another rate."""
+        # A window spans whole moves, which no polynomial of the kernel's degree follows.
+        new_fir = partial(Fir, options=replace(options, boundary="missing"), report=report)
+        new_fir(self.kernel)  # refuses options that cannot run it
+        return AtOneRate(PerChannel(self.for_channel, new_fir), self.rate)
 
     def for_channel(self, name: str | None) -> Kernel:
         """Return a channel's kernel, without the zeros that pad it to the file's length."""

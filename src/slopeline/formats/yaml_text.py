@@ -37,7 +37,7 @@ class Document:
 
 
 def load(path: Path) -> Any:
-    """The plain data in a YAML file."""
+    """Return the plain data in a YAML file."""
     return read(path).data
 
 

@@ -20,7 +20,7 @@ class Bursts:
         self._mean_step = 0.0
 
     def includes(self, arrived: int, alone: bool) -> bool:
-        """`alone` says that no other sample was waiting with this one."""
+        """Tell whether a sample came in a burst. It is `alone` if no other waited with it."""
         last, self._last = self._last, arrived
         if last is None:
             name = self._likely_time()

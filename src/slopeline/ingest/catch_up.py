@@ -71,7 +71,7 @@ class CatchUp:
             self._deliver(rows[part], times[part], 0 if start else missing)
 
     def _unfilled(self) -> float:
-        """The nanoseconds of the silence for which no sample has come."""
+        """Return the nanoseconds of the silence for which no sample has come."""
         return self._times[-1] - self._last - len(self._rows) * self._step
 
     def _missing(self) -> int:
@@ -82,7 +82,7 @@ class CatchUp:
         return max(round(unfilled / self._step), 1) if unfilled > jitter else 0
 
     def _backdated(self, arrivals: list[int]) -> list[int]:
-        """No sample was taken less than a step before the next, nor before the silence."""
+        """Move times back, as no sample was taken less than a period before the next."""
         grid = np.rint(np.arange(len(arrivals)) * self._step).astype(np.int64)
         latest = np.minimum.accumulate((arrivals - grid)[::-1])[::-1] + grid
         times: list[int] = np.maximum(latest, self._last + 1 + np.arange(len(grid))).tolist()

@@ -21,7 +21,7 @@ class ClockOffset:
         return jumps
 
     def apply(self, stamps: Sequence[float]) -> list[int]:
-        """From seconds there to nanoseconds here."""
+        """Convert seconds on the other clock to nanoseconds on this one."""
         times = []
         for stamp in stamps:
             if self._goal != self._offset and self._last is not None and stamp > self._last:

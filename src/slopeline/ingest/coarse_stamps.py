@@ -12,7 +12,7 @@ _LOOK_AT = 32  # stamps
 _REST = 2048  # rows between looks
 
 
-class CoarseStampWatch:
+class CoarseStampMonitor:
     """`share` is the part of a step by which the stamps' rounding starts to do harm."""
 
     def __init__(self, tick_ns: Fraction, share: float, faults: Faults) -> None:
@@ -23,7 +23,7 @@ class CoarseStampWatch:
         self._first_look = True
 
     def see(self, t: Ints) -> float:
-        """Takes raw stamps, and returns how many rows it can do without."""
+        """Take raw timestamps, and return how many rows it can do without."""
         self._stamps += t[-_LOOK_AT:].tolist()
         if len(self._stamps) < _LOOK_AT:
             return 0
@@ -42,7 +42,7 @@ class CoarseStampWatch:
         return np.inf
 
     def _is_near_floats(self, stamps: list[int]) -> bool:
-        """A quick look at the last few, which nearly all good stamps fail."""
+        """Test the last few quickly. Nearly all good timestamps fail."""
         for ticks in (stamp / self._tick for stamp in stamps[-4:]):
             mantissa = frexp(ticks)[0] * 2**24
             if abs(mantissa - round(mantissa)) > 1 / 8:
@@ -50,7 +50,7 @@ class CoarseStampWatch:
         return True
 
     def _grain(self, raw: list[int]) -> float:
-        """The nanoseconds between neighbouring float32 values, if those spoil these stamps."""
+        """Return the nanoseconds between neighbouring float32 values, if that spoils these."""
         stamps = np.array(raw)
         ticks = stamps / self._tick
         if not 0 < abs(ticks[-1]) < 1e30:

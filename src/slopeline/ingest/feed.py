@@ -1,45 +1,38 @@
 """A live feed's messages, one sample each, as runs of rows with times."""
 
 from collections.abc import Sequence
-from typing import Any, Protocol
+from typing import Any
 
-import numpy as np
-from numpy.typing import ArrayLike
-
-from slopeline.errors import Malformed
+from slopeline.engine import table_of, times_of
+from slopeline.errors import Malformed, Report
 from slopeline.ingest.arrival import arrival_ns
 from slopeline.ingest.bursts import Bursts
 from slopeline.ingest.catch_up import CatchUp
 from slopeline.ingest.fields import header_stamp
+from slopeline.ingest.input_stage import exact_rows
 from slopeline.ingest.sample_reader import SampleReader
 from slopeline.ingest.seq import SeqCounter
-
-
-class Taker(Protocol):
-    """The part of `Source` that a feed uses."""
-
-    def deliver(
-        self, channels: Sequence[str], values: ArrayLike, t_ns: ArrayLike, *, arrival_stamps: bool
-    ) -> None: ...
-
-    def interrupt(self, lost: int = 0) -> None: ...
-
-    def report(self, counter: str, message: str, count: int = 1) -> None: ...
+from slopeline.ingest.source_adapter import SourceAdapter
 
 
 class Feed:
     """`take` each message of a batch, and then `deliver` them all."""
 
     def __init__(
-        self, source: Taker, reader: SampleReader, rate: float | None, max_gap: float | None
+        self,
+        adapter: SourceAdapter,
+        report: Report,
+        reader: SampleReader,
+        rate: float | None,
+        max_gap: float | None,
     ) -> None:
         self.reader = reader
-        self.seq = SeqCounter(self.interrupt, source.report)
+        self.seq = SeqCounter(self.interrupt, report)
         self.stamped: bool | None = None
         """Whether it sends its own times; None before its first sample."""
-        self._source = source
+        self._adapter, self._report = adapter, report
         self._rate = rate
-        self._bursts = Bursts(source.report, reader.likely_time)
+        self._bursts = Bursts(report, reader.likely_time)
         self._catch_up = CatchUp(rate, max_gap, self._deliver_paced) if rate else None
         self._times: list[int] = []  # of the samples not yet delivered
         self._rows: list[Sequence[Any]] = []
@@ -61,7 +54,7 @@ class Feed:
         self.take_row(row, (arrived or arrival_ns()) if t is None else t, t is not None)
 
     def take_row(self, row: Sequence[Any], t: int, stamped: bool) -> None:
-        """Unless it is `stamped`, its time only tells when it arrived."""
+        """Keep a row for `deliver`. Unless it is `stamped`, its time is that of its arrival."""
         self.stamped = stamped
         self._times.append(t)
         self._rows.append(row)
@@ -70,24 +63,27 @@ class Feed:
         if not self._rows:
             return
         rows, times, self._rows, self._times = self._rows, self._times, [], []
-        if self._catch_up and not self.stamped:
-            self._catch_up.take(rows, times)
-            return
-        values = np.array(rows, object) if self.reader.exact else rows
-        self.reader.exact, channels = False, self.reader.channels
         if self.stamped:
-            self._source.deliver(channels, values, times, arrival_stamps=False)
-            return
-        for row, t in zip(values, times, strict=True):
-            if self._bursts.includes(t, alone=len(times) == 1):
-                self._source.interrupt()
-            self._source.deliver(channels, row, t, arrival_stamps=True)
+            self._pass_on(rows, times, False)
+        elif self._catch_up:
+            self._catch_up.take(rows, times)
+        else:
+            for row, t in zip(rows, times, strict=True):
+                if self._bursts.includes(t, alone=len(times) == 1):
+                    self._adapter.interrupt(0)
+                self._pass_on([row], [t], True)
+
+    def _pass_on(self, rows: list[Any], times: list[int], by_arrival: bool) -> None:
+        channels = self.reader.channels
+        if (values := table_of(rows, len(channels))) is None:
+            values = exact_rows(rows)
+        self._adapter.take(channels, times_of(times), values, by_arrival)
 
     def interrupt(self, lost: int = 0) -> None:
         self.deliver()
         if self._catch_up:
             self._catch_up.release()
-        self._source.interrupt(lost)
+        self._adapter.interrupt(lost)
 
     def finish(self) -> None:
         self._take_first(by_header=False)
@@ -96,7 +92,7 @@ class Feed:
             self._catch_up.release()
 
     def _decide_on_header(self, message: dict[str, Any], arrived: int | None) -> bool:
-        """False if it takes another message: a stamp of 0 may be the start, or never be set."""
+        """Return False if it takes another message: a time of 0 may be the start, or unset."""
         timed = self.reader.time_field or any(message.get(k) is not None for k in ("t", "t_ns"))
         stamp = None if timed else header_stamp(message)
         if stamp == 0 and self._first is None and self.stamped is None:
@@ -113,16 +109,15 @@ class Feed:
             try:
                 self.take(*first)
             except Malformed as why:
-                self._source.report("malformed", f"skipped a message, as {str(why)!r:.200}.")
+                self._report("malformed", f"skipped a message, as {str(why)!r:.200}.")
 
     def _deliver_paced(self, rows: list[Any], times: list[int], missing: int) -> None:
         if missing:
-            self._source.interrupt()
+            self._adapter.interrupt(0)
             why = "a silence longer than `max_gap` restarts the filters."
             if self.seq.due is None:
                 cure = f"If the sensor does not sample at {self._rate:g} Hz, correct `rate`."
-                self._source.report("lost", f"samples are missing, and {why} {cure}", missing)
+                self._report("lost", f"samples are missing, and {why} {cure}", missing)
             else:  # `seq` counts any loss exactly
-                self._source.report("gaps", why)
-        values = np.array(rows, object) if self.reader.exact else rows
-        self._source.deliver(self.reader.channels, values, times, arrival_stamps=True)
+                self._report("gaps", why)
+        self._pass_on(rows, times, True)

@@ -45,7 +45,7 @@ class Fields:
         return {k: v for k, v in self.values.items() if k.rpartition(".")[0] not in stamps}
 
     def numbered(self) -> dict[str, Any]:
-        """The values under their names by place, as a live feed's channels have them."""
+        """Return the values under their names by place, as a live feed's channels have them."""
         places = {name: place for place, name in self.by_place.items()}
         return {places.get(name, name): value for name, value in self.values.items()}
 
@@ -108,7 +108,7 @@ class _Walk:
 
 
 def stamp_in(value: Any) -> Stamp | None:
-    """The time in a map of seconds and nanoseconds. A file's numbers are still text."""
+    """Return the time in a map of seconds and nanoseconds. A file's numbers are still text."""
     if isinstance(value, dict) and len(value) == 2:
         for keys in _STAMP_PARTS:
             seconds, part = (_whole(value.get(key)) for key in keys)
@@ -118,7 +118,7 @@ def stamp_in(value: Any) -> Stamp | None:
 
 
 def header_stamp(message: Mapping[Any, Any]) -> int | None:
-    """The nanoseconds in a ROS header. A sender that never sets it leaves 0."""
+    """Return the nanoseconds in a ROS header. A sender that never sets it leaves 0."""
     header = message.get("header")
     stamp = stamp_in(header.get("stamp")) if isinstance(header, dict) else None
     return None if stamp is None else stamp.ns

@@ -25,7 +25,6 @@ from slopeline.ingest.units import LIMIT, RECENT, tick_of, to_nanoseconds
 
 _FLOAT_ONLY = {float}
 _NUMBERS = int, float, bool
-EXACT = 2**53  # floats hold every integer up to here
 _NANOSECOND = Decimal(1)
 
 
@@ -48,8 +47,6 @@ class SampleReader:
         self.time_field = None if time in ("t", "t_ns") else time
         self.by_header: bool | None = None
         """Whether a header's stamp is the time. None until that is decided."""
-        self.exact = False
-        """Set when a row holds an integer that is too large for a float."""
         self._report = report
         self._on_unit = on_unit
         self._chosen = bool(columns)
@@ -66,7 +63,7 @@ class SampleReader:
         return self._tick == SECOND and not (self.time_field or self.by_header or renamed)
 
     def time(self, message: Mapping[str, Any]) -> int | None:
-        """In nanoseconds, if it has one. Raises Malformed."""
+        """Return a message's time in nanoseconds, if it has one. Raises Malformed."""
         if self.time_field:
             fields = flatten(message).values
             if (value := fields.get(self.time_field)) is None:
@@ -82,7 +79,7 @@ class SampleReader:
         return self.nanoseconds(value)
 
     def nanoseconds(self, value: Any) -> int:
-        """The time that a value of the time field stands for."""
+        """Return the time that a value of the time field stands for."""
         if type(value) is not float and (
             stamp := value if type(value) is Stamp else stamp_in(value)
         ):
@@ -92,19 +89,19 @@ class SampleReader:
         return to_nanoseconds(value, self._tick)
 
     def row(self, message: Mapping[str, Any]) -> list[Any]:
-        """Each channel's number, or NaN. Raises Malformed."""
+        """Return each channel's number, or NaN. Raises Malformed."""
         row = list(map(message.get, self.channels))
         if len(message) == self._width and set(map(type, row)) == _FLOAT_ONLY:
             return row
         return self._unusual_row(message)
 
     def keep_to(self, channels: tuple[str, ...]) -> None:
-        """The first samples came another way, with these channels."""
+        """Fix the channels, if the first samples came another way."""
         if not self.channels:
             self.channels, self._fields = channels, ChannelFields(channels)
 
     def likely_time(self) -> str | None:
-        """A channel whose name says that it is a time."""
+        """Return a channel whose name says that it is a time."""
         return next((name for name in self.channels if (time_rank(name) or 9) <= 4), None)
 
     def _set_tick(self, tick: Fraction) -> None:
@@ -112,7 +109,7 @@ class SampleReader:
         self._tick = Decimal(tick.numerator) / tick.denominator
 
     def _find_unit(self, first: Any) -> None:
-        """Seconds, unless that is out of range and another unit makes it a recent date."""
+        """Choose seconds, unless that is out of range and another unit gives a recent date."""
         if type(first) in (int, float, Decimal) and first == first:
             ticks = (SECOND,) if -LIMIT / SECOND < first < LIMIT / SECOND else (10**6, 1000, 1)
             for tick in ticks:
@@ -121,7 +118,7 @@ class SampleReader:
                     self._unit_is_known = True
 
     def _unusual_row(self, message: Mapping[str, Any]) -> list[Any]:
-        """The first sample, or one with integers, nesting, or fields missing or to spare."""
+        """Read the first sample, or one with integers, nesting, or other fields than usual."""
         fields = flatten(message)
         self._set_aside_time(fields)
         channels, finder = self.channels, self._fields
@@ -160,9 +157,7 @@ class SampleReader:
         return {k for k, v in fields.values.items() if type(v) in _NUMBERS and k not in known}
 
     def _number(self, name: str, value: Any) -> Any:
-        if type(value) is int and not -EXACT < value < EXACT:
-            self.exact = True
-        elif type(value) not in _NUMBERS:
+        if type(value) not in _NUMBERS:
             if value is not None and value is not ABSENT:
                 self._report("bad_values", f"{name!r} is {value!r:.40}, which counts as missing.")
             return np.nan

@@ -27,7 +27,7 @@ class SeqCounter:
         self._period = 0
 
     def follow(self, seq: Any) -> bool:
-        """False if this sample is an old one."""
+        """Count any loss before this sample. Returns False if the sample is an old one."""
         if type(seq) is float and seq.is_integer():  # some languages have no other numbers
             seq = int(seq)
         if type(seq) is not int or abs(seq) > 2**64:
@@ -51,7 +51,7 @@ class SeqCounter:
         return True
 
     def runs(self, seqs: NDArray[Any]) -> Iterator[slice]:
-        """The unbroken runs of new samples. Deliver each before asking for the next."""
+        """Yield the unbroken runs of new samples. Deliver each before asking for the next."""
         breaks = list(range(1, len(seqs)))
         if seqs.dtype.kind in "iuf":
             breaks = (np.flatnonzero(seqs[1:] != seqs[:-1] + 1) + 1).tolist()
@@ -63,7 +63,7 @@ class SeqCounter:
                 yield slice(start, stop)
 
     def missed(self, seq: int, due: int) -> int | None:
-        """How many samples were lost before this one.
+        """Count the samples that were lost before this one.
 
         Negative: it is a repeat, or was overtaken. None: the counter has begun afresh.
         """

@@ -41,7 +41,7 @@ def _unit_of(word: str) -> int | None:
 
 
 def time_unit_in(name: str) -> int | None:
-    """Nanoseconds in the unit that `name` states, as in t_ms, Time (s), millis or ms_since_boot."""
+    """Return the nanoseconds in the unit that `name` states, as in t_ms, Time (s) or millis."""
     words = words_in(name)
     for k, word in reversed(list(enumerate(words))):
         unit = _unit_of(word)
@@ -62,7 +62,7 @@ def _bracketed(word: str, name: str) -> bool:
 
 
 def states_a_unit(name: str) -> bool:
-    """Whether `name` holds a unit, be it one that we can convert or not."""
+    """Tell whether `name` holds a unit, be it one that we can convert or not."""
     words = [word.lstrip("0123456789") for word in words_in(name)]
     other = _OTHER_UNITS.intersection(words[-1:]) and "of" not in words  # as in time_of_day
     known = any(_unit_of(word) for word in words if len(word) > 1 or word == words[-1])
@@ -70,7 +70,7 @@ def states_a_unit(name: str) -> bool:
 
 
 def is_fraction_of(name: str, seconds: str) -> bool:
-    """Whether the names are those of a stamp in two parts, like stamp.nanosec and stamp.sec."""
+    """Tell whether the names are two parts of one timestamp, like stamp.nanosec and stamp.sec."""
     part, whole = words_in(name), words_in(seconds)
     if not part or not whole or part[:-1] != whole[:-1] or _unit_of(whole[-1]) != 10**9:
         return False
@@ -82,7 +82,7 @@ def is_bare_unit(name: str) -> bool:
 
 
 def time_rank(name: str) -> int | None:
-    """How surely `name` is a time column's: 0 is surest, `DOUBTFUL` least, None not at all."""
+    """Rank how surely `name` is a time's: 0 is surest, `DOUBTFUL` least, None not at all."""
     if name == "t_ns":
         return 0
     words = words_in(UNIT_SUFFIX.sub("", name))

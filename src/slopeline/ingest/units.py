@@ -1,6 +1,7 @@
 """Times as callers give them, turned into nanoseconds."""
 
 from contextlib import suppress
+from dataclasses import dataclass
 from decimal import Decimal
 from fractions import Fraction
 
@@ -17,8 +18,29 @@ RECENT = range(10**9 * SECOND, 2_500_000_000 * SECOND)  # the years 2001 to 2049
 TIME_UNITS = {"s": SECOND, "ms": 10**6, "us": 1000, "µs": 1000, "ns": 1}
 
 
+@dataclass(frozen=True)
+class TickCounter:
+    """The counter behind the timestamps: nanoseconds a tick, and its width if the user knows it."""
+
+    ns: Fraction = Fraction(SECOND)
+    bits: int | None = None
+
+    def wrap(self, stamp: int, last: int, usual: float) -> int:
+        """Return the nanoseconds to add if this backward step is the counter wrapping, else 0."""
+        step = stamp - last
+        if self.bits:
+            period = round(self.ns * 2**self.bits)
+            return period if period // 2 < -step < period and stamp + period < LIMIT else 0
+        # Unless the width is known, only a wrap that leaves an ordinary step is believed.
+        periods = [round(self.ns * 2**bits) for bits in (16, 24, 31, 32)]
+        if self.ns == SECOND:  # micros() or millis(), sent as seconds
+            periods = [1000 << 32, 1_000_000 << 32]
+        period = next((each for each in periods if abs(step + each - usual) < usual / 2), 0)
+        return period if stamp + period < LIMIT else 0
+
+
 def tick_of(time_unit: object) -> Fraction:
-    """Nanoseconds in a `time_unit`, which is a name or a number of seconds."""
+    """Return the nanoseconds in a `time_unit`, which is a name or a number of seconds."""
     text = str(time_unit).strip().replace("\N{GREEK SMALL LETTER MU}", "µ")
     if text in TIME_UNITS:
         return Fraction(TIME_UNITS[text])
@@ -30,7 +52,7 @@ def tick_of(time_unit: object) -> Fraction:
 
 
 def nanoseconds(t: ArrayLike | None, t_ns: ArrayLike | None) -> Ints | None:
-    """From `t` (seconds, datetime64 or timedelta64) or from `t_ns`, whichever is given."""
+    """Convert `t` (seconds, datetime64 or timedelta64) or `t_ns`, whichever is given."""
     if t_ns is not None:
         if t is not None:
             raise SettingError("t_ns", "takes the place of t. Give one of the two.")
@@ -40,6 +62,11 @@ def nanoseconds(t: ArrayLike | None, t_ns: ArrayLike | None) -> Ints | None:
         return given.astype(np.int64)
     if t is None:
         return None
+    if isinstance(t, float) and abs(t) < LIMIT / SECOND:  # as below, but quick for one
+        second, rest = divmod(float(t), 1.0)
+        is_micro = abs(t) > EXACT_SECONDS and second + round(rest * 1e6) / 1e6 == t
+        ns = round(rest * 1e6) * 1000 if is_micro else round(rest * SECOND)
+        return np.array([int(second) * SECOND + ns])
     given = np.array(t, ndmin=1)
     if given.dtype.kind in "Mm":
         if np.isnat(given).any():
@@ -59,7 +86,7 @@ def nanoseconds(t: ArrayLike | None, t_ns: ArrayLike | None) -> Ints | None:
 
 
 def to_nanoseconds(value: object, tick_ns: Decimal) -> int:
-    """One stamp from a message, in which a tick is so many nanoseconds. Raises Malformed."""
+    """Convert a message's timestamp, whose tick is so many nanoseconds. Raises Malformed."""
     if type(value) is float and -EXACT_SECONDS < value < EXACT_SECONDS and tick_ns == SECOND:
         return round(value * SECOND)
     if type(value) is int and tick_ns == 1 and abs(value) < LIMIT:
@@ -74,6 +101,6 @@ def to_nanoseconds(value: object, tick_ns: Decimal) -> int:
 
 
 def on_grid(index: Ints, rate: float) -> Ints:
-    """The times of the samples with these numbers, when sample 0 is at time 0."""
+    """Return the times of the samples with these numbers, when sample 0 is at time 0."""
     times: Ints = np.rint(index * (SECOND / rate)).astype(np.int64)
     return times

@@ -78,7 +78,7 @@ class BandPass(Recipe):
         )
 
     def _meets_limits(self, low_pass: Kernel, trend: Floats, rate: float) -> bool:
-        """Whether the passband and the stopband meet their limits, with a 2% margin."""
+        """Tell whether the passband and the stopband meet their limits, with a 2% margin."""
         size = 32 << (low_pass.length + len(trend)).bit_length()
         grid, low, high = np.fft.rfftfreq(size), self.low / rate, self.high / rate
         slow = np.fft.rfft(trend, size) * np.exp(2j * np.pi * grid * (len(trend) // 2))

@@ -101,7 +101,7 @@ class Kernel:
         return np.asarray(taps / self.denominator, dtype=np.float64)
 
     def moment(self, power: int) -> Fraction:
-        """The estimate for the signal `t**power`, at the time 0 that the estimate refers to."""
+        """Return the estimate for the signal `t**power`, at the time 0 that it refers to."""
         times = range(self.lag, self.lag - self.length, -1)
         return Fraction(sum(map(mul, self.taps, map(pow, times, repeat(power)))), self.denominator)
 
@@ -128,12 +128,12 @@ class Kernel:
         return float(np.abs(np.fft.rfft(self.weights, 2 * self._grid)).max())
 
     def response(self, frequency: ArrayLike) -> NDArray[np.complex128]:
-        """The complex gain from the newest sample to the estimate, the delay included."""
+        """Return the complex gain from the newest sample to the estimate, the delay included."""
         one_sample = np.exp(-2j * np.pi * np.asarray(frequency, dtype=np.float64))
         return np.asarray(np.polyval(self.weights[::-1], one_sample), dtype=np.complex128)
 
     def bandwidth(self, tolerance: float = TOLERANCE) -> float:
-        """The usable bandwidth: the frequency up to which a sine's error is within `tolerance`.
+        """Return the frequency up to which a sine's error is within `tolerance`.
 
         The error counts gain and phase together, against the ideal derivative `delay` samples ago.
         A band-pass follows no slow motion, and so gives 0: see `passband`.
@@ -159,7 +159,7 @@ class Kernel:
         return found
 
     def passband(self, tolerance: float = TOLERANCE) -> tuple[float, float]:
-        """The edges between which a sine's error is within `tolerance`.
+        """Return the edges between which a sine's error is within `tolerance`.
 
         They are 0 and the bandwidth, except for a band-pass.
         """

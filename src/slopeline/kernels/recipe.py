@@ -219,7 +219,10 @@ def shortest(length: int, centered: bool, lag: int | None) -> int:
 
 
 def has_notches(kernel: Kernel) -> bool:
-    """Whether its notches are as deep as they should be. Rounding can fill a very costly one."""
+    """Tell whether its notches are as deep as they should be.
+
+    Rounding can fill a very costly one.
+    """
     if not kernel.notch:
         return True
     cycles = np.array(kernel.notch_cycles)

@@ -12,10 +12,11 @@ from itertools import pairwise
 import numpy as np
 
 from slopeline.block import Block
+from slopeline.block.standard import offers
 from slopeline.frame import SECOND, Frame, Gap, Ints, Stream, after_loss, refilled
 
 _WIDTH = 8  # bytes in a time
-_MAX_OWED = 1 << 22  # rows that a block may hold back; older ones count as lost
+_MAX_PENDING = 1 << 22  # rows that a block may hold back; older ones count as lost
 _MAX_GAPS = 1024  # that are remembered for a block that has yet to give a row after them
 _CURE = "If it is meant to thin them out, give it a `rate`, or use `resample`."
 
@@ -23,10 +24,10 @@ _CURE = "If it is meant to thin them out, give it a `rate`, or use `resample`."
 class Continuity:
     def __init__(self, block: Block) -> None:
         self._block = block
-        self.amends = False
+        self._amends = False
         """Whether its output's stream needs a look, as it retimes or thins out a joined one."""
         self._retimes = False  # its output has times of its own, or thins them out to its `rate`
-        self.owed = bytearray()
+        self._pending = bytearray()
         """The times of the rows that have gone in and not yet come out."""
         self._first = 0  # the number of the first of those
         self._gaps: deque[tuple[int, Gap]] = deque()  # by that number; if it retimes, by time
@@ -37,8 +38,13 @@ class Continuity:
         self._last_in: int | None = None
         self._given = self._amended = Stream(())
 
+    @property
+    def is_settled(self) -> bool:
+        """Whether a block that gives back the very rows that it is given needs no check."""
+        return not (self._pending or self._amends)
+
     def expect(self, frame: Frame) -> None:
-        """The block was given this frame."""
+        """Note that the block was given this frame."""
         if self._retimes:
             start, before, self._last_in = frame.t.item(0), self._last_in, frame.t.item(-1)
             # A jump back shows in the output's own times.
@@ -48,18 +54,18 @@ class Continuity:
                     del self._gaps[1]
             return
         if frame.gap >= self._least_gap:
-            self._gaps.append((self._first + len(self.owed) // _WIDTH, frame.gap))
-        self.owed += frame.t.tobytes()
-        if len(self.owed) > _MAX_OWED * _WIDTH:
-            self._lose(_MAX_OWED // 2)
+            self._gaps.append((self._first + len(self._pending) // _WIDTH, frame.gap))
+        self._pending += frame.t.tobytes()
+        if len(self._pending) > _MAX_PENDING * _WIDTH:
+            self._lose(_MAX_PENDING // 2)
 
     def check(self, frame: Frame, before: Frame | None) -> Iterable[Frame]:
-        """An output frame, cut and marked at each gap. `before` is the one before it."""
-        if self.amends or (frame.stream.parts and frame.marks is None):
+        """Cut and mark an output frame at each gap. `before` is the one before it."""
+        if self._amends or (frame.stream.parts and frame.marks is None):
             frame = self._amend(frame)
         if not self._retimes:
             unbroken = not self._gaps or self._gaps[0][0] >= self._first + len(frame.t)
-            if unbroken and self.owed.startswith(frame.t.tobytes()):
+            if unbroken and self._pending.startswith(frame.t.tobytes()):
                 self._settle(len(frame.t))
                 self._skipped = 0
                 return (frame,)
@@ -67,30 +73,21 @@ class Continuity:
             thins = places is not None and places[-1] >= len(places)
             borrowed = self._borrows_parts(frame.stream)
             if places is not None and (borrowed or not (thins and self._block.rate)):
-                if thins and borrowed and not self.amends:
-                    self.amends, self._given = True, Stream(())
+                if thins and borrowed and not self._amends:
+                    self._amends, self._given = True, Stream(())
                     frame = self._amend(frame)
                 return self._account_for(frame, places)
-            times = np.frombuffer(bytes(self.owed) or frame.t.tobytes(), np.int64)
+            times = np.frombuffer(bytes(self._pending) or frame.t.tobytes(), np.int64)
             by_time = ((times.take(n - self._first, mode="clip"), gap) for n, gap in self._gaps)
             self._gaps = deque((int(time), gap) for time, gap in by_time)
-            self.amends = True
+            self._amends = True
             self._retimes, self._last_in, self._given = True, times.item(-1), Stream(())
-            self.owed.clear()
+            self._pending.clear()
             frame = self._amend(frame)
         return self._judge_retimed(frame, before)
 
-    def follows_on(self, frame: Frame, before: Frame | None) -> bool:
-        """The quick part of `judge`, for times that are known to increase within the frame."""
-        t, stream = frame.t, frame.stream
-        if before is None or frame.gap or stream is not before.stream:
-            return False
-        if not stream.uniform or stream.parts:
-            return t.item(0) > before.t.item(-1)
-        return abs(t.item(-1) - before.t.item(-1) - len(t) * stream.step) < stream.step / 2
-
     def judge(self, frame: Frame, before: Frame | None) -> Iterable[Frame]:
-        """A frame with times of its own, cut and marked wherever they fail to follow on."""
+        """Cut and mark a frame that has times of its own, wherever they fail to follow on."""
         stream, t = frame.stream, frame.t
         steps = np.diff(t, prepend=t[0] if before is None else before.t[-1])
         lost = np.where(steps > 0, 0, -1)
@@ -110,49 +107,49 @@ class Continuity:
         return _cut(frame, {row: (Gap.LOSS, max(lost.item(row), 0)) for row in rows.tolist()})
 
     def end(self) -> None:
-        """Whatever the block still holds, it will never give."""
-        if self.owed and not self._block.rate:
-            self._lose(len(self.owed) // _WIDTH)
+        """Count whatever the block still holds as lost."""
+        if self._pending and not self._block.rate:
+            self._lose(len(self._pending) // _WIDTH)
 
-    def resume(self, owed: Ints) -> None:
-        """Another block has taken this one's place, and holds the rows of these times."""
-        self.owed = bytearray(owed.tobytes())
+    def resume(self, pending: Ints) -> None:
+        """Note that another block has taken this one's place, and holds the rows of these times."""
+        self._pending = bytearray(pending.tobytes())
         self._gaps.clear()
 
     def _amend(self, frame: Frame) -> Frame:
-        """A block of the user's own passes its input's stream on, though it may no longer fit."""
+        """Correct the stream that a user's block has passed on from its input, if it must be."""
         if frame.stream is not self._given:
             self._given = self._amended = stream = frame.stream
             if self._retimes and self._changes_rate(stream):
                 self._amended = replace(stream, step=SECOND / (self._block.rate or 1), parts=())
             elif frame.marks is None:
                 self._amended = replace(stream, parts=())
-            elif self.amends and not self._retimes:  # any part may lack rows, so only times tell
+            elif self._amends and not self._retimes:  # any part may lack rows, so only times tell
                 parts = tuple(replace(part, uniform=False) for part in stream.parts)
                 self._amended = replace(stream, parts=parts, uniform=False)
         return refilled(frame, frame.data, self._amended)
 
     def _borrows_parts(self, stream: Stream) -> bool:
-        """Whether the parts are its input's, and so may claim rows that it has left out."""
-        makes_own = getattr(self._block, "splits_parts", False)
+        """Tell whether the parts are its input's, and so may claim rows that it has left out."""
+        makes_own = offers(self._block).splits_parts
         return bool(stream.parts) and not (makes_own or self._changes_rate(stream))
 
     def _changes_rate(self, stream: Stream) -> bool:
         return bool(rate := self._block.rate) and abs(stream.rate / (rate or 1) - 1) > 1e-9
 
     def _places(self, t: Ints) -> Ints | None:
-        """Where these times stand among the owed ones. None unless all are there, in order."""
+        """Find these times among the pending ones. None unless all are there, in order."""
         start = self._find(t[:1], 0)
         if start < 0 or (end := self._find(t[-1:], start)) < 0:
             return None
-        run = np.frombuffer(self.owed[start * _WIDTH : (end + 1) * _WIDTH], np.int64)
+        run = np.frombuffer(self._pending[start * _WIDTH : (end + 1) * _WIDTH], np.int64)
         places = np.minimum(run.searchsorted(t), len(run) - 1)
         return start + places if (run[places] == t).all() and (t[1:] > t[:-1]).all() else None
 
     def _find(self, time: Ints, row: int) -> int:
-        at = self.owed.find(time.tobytes(), row * _WIDTH)
+        at = self._pending.find(time.tobytes(), row * _WIDTH)
         while at > 0 and at % _WIDTH:
-            at = self.owed.find(time.tobytes(), at + 1)
+            at = self._pending.find(time.tobytes(), at + 1)
         return at // _WIDTH
 
     def _account_for(self, frame: Frame, places: Ints) -> Iterable[Frame]:
@@ -177,7 +174,7 @@ class Continuity:
         return _cut(frame, gaps)
 
     def _judge_retimed(self, frame: Frame, before: Frame | None) -> Iterator[Frame]:
-        """A gap in the input comes out before the first row that is not earlier."""
+        """Put each gap of the input before the first row that is not earlier."""
         gaps = {}
         while self._gaps and not (self._block.rate and self._gaps[0][0] > frame.t.item(-1)):
             time, gap = self._gaps.popleft()
@@ -189,7 +186,7 @@ class Continuity:
             before = piece
 
     def _settle(self, rows: int) -> None:
-        del self.owed[: rows * _WIDTH]
+        del self._pending[: rows * _WIDTH]
         self._first += rows
 
     def _lose(self, rows: int) -> None:
@@ -201,7 +198,7 @@ class Continuity:
 
 
 def _cut(frame: Frame, gaps: dict[int, tuple[Gap, int]]) -> list[Frame]:
-    """`gaps` holds the kind of gap before some rows, and the samples lost in it."""
+    """Split a frame before some rows. `gaps` has each one's kind of gap, and its lost samples."""
     pieces = []
     for start, stop in pairwise([*sorted({0, *gaps}), len(frame.t)]):
         piece = frame[start:stop]

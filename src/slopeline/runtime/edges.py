@@ -15,14 +15,13 @@ import msgpack
 import zmq
 
 from slopeline.block.endpoint import EndpointSettings
+from slopeline.engine import Outlet, Stopwatch
 from slopeline.errors import Report, SlopelineError, log
 from slopeline.formats.messages.frames import FrameDecoder, FrameEncoder
 from slopeline.frame import Frame
-from slopeline.runtime.latency import Stopwatch
 from slopeline.runtime.layout import EdgePlan
 from slopeline.runtime.shedding import AgeLimit
 from slopeline.runtime.tasks import unless
-from slopeline.runtime.wiring import Outlet
 from slopeline.transport import sockets
 from slopeline.transport.backlog import OVERLOAD_CURE, Backlog
 from slopeline.transport.link import Link

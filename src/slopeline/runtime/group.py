@@ -2,7 +2,6 @@
 
 import asyncio
 import math
-import time
 from collections.abc import Mapping
 from contextlib import AsyncExitStack
 from functools import partial
@@ -11,21 +10,19 @@ from typing import Any
 import zmq
 
 from slopeline.block import Block, Sink, Source
-from slopeline.block.source import entrance_of
+from slopeline.block.source import adapter_of
 from slopeline.config.registry import make_block
+from slopeline.engine import Outlet, Stopwatch
 from slopeline.errors import ConfigError, SlopelineError, log
+from slopeline.ingest import timebase
 from slopeline.runtime.edges import EdgeReader, EdgeWriter
 from slopeline.runtime.health import Pulse
-from slopeline.runtime.join import PATIENCE, Join, Labeller
-from slopeline.runtime.latency import Stopwatch
-from slopeline.runtime.layout import BlockPlan, GroupPlan
-from slopeline.runtime.missing import MissingWatch
-from slopeline.runtime.retune import Retunable
+from slopeline.runtime.layout import GroupPlan
+from slopeline.runtime.network import Network
 from slopeline.runtime.scheduling import Spinner
 from slopeline.runtime.shedding import Shedder
-from slopeline.runtime.short_way import ShortWay
 from slopeline.runtime.tasks import together, unless, until
-from slopeline.runtime.wiring import Inlet, Outlet, WiredBlock, blamed
+from slopeline.runtime.wiring import WiredBlock, blamed
 
 _SINK_GRACE = 0.3  # seconds that a stop waits for a sink's slow reader
 _TICK = 0.05  # seconds
@@ -37,30 +34,20 @@ class Group:
 
     def __init__(self, plan: GroupPlan, blocks: Mapping[str, Block]) -> None:
         self._plan = plan
-        self._blocks = {
-            entry.name: WiredBlock(blocks[entry.name], any(each.live for each in entry.inputs))
-            for entry in plan.blocks
-        }
-        self._retunable = {
-            name: Retunable(wired)
-            for name, wired in self._blocks.items()
-            if plan.watched and wired.block.retunable
-        }
+        self._network = Network(plan.blocks, blocks, plan.watched)
+        self._blocks = self._network.blocks
         self._readers: list[EdgeReader] = []
         self._writers: list[EdgeWriter] = []
-        self._joins: list[Join] = []
         self._shedders: list[Shedder] = []
-        self._missing_watches: list[MissingWatch] = []
         self._positions: list[Any] | None = None
         self._ended: set[str] = set()  # sources
         self._stopwatch = Stopwatch()
         self._spinner: Spinner | None = None
-        self._short_way: ShortWay | None = None
         self._stopping = asyncio.Event()
         self._opened = AsyncExitStack()
 
     def resume(self, snapshot: dict[str, Any]) -> None:
-        """Before `open`: go on from the last `snapshot` of a process that died."""
+        """Go on from the last `snapshot` of a process that died. Call it before `open`."""
         for name, wired in self._blocks.items():
             wired.block.run_began = snapshot["began"]
             wired.resume(snapshot["blocks"].get(name, {}))
@@ -87,7 +74,7 @@ class Group:
                 jobs.append(self._run_source(wired, wired.block))
             elif isinstance(wired.block, Sink):
                 jobs.append(self._run_sink(wired.block))
-        self._next_look = time.monotonic() + _LOOK
+        self._next_look = timebase.monotonic() + _LOOK
         self._failure: asyncio.Future[None] = asyncio.get_running_loop().create_future()
         self._tick_later()
         running = asyncio.create_task(together(jobs))
@@ -105,8 +92,7 @@ class Group:
 
     def retune(self, name: str, settings: dict[str, Any]) -> None:
         """Give a filter new settings, between two samples. Other processes' filters are ignored."""
-        if stage := self._retunable.get(name):
-            self._settle()
+        if stage := self._network.retunable.get(name):
             try:
                 stage.retune(make_block(type(stage.wired.block), name, settings))
             except ConfigError as error:
@@ -130,14 +116,14 @@ class Group:
 
     def faults(self) -> list[dict[str, Any]]:
         sources = (w.block for w in self._blocks.values() if isinstance(w.block, Source))
-        return [{"block": s.name, **f} for s in sources for f in entrance_of(s).faults.listed()]
+        return [{"block": s.name, **f} for s in sources for f in adapter_of(s).faults.listed()]
 
     def snapshot(self) -> dict[str, Any]:
         edges = [reader.position for reader in self._readers]
         return {"blocks": self.status(), "edges": edges, "faults": self.faults()}
 
     def pulses(self) -> dict[str, Pulse]:
-        """Of each stream that enters this host here."""
+        """Return the progress of each stream that enters this host here."""
         pulses = {r.plan.writer: _pulse(r, r.ended) for r in self._readers if r.plan.remote}
         for name, wired in self._blocks.items():
             if isinstance(wired.block, Source):
@@ -147,16 +133,12 @@ class Group:
     def _wire(self) -> None:
         context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
         self._opened.callback(context.destroy, 0)
-        inlets = {
-            (name, entry.name): inlet
-            for entry in self._plan.blocks
-            for name, inlet in self._inlets(entry).items()
-        }
+        incoming: dict[tuple[str, str], Outlet] = {}
         has_sink = any(isinstance(wired.block, Sink) for wired in self._blocks.values())
         for edge in self._plan.incoming:
             reader = EdgeReader(context, edge)
             self._open_edge(reader, edge.readers[0])
-            reader.targets += [inlets.pop((edge.writer, name)) for name in edge.readers]
+            incoming |= {(edge.writer, name): reader for name in edge.readers}
             self._readers.append(reader)
             if self._positions:
                 life, next_seq = self._positions.pop(0)
@@ -167,29 +149,14 @@ class Group:
             self._open_edge(writer, edge.writer)
             self._blocks[edge.writer].targets.append(writer)
             self._writers.append(writer)
-        for (name, _), inlet in inlets.items():
-            self._blocks[name].targets.append(inlet)
-        for stage in self._retunable.values():
-            stage.guard_targets()
-        outlets = self._blocks | {reader.plan.writer: reader for reader in self._readers}
-        for port in (port for join in self._joins for port in join.ports.values()):
-            port.feeds = [outlets[name] for name in port.plan.upstream if name in outlets]
+        self._network.connect(incoming)
         for entry in self._plan.blocks:
             wired = self._blocks[entry.name]
-            if hasattr(wired.block.settings, "max_missing") and entry.inputs:
-                watch = MissingWatch(wired, [outlets[each.name] for each in entry.inputs])
-                wired.on_end = watch.look
-                self._missing_watches.append(watch)
             if isinstance(source := wired.block, Source):
                 source.emit = partial(self._stopwatch.time, wired.deliver)
-                source.gates, entrance_of(source).readers = list(wired.gates()), entry.readers
+                source.gates = list(wired.gates())
                 if source.live and entry.policy.max_wait < math.inf:
                     self._shedders.append(Shedder(source, wired, entry.policy.max_wait))
-        self._short_way = ShortWay.through(self._plan, self._blocks, self._stopwatch)
-
-    def _settle(self) -> None:
-        if self._short_way:
-            self._short_way.settle()
 
     def _open_edge(self, end: EdgeReader | EdgeWriter, owner: str) -> None:
         self._opened.callback(end.close)
@@ -198,64 +165,36 @@ class Group:
         except ConfigError as error:
             raise ConfigError(f"the edge {end.plan.name}: {error}") from None
 
-    def _inlets(self, entry: BlockPlan) -> Mapping[str, Inlet]:
-        """Where each of a block's inputs goes in."""
-        wired = self._blocks[entry.name]
-        inlet: Inlet = self._retunable.get(entry.name, wired)
-        if isinstance(wired.block, Sink):
-            wired.block.policy = entry.policy
-        if expect := getattr(wired.block, "expect_inputs", None):
-            with blamed(wired.block):
-                expect({each.name: each.meaning for each in entry.inputs})
-        is_sink = isinstance(wired.block, Sink)
-        if len(entry.inputs) <= 1:
-            return {e.name: Labeller(e.name, inlet) if is_sink else inlet for e in entry.inputs}
-        join = Join(
-            entry.inputs,
-            inlet,
-            wired.block.report,
-            entry.policy,
-            is_sink=is_sink,
-            needs_whole_rows=not getattr(wired.block, "keeps_parts", False),
-            patience=getattr(wired.block, "patience", PATIENCE),
-        )
-        self._joins.append(join)
-        return join.ports
-
     def _tick_later(self) -> None:
         # A callback, unlike a task, runs in the loop's very first turn after a hold-up.
         loop = asyncio.get_running_loop()
-        self._timer = loop.call_later(_TICK, self._tick, time.monotonic(), self._work())
+        self._timer = loop.call_later(_TICK, self._tick, timebase.monotonic(), self._work())
 
     def _work(self) -> float:
-        return time.thread_time() - (self._spinner.idle if self._spinner else 0)
+        return timebase.thread_time() - (self._spinner.idle if self._spinner else 0)
 
     def _tick(self, began: float, work: float) -> None:
-        """The upkeep that would otherwise cost every sample some time."""
-        seconds = time.monotonic() - began
+        """Do the upkeep that would otherwise cost every sample some time."""
+        seconds = timebase.monotonic() - began
         busy = seconds > 1.5 * _TICK or self._work() - work > 0.8 * seconds
         self._tick_later()
         try:  # rows may go on from here, into a block that then fails
-            if self._short_way:
-                self._short_way.tick(busy)
             for shedder in self._shedders:
                 shedder.tick(busy)
             for reader in self._readers:
                 reader.age_limit.tick(seconds)
-            for join in self._joins:
+            for join in self._network.joins:
                 join.tick(min(seconds, 2 * _TICK))
         except SlopelineError as error:
             self._timer.cancel()
             self._failure.set_exception(error)
         if began > self._next_look:
             self._next_look = began + _LOOK
-            for watch in self._missing_watches:
-                watch.look()
+            self._network.look_for_missing()
 
     async def _run_source(self, wired: WiredBlock, source: Source) -> None:
         with blamed(source):
             await unless(self._stopping, source.run())
-        self._settle()
         self._ended.add(source.name)
         wired.end()
 

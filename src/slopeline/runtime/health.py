@@ -11,9 +11,10 @@ import zmq
 from slopeline.block import Source
 from slopeline.block.endpoint import EndpointSettings
 from slopeline.config.graph import Graph
+from slopeline.engine import longest_silence
 from slopeline.errors import ConfigError, log
 from slopeline.frame import SECOND
-from slopeline.ingest.clock import longest_silence
+from slopeline.ingest import timebase
 from slopeline.ingest.units import TIME_UNITS
 from slopeline.transport import sockets
 from slopeline.transport.link import Link
@@ -34,7 +35,7 @@ class Pulse(NamedTuple):
 
 
 def pulse_period(graph: Graph) -> float:
-    """The seconds from one look at the feeds to the next."""
+    """Return the seconds from one look at the feeds to the next."""
     return min([0.05, *(s.settings.timeout / 4 for s in graph.sources if s.settings.timeout)])
 
 
@@ -47,7 +48,7 @@ class _Pace:
     told: bool = False
 
     def unit(self, seconds: float, stamped: float) -> str | None:
-        """The unit that they seem to have. It is given only once."""
+        """Return the unit that they seem to have. It is given only once."""
         if self.told or not (stamped or self.stamped):
             return None
         self.seconds, self.stamped = self.seconds + seconds, self.stamped + stamped
@@ -77,7 +78,7 @@ class _Feed:
         )
 
     def timeout(self, step: float) -> float | None:
-        """None for a source that is read at leisure, like a file."""
+        """Return the seconds of silence that make it stale, or None for a source like a file."""
         timeouts = [
             source.settings.timeout or longest_silence(max(step, SECOND / (source.rate or 1e9)))
             for source in self.origins
@@ -87,7 +88,7 @@ class _Feed:
 
 
 def _reads_seconds(source: Source) -> bool:
-    """A file, unlike a message, has had its unit looked for."""
+    """Tell whether it takes times for seconds. A file has had its unit looked for."""
     settings = source.settings
     return getattr(settings, "time_unit", "") in ("s", None) and not hasattr(settings, "realtime")
 
@@ -157,10 +158,10 @@ class StatusSocket:
             raise ConfigError(f"status: {error}") from None
 
     def is_due(self, summary: dict[str, Any]) -> bool:
-        return summary != self._sent or time.monotonic() - self._sent_at >= _HEARTBEAT
+        return summary != self._sent or timebase.monotonic() - self._sent_at >= _HEARTBEAT
 
     def publish(self, summary: dict[str, Any], lost: int) -> None:
-        self._sent, self._sent_at = summary, time.monotonic()
+        self._sent, self._sent_at = summary, timebase.monotonic()
         message = {"version": VERSION, "t": time.time(), **summary, "lost": lost}
         with contextlib.suppress(zmq.Again):
             self._socket.send_multipart([b"status", json.dumps(message).encode()], zmq.NOBLOCK)

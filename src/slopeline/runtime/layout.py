@@ -9,23 +9,14 @@ from typing import Any
 from pydantic import TypeAdapter
 
 from slopeline.block.endpoint import host_of, ip_of, is_private
-from slopeline.block.upstream import Upstream
+from slopeline.block.standard import Upstream
 from slopeline.config.graph import MAIN, Graph
 from slopeline.config.response import order_of, readers_of
 from slopeline.errors import ConfigError
 from slopeline.ingest.readers import Readers
 from slopeline.runtime.scheduling import Scheduling
+from slopeline.sync.join import InputPlan
 from slopeline.transport.backlog import Policy
-
-
-@dataclass
-class InputPlan:
-    name: str
-    sources: list[str]
-    live: bool
-    """Whether any of its sources is."""
-    upstream: list[str]
-    meaning: Upstream = field(default_factory=Upstream)
 
 
 @dataclass

@@ -1,13 +1,14 @@
 """Noticing a filter whose output is missing far more often than its input."""
 
-from slopeline.runtime.wiring import Outlet, WiredBlock
+from slopeline.engine import Outlet
+from slopeline.runtime.wiring import WiredBlock
 
 _HIGH = 0.1  # of the values
 _ENOUGH_ROWS = 100
 _ENOUGH_FAULTS = 5  # to blame them, and not its warm-up, for a filter that has given no value yet
 
 
-class MissingWatch:
+class MissingMonitor:
     """Warns once. A filter's first rows are always missing, and do not count."""
 
     def __init__(self, wired: WiredBlock, inputs: list[Outlet]) -> None:

@@ -62,11 +62,7 @@ class Pipeline:
         outputs: Sequence[str] | None = None,
     ) -> None:
         graph = load(config, [source] if isinstance(source, str) else source, settings)
-        readable = [name for name, node in graph.nodes.items() if not isinstance(node.block, Sink)]
-        inputs = tuple(graph.outputs if outputs is None else dict.fromkeys(outputs))
-        for name in inputs:
-            if name not in readable:
-                raise ConfigError(f"outputs: no block {name!r} has any. {suggest(name, readable)}")
+        inputs = graph.chosen_outputs(outputs)
         self._results = _Results(_RESULTS, None)
         if inputs:
             graph.nodes[_RESULTS] = Node(_RESULTS, "", {}, self._results, inputs)

@@ -12,8 +12,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from slopeline.block import Block
+from slopeline.engine import Inlet
 from slopeline.frame import Frame, Ints, after_loss
-from slopeline.runtime.wiring import Inlet, WiredBlock, blamed
+from slopeline.runtime.wiring import WiredBlock, blamed
 
 _MEMORY = 16_400  # rows; a chain with more taps than this gives missing values after a change
 
@@ -70,10 +71,9 @@ class Retunable:
 
     def _take_over(self, block: Block, first: int, seen: list[Frame], given: list[Frame]) -> None:
         wired = self.wired
-        block.counters, wired.block = wired.block.counters, block
         wired.samples = first + sum(map(len, given))
         times = np.concatenate([np.zeros(0, np.int64), *(frame.t for frame in seen)])
-        wired.continuity.resume(times[sum(map(len, given)) :])
+        wired.replace_block(block, times[sum(map(len, given)) :])
         self._frames, self._first, self._rows = deque(seen), first, sum(map(len, seen))
         for target in wired.targets:
             if isinstance(target, _Once):
@@ -112,7 +112,7 @@ class _Once:
 
 
 def _merged(frames: deque[Frame]) -> list[Frame]:
-    """The same rows in as few frames as can be, so that the rehearsal is quick."""
+    """Return the same rows in as few frames as can be, so that the rehearsal is quick."""
     runs: list[list[Frame]] = []
     for frame in frames:
         if not runs or frame.gap or frame.stream is not runs[-1][0].stream:

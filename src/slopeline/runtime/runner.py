@@ -3,13 +3,13 @@
 import asyncio
 import shutil
 import tempfile
-import time
 from pathlib import Path
 from typing import Any
 
 from slopeline import core
 from slopeline.config.graph import MAIN, Graph, Node
 from slopeline.errors import SlopelineError, log
+from slopeline.ingest import timebase
 from slopeline.runtime.group import Group
 from slopeline.runtime.health import Health, StatusSocket, pulse_period
 from slopeline.runtime.layout import GroupPlan, lay_out
@@ -45,7 +45,7 @@ class Runner:
             if await unless(self._stopping, together(group.open() for group in self._groups)):
                 await self._run_groups(duration)
         finally:
-            self._ended = time.monotonic()
+            self._ended = timebase.monotonic()
             closed = await asyncio.gather(
                 *(g.close() for g in self._groups), return_exceptions=True
             )
@@ -68,7 +68,7 @@ class Runner:
             group.retune(node.name, node.settings)
 
     def status(self) -> dict[str, Any]:
-        """The counters of every block, as plain data."""
+        """Return the counters of every block, as plain data."""
         found = {name: s for group in self._groups for name, s in group.status().items()}
         names = [node.name for node in self.graph.local_nodes if node.listed]
         blocks = {name: found.get(name, {"samples": 0, "lost": 0}) for name in names}
@@ -76,7 +76,7 @@ class Runner:
         return {
             "version": 1,
             "core": core.NAME,
-            "seconds": (self._ended or time.monotonic()) - self._began if self._began else 0.0,
+            "seconds": (self._ended or timebase.monotonic()) - self._began if self._began else 0.0,
             "lost": sum(block["lost"] for block in blocks.values()),
             "blocks": blocks,
             "faults": self._faults(),
@@ -118,10 +118,10 @@ class Runner:
 
     async def _monitor_health(self) -> None:
         while True:
-            began = time.monotonic()
+            began = timebase.monotonic()
             await asyncio.sleep(self._period)
-            # If this loop stalled, the heartbeats that came meanwhile are still unread.
-            self._check_health(min(time.monotonic() - began, 2 * self._period))
+            # If this loop was held up, the signs of life that came meanwhile are still unread.
+            self._check_health(min(timebase.monotonic() - began, 2 * self._period))
 
     def _check_health(self, seconds: float) -> None:
         pulses = {name: pulse for group in self._groups for name, pulse in group.pulses().items()}
@@ -134,7 +134,7 @@ class Runner:
                 socket.publish(summary, self._lost())
 
     async def _run_groups(self, duration: float | None) -> None:
-        self._began = time.monotonic()
+        self._began = timebase.monotonic()
         running = asyncio.create_task(together(group.run() for group in self._groups))
         watching = asyncio.create_task(self._monitor_health())
         try:

@@ -2,10 +2,10 @@
 
 import math
 from collections.abc import Callable
-from time import monotonic_ns
 
 from slopeline.block import Source
 from slopeline.frame import SECOND, Frame, after_loss
+from slopeline.ingest import timebase
 from slopeline.runtime.wiring import WiredBlock
 from slopeline.transport.backlog import OVERLOAD_CURE
 
@@ -70,15 +70,17 @@ class Shedder:
         if not self._shed:
             self._time = latest.t.item(-1)
         if not busy or self._offset is None or self._time < before:
-            self._offset = monotonic_ns() - self._time
+            self._offset = timebase.monotonic_ns() - self._time
         elif self._lateness() > self._limit and self._emit is None:
             self._emit, self._source.emit = self._source.emit, self._drop_if_late
 
     def _lateness(self) -> int:
-        return monotonic_ns() - self._time - (self._offset or 0)
+        return timebase.monotonic_ns() - self._time - (self._offset or 0)
 
     def _drop_if_late(self, frame: Frame) -> None:
-        assert self._emit
+        if self._emit is None:  # the caller still holds this function from an earlier frame
+            self._source.emit(frame)
+            return
         before, self._time = self._time, frame.t.item(-1)
         if self._time > before and self._lateness() > self._limit * _FRESH:
             self._shed = True

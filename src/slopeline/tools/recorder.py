@@ -33,7 +33,10 @@ _YIELD_BELOW = 500  # entries; a larger batch is written without yielding the GI
 
 
 def is_stream(path: Path) -> bool:
-    """Whether it is a device or a pipe, which may exist already. Any other file must be new."""
+    """Tell whether it is a device or a pipe, which may exist already.
+
+    Any other file must be new.
+    """
     return path.is_fifo() or path.is_char_device()
 
 

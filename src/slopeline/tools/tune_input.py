@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from slopeline.engine import held_at
 from slopeline.errors import SettingError, log
-from slopeline.filters.follower import follow
 from slopeline.formats.tables import Chunk, Reader, Request, open_table
 from slopeline.frame import SECOND, Floats, Ints
 from slopeline.kernels.fused import STATES
@@ -67,7 +67,7 @@ def read_sensors(file: str, flags: dict[str, Any]) -> Sensors:
     (name, position), (other, second) = columns.items()
     step = SECOND / second.timing.rate
     same = times[0] is times[1]
-    values = second.values if same else follow(times[1], second.values, step, times[0])
+    values = second.values if same else held_at(times[1], second.values, step, times[0])
     return Sensors((name, other), position, values, STATES.index(key))
 
 

@@ -5,10 +5,10 @@ import math
 import sys
 from collections import deque
 from dataclasses import dataclass
-from time import monotonic
 from typing import Generic, TypeVar
 
 from slopeline.errors import Report
+from slopeline.ingest import timebase
 
 Item = TypeVar("Item")
 
@@ -56,7 +56,7 @@ class Backlog(Generic[Item]):
             self.expire()
             if self.size + size > self._limit:
                 self._shrink_to(self._limit // 2 - size)
-        self._items.append((item, size, rows, monotonic()))
+        self._items.append((item, size, rows, timebase.monotonic()))
         self.size += size
         self.empty.clear()
         if self._given_up:
@@ -66,7 +66,9 @@ class Backlog(Generic[Item]):
 
     def expire(self) -> None:
         """Call before taking: once a feed is silent, no `put` comes to drop what has grown old."""
-        if self._items and not self.lossless and monotonic() - self._items[0][3] > self._max_wait:
+        if self.lossless or not self._items:
+            return
+        if timebase.monotonic() - self._items[0][3] > self._max_wait:
             self._shrink_to(0)
 
     def take(self) -> Item:

@@ -8,6 +8,7 @@ import time
 from collections.abc import Callable
 
 from slopeline.frame import SECOND
+from slopeline.ingest import timebase
 
 _ABSOLUTE = 1  # TFD_TIMER_ABSTIME
 
@@ -18,7 +19,7 @@ class Metronome:
     def __init__(self) -> None:
         self._loop = asyncio.get_running_loop()
         self._timer = -1
-        if sys.platform == "linux":
+        if sys.platform == "linux" and not timebase.is_simulated():
             self._libc = ctypes.CDLL(None)
             self._timer = self._libc.timerfd_create(
                 time.CLOCK_MONOTONIC, os.O_NONBLOCK | os.O_CLOEXEC
@@ -27,7 +28,7 @@ class Metronome:
 
     async def until(self, moment_ns: int) -> None:
         if self._timer < 0:
-            return await asyncio.sleep((moment_ns - time.monotonic_ns()) / SECOND)
+            return await asyncio.sleep((moment_ns - timebase.monotonic_ns()) / SECOND)
         self._setting[2], self._setting[3] = divmod(max(moment_ns, 1), SECOND)
         self._libc.timerfd_settime(self._timer, _ABSOLUTE, self._setting, None)
         rung = self._loop.create_future()

@@ -69,7 +69,7 @@ class Outbox:
             self.backlog.take()
 
     def _retry_soon(self) -> None:
-        """A send can swallow the edge that says there is room again, so look again in any case."""
+        """Look again shortly, as a send can swallow the event that says there is room."""
         if self._retry is None:
             self._retry = self._loop.call_later(0.002, self._on_retry)
 

@@ -86,7 +86,7 @@ def _check_ipc_is_free(path: str) -> None:
             raise zmq.ZMQError(errno.EADDRINUSE)
 
 
-class TopicWatch:
+class TopicMonitor:
     """Tells when one socket brings two topics, whose samples would pass for one signal."""
 
     def __init__(self, report: Report) -> None:
@@ -105,9 +105,9 @@ class TopicWatch:
 
 
 def receive_waiting(
-    socket: Socket, budget: int = _BUDGET, watch: TopicWatch | None = None, maps: bool = False
+    socket: Socket, budget: int = _BUDGET, monitor: TopicMonitor | None = None, maps: bool = False
 ) -> list[bytes]:
-    """The payloads that are waiting, up to a budget, without their topics.
+    """Return the payloads that are waiting, up to a budget, without their topics.
 
     If the payloads are `maps`, a topic can be told from one even within a frame.
     """
@@ -119,8 +119,8 @@ def receive_waiting(
             # Asking whether more follows costs more than receiving, and no topic starts like a map.
             if part[:1] not in _MAP_STARTS:
                 topic, part = _split(socket, part, maps)
-                if watch and topic is not None and topic != watch.topic:
-                    watch.change_to(topic)
+                if monitor and topic is not None and topic != monitor.topic:
+                    monitor.change_to(topic)
             payloads.append(part)
             size += len(part)
     except zmq.Again:
@@ -129,7 +129,7 @@ def receive_waiting(
 
 
 def _split(socket: Socket, first: bytes, maps: bool) -> tuple[bytes | None, bytes]:
-    """A topic is a frame of its own, or leads the only one, as in `arm {"t": 0}`."""
+    """Split off a topic: a frame of its own, or the start of the only one, as in `arm {...}`."""
     if socket.get(zmq.RCVMORE):
         payload = socket.recv(_NOBLOCK)
         while socket.get(zmq.RCVMORE):
@@ -145,7 +145,7 @@ async def read_batches(
     handle: Callable[[list[bytes]], bool | None],
     gates: Sequence[asyncio.Event],
     hurry: Callable[[], bool] = lambda: True,
-    watch: TopicWatch | None = None,
+    monitor: TopicMonitor | None = None,
     maps: bool = False,
 ) -> None:
     """Hand each batch of payloads to `handle` until it returns True; pause while a gate is shut.
@@ -156,7 +156,7 @@ async def read_batches(
 
     def read() -> bool:
         nonlocal taken
-        taken = len(payloads := receive_waiting(socket, budget, watch, maps))
+        taken = len(payloads := receive_waiting(socket, budget, monitor, maps))
         return not (taken and handle(payloads))
 
     def has_more() -> bool:

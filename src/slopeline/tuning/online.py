@@ -16,6 +16,7 @@ from slopeline.frame import Ints
 from slopeline.kernels import MAX_SHIFT, Band, Kernel, design, specify
 from slopeline.kernels.demand import Demand
 from slopeline.kernels.for_loop import Shape, quietest_safe
+from slopeline.kernels.period import steady_period
 from slopeline.kernels.subspace import ExactSpace
 from slopeline.tuning.arrays import Floats, convolve, longest_window
 from slopeline.tuning.centered import design_centered
@@ -64,7 +65,7 @@ class Refit:
     kernel: Kernel | None = None
     """None: the past shows too little, so the current one stays."""
     bandwidth: float = 0.0
-    leash: float = 0.0
+    max_deviation: float = 0.0
     """The maximum deviation of its estimates from the wideband kernel's, per sample period."""
     cost: float = 1.0
     """Its error relative to that of a kernel with no margins, if that was asked for."""
@@ -74,13 +75,6 @@ def default_demand(order: int, rate: float) -> Demand:
     """Return the margins to keep when no loop is stated. `rate` is in Hz."""
     hertz, most = _USUAL_CROSSOVER[order]
     return Demand.rigid(order, min(hertz / rate, most))
-
-
-def mean_step(t: Ints) -> float:
-    """Return the mean sample period in ns, ignoring gaps and bursts."""
-    steps = np.diff(t)
-    usual = np.sort(steps)[len(steps) // 2]
-    return float(steps[np.abs(steps - usual) <= usual / 2].mean()) or 1.0
 
 
 @lru_cache(maxsize=64)
@@ -129,7 +123,7 @@ def refit(past: Past) -> Refit:
     present, demand = np.isfinite(past.values), past.demand
     if present.sum() < _FEWEST:
         return Refit()
-    times = (past.t - past.t[0]) / mean_step(past.t)
+    times = (past.t - past.t[0]) / steady_period(past.t)
     with np.errstate(all="ignore"):
         values = past.values[present] - past.values[present][0]
         if not (unit := float(np.ptp(values))) < np.inf:

@@ -33,7 +33,7 @@ class Refitter:
     _shared: ClassVar["Refitter | None"] = None
 
     def __init__(self) -> None:
-        self._users = 0
+        self._users, self._waited = 0, 0.0
         self._process: subprocess.Popen[bytes] | None = None
         self._thread = ThreadPoolExecutor(1)
         self._thread.submit(self._start)
@@ -43,6 +43,10 @@ class Refitter:
         cls._shared = cls._shared or cls()
         cls._shared._users += 1
         return cls._shared
+
+    def __deepcopy__(self, memo: object) -> "Refitter":
+        """Give a copy of a block the same process, which it must release too."""
+        return self.shared()
 
     def release(self) -> None:
         self._users -= 1
@@ -57,20 +61,26 @@ class Refitter:
     def begin(
         self, live: bool, report: Report, past: Past, seconds: float
     ) -> Callable[[], Refit | None]:
-        """Start a refit, and return a getter for it. Only a replay, never a live feed, waits."""
-        began, future = monotonic(), self._thread.submit(self._ask, past)
+        """Start a refit, and return a getter for it. Only samples faster than real time wait."""
+        began, future = self._time(), self._thread.submit(self._ask, past)
 
         def result() -> Refit | None:
-            if live and not future.done() and monotonic() - began > seconds / 2:
+            is_late = live and not future.done() and self._time() - began > seconds / 2
+            if is_late or future.cancelled():
                 future.cancel()
                 report("late_refits", _LATE)
-            elif found := future.result():
-                return found
-            else:
+                return None
+            asked, found = monotonic(), future.result()
+            self._waited += monotonic() - asked
+            if not found:
                 report("late_refits", "the process that refits has ended. It is started again.")
-            return None
+            return found
 
         return result
+
+    def _time(self) -> float:
+        """Return the seconds on a clock that stands still while a fit is waited for."""
+        return monotonic() - self._waited
 
     def _start(self) -> None:
         program = [sys.executable, "-P", "-m", __name__]
@@ -135,7 +145,7 @@ def _serve() -> None:
             order, loop, safe = fields.pop("demand")
             found = refit(Past(demand=Demand(order, Loop(*loop), safe), **fields))
             taps = (found.kernel.taps, found.kernel.denominator) if found.kernel else ((), 1)
-            _send(sys.stdout.buffer, [*taps, found.bandwidth, found.leash, found.cost])
+            _send(sys.stdout.buffer, [*taps, found.bandwidth, found.max_deviation, found.cost])
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 import pytest
 
 from slopeline import Pipeline
-from support import cli, robot
+from support import cli, write_config
 
 
 async def log(path, values, **settings):
@@ -26,7 +26,8 @@ def test_by_default_only_what_cannot_be_made_again_is_kept(tmp_path):
     (tmp_path / "in.csv").write_text(text := "".join(f"{n / 10},{n}\n" for n in range(30)))
     (path := tmp_path / "out/log.csv").parent.mkdir()
     path.write_text("earlier")
-    for source, files in ("stdin://?fields=t,x", 2), (tmp_path / "in.csv", 2):
-        cli(*robot("--source", source, "-o", path), input=text)
-        assert len(list(path.parent.iterdir())) == files
+    config = write_config(tmp_path, {"in": {"type": "simulator"}})
+    for source, options in ("stdin://?fields=t,x", {"input": text}), (tmp_path / "in.csv", {}):
+        cli("run", config, "--source", source, "-o", path, **options)
+        assert len(list(path.parent.iterdir())) == 2
     assert "earlier" in [file.read_text() for file in path.parent.iterdir()]

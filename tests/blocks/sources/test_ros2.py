@@ -7,7 +7,7 @@ import shutil
 import signal
 import subprocess
 import time
-from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from contextlib import AsyncExitStack, asynccontextmanager, closing, suppress
 
 import numpy as np
 import pytest
@@ -100,6 +100,14 @@ def states(steps, start=EPOCH, step_ms=10, **slopes):
         yield " ".join([*map(str, stamp), *joints[:: -1 if n % 2 else 1]])
 
 
+async def discovered(topic):
+    """Wait until this process knows of a publisher. It would drop the messages of any other."""
+    from slopeline.transport.ros2.cyclone import CycloneNode
+
+    with closing(CycloneNode("onlooker", DiscoveryScope(0, False))) as node:
+        await until(lambda: topic in node.publications())
+
+
 async def test_a_publisher_may_start_late_lose_messages_go_and_come_back(peer):
     # As on a usual machine: no multicast on loopback, and an address that the peer prefers.
     ip("link", "set", "lo", "multicast", "off")
@@ -108,6 +116,7 @@ async def test_a_publisher_may_start_late_lose_messages_go_and_come_back(peer):
         for rows, steps in (37, [*range(20), *range(23, 40)]), (57, range(500, 520)):
             async with peer("pub") as robot:
                 await robot.matched()
+                await discovered("/joint_states")
                 await robot.send(states(steps, elbow=1, wrist=-2))
                 await run.rows(rows)
                 await robot.leave()

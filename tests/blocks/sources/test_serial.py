@@ -1,12 +1,14 @@
 import asyncio
 import fcntl
 import os
+import select
 import sys
 import termios
 
 import numpy as np
 import pytest
 
+from clock_support import spin
 from feed_support import assert_right_or_missing, live
 from slopeline import ConfigError
 from support import started
@@ -47,24 +49,27 @@ async def test_a_port_may_come_late_be_unplugged_and_come_back(device):
 
 
 async def in_bursts(device, query, burst):
+    """A burst comes every 16 ms of simulated time, which stands still while it is on its way."""
     device.plug()
-    async with live(f"serial://{device.path}?{query}") as run:
-        device.print("\n")
-        for start in range(0, 12 * burst, burst):
-            device.print(ramp(start, start + burst))
-            await asyncio.sleep(0.016)
-        await run.rows(12 * burst)
+    with open(os.open(device.path, os.O_RDONLY | os.O_NOCTTY)) as port:
+        async with live(f"serial://{device.path}?{query}") as run:
+            device.print("\n")
+            for start in range(0, 12 * burst, burst):
+                device.print(ramp(start, start + burst))
+                await spin(lambda: not select.select([port], [], [], 0)[0])
+                await asyncio.sleep(0.016)
+            await run.rows(12 * burst)
     return run
 
 
-async def test_usb_bursts_are_no_noise_with_a_rate(device):
-    run = await in_bursts(device, "rate=1000", 16)
-    assert_right_or_missing(run.out["v.column1"], 1000, at_least=160)
+def test_usb_bursts_are_no_noise_with_a_rate(device, clock):
+    run = clock.run(in_bursts(device, "rate=1000", 16))
+    assert_right_or_missing(run.out["v.column1"], 1000, at_least=12 * 16 - 4)
 
 
 @pytest.mark.parametrize("burst", [2, 16])
-async def test_bursts_without_a_rate_give_no_values_and_name_the_cure(device, burst):
-    run = await in_bursts(device, "", burst)
+def test_bursts_without_a_rate_give_no_values_and_name_the_cure(device, burst, clock):
+    run = clock.run(in_bursts(device, "", burst))
     assert np.isnan(run.out["v.column1"]).all()
     assert "bursts" in run.said
     assert "set `rate`" in run.said

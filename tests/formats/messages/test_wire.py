@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from slopeline import Pipeline, core
 from slopeline.core import twin
-from slopeline.formats.messages.flat import FlatEncoder
+from slopeline.formats.messages.flat import flat_encoder
 from slopeline.frame import Frame, Stream
 from slopeline_blocks._shared.message_source import MessageSource
 from support import ROOT, assert_same_bits, free_endpoint, gather
@@ -103,17 +103,17 @@ async def test_what_a_sink_sends(wire_format):
 @given(t_ns=st.integers(-(2**62), 2**62), seq=st.integers(0, 2**62), value=st.floats())
 def test_packing_agrees_with_msgpack(implementation, t_ns, seq, value):
     frame = Frame(np.array([0, t_ns]), np.array([[0.0], [value]]), Stream(("é" * 40,)))
-    encoder = FlatEncoder(as_json=False)
-    encoder._seq = seq
+    encoder = flat_encoder(as_json=False)
+    encoder.seq = seq
     with patch.object(core, "pack", implementation.pack):
         message = msgpack.unpackb(encoder.encode(frame)[1])
     expected = {"t": t_ns / 10**9, "t_ns": t_ns, "seq": seq + 1, "é" * 40: value}
     assert repr(message) == repr(expected)
 
 
-@pytest.mark.skipif(core.NAME != "c", reason="only the C core has a short way")
+@pytest.mark.skipif(core.NAME != "c", reason="only the C core reads templates")
 @given(st.integers(0, 2**32))
-def test_the_usual_messages_short_way_changes_nothing(seed):
+def test_reading_by_template_changes_nothing(seed):
     random = np.random.default_rng(seed)
     time_key, seq = random.choice(["t", "t_ns"]), 200
     oddities = [{"a": None}, {"b": 2**60 + 1}, {"c": 1.0}, {"b": 3}, {"a": np.nan}, {"a": True}]

@@ -13,7 +13,7 @@ import pytest
 import zmq
 from PIL import ImageGrab
 
-from slopeline.formats.messages.flat import FlatEncoder
+from slopeline.formats.messages.flat import flat_encoder
 from slopeline.formats.messages.frames import FrameEncoder
 from slopeline.frame import Frame, Stream
 from slopeline.tools.scope import feed as feed_module
@@ -30,7 +30,7 @@ def encoded(kind, *times):
     frames = [Frame(t * 10**6, t[:, None] * 2.0, Stream(("v.x",), 1e6)) for t in times]
     if kind == "frames":
         return list(map(FrameEncoder().encode, frames))
-    encoder = FlatEncoder(as_json=kind == "json")
+    encoder = flat_encoder(as_json=kind == "json")
     return [payload for frame in frames for payload in encoder.encode(frame)]
 
 

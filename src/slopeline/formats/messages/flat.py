@@ -1,17 +1,15 @@
 """`format: msgpack` and `json`: one flat map for each sample, which any language can send."""
 
 import json
-import math
 from decimal import Decimal
 from typing import Any
 
 import msgpack
 import numpy as np
 
-from slopeline import core
-from slopeline.core.plans import Exit
+from slopeline.engine import RowEncoder
 from slopeline.errors import Malformed
-from slopeline.frame import SECOND, Frame
+from slopeline.frame import Ints
 from slopeline.ingest.fields import MAX_DEPTH, RESERVED
 from slopeline.ingest.units import EXACT_SECONDS
 
@@ -20,50 +18,32 @@ _PLAIN = {str, int, float}
 _TEXT, _NESTED = {str}, {dict, list, msgpack.Timestamp}
 
 
-class FlatEncoder:
-    def __init__(self, as_json: bool) -> None:
-        self._as_json = as_json
-        self._channels: tuple[str, ...] = ()
-        self._seq = 0
+def flat_encoder(as_json: bool) -> RowEncoder:
+    return RowEncoder(_json_layout if as_json else _msgpack_layout)
 
-    def encode(self, frame: Frame) -> list[bytes]:
-        """One message for each row."""
-        if frame.stream.channels is not self._channels:
-            self._lay_out(frame.stream.channels)
-        first, self._seq = self._seq, self._seq + len(frame.t)
-        if not self._as_json:
-            return core.pack(self._pattern, self._places, first, frame.t, frame.values)
-        rows = enumerate(zip(frame.t.tolist(), frame.values.tolist(), strict=True), first)
-        return [self._to_json(t / SECOND, t, seq, *values) for seq, (t, values) in rows]
 
-    def exit(self) -> Exit | None:
-        """How the core can write the next messages."""
-        if self._as_json or not self._channels:
-            return None
-        return Exit(self._pattern, self._places, self._seq)
+def _msgpack_layout(channels: tuple[str, ...]) -> tuple[bytes, Ints]:
+    """Return a message in which each number takes 8 bytes, and the places of those."""
+    keys, places = (*RESERVED, *channels), []
+    pattern = msgpack.Packer().pack_map_header(len(keys))
+    for n, key in enumerate(keys):
+        pattern += msgpack.packb(key) + (_INT64 if n in (1, 2) else _FLOAT64) + bytes(8)
+        places.append(len(pattern) - 8)
+    return pattern, np.array(places, np.int64)
 
-    def _lay_out(self, channels: tuple[str, ...]) -> None:
-        """Messages differ only in their numbers, each of 8 bytes."""
-        self._channels, self._keys = channels, (*RESERVED, *channels)
-        self._pattern = msgpack.Packer().pack_map_header(len(self._keys))
-        self._places = np.zeros(len(self._keys), np.int64)
-        for n, key in enumerate(self._keys):
-            self._pattern += msgpack.packb(key) + (_INT64 if n in (1, 2) else _FLOAT64) + bytes(8)
-            self._places[n] = len(self._pattern) - 8
 
-    def _to_json(self, *numbers: float) -> bytes:
-        pairs = zip(self._keys, numbers, strict=True)
-        plain = {key: value if math.isfinite(value) else None for key, value in pairs}
-        return json.dumps(plain, separators=(",", ":")).encode()
+def _json_layout(channels: tuple[str, ...]) -> tuple[bytes, None]:
+    keys = (json.dumps(key).replace("%", "%%") for key in (*RESERVED, *channels))
+    return ("{" + ",".join(f"{key}:%r" for key in keys) + "}").encode(), None
 
 
 def is_msgpack(payload: bytes) -> bool:
-    """Whether it starts as a map does."""
+    """Tell whether it starts as a map does."""
     return bool(payload) and (0x80 <= payload[0] <= 0x8F or payload[0] in (0xDE, 0xDF))
 
 
 def unpack(payload: bytes) -> dict[str, Any]:
-    """The map in a message of either encoding."""
+    """Return the map in a message of either encoding."""
     try:
         if is_msgpack(payload):
             message = _unpack_map(payload)

@@ -84,7 +84,10 @@ class FrameDecoder:
         self._stream = Stream(())
 
     def decode(self, message: dict[str, Any]) -> Decoded:
-        """The frame in an unpacked message. It has a gap after any that is missing or refused."""
+        """Return the frame in an unpacked message.
+
+        It has a gap after any that is missing or refused.
+        """
         interrupted, self.interrupted = self.interrupted, True
         if message.get(MARK) != VERSION:
             raise Malformed(f"its frames are not version {VERSION}; upgrade slopeline here")
@@ -118,7 +121,7 @@ class FrameDecoder:
         return Decoded(Frame(t, data, stream, gap, lost, marks), 0)
 
     def reject(self, frame: Frame) -> None:
-        """The frame that was just decoded is of no use. The next one tells of its loss."""
+        """Give up the frame that was just decoded. The next one then tells of its loss."""
         assert self.next_seq is not None
         self.next_seq -= len(frame.t)
         self.interrupted = True

@@ -98,7 +98,7 @@ class RecordCutter:
         return begins(self._sync, at) and begins(self._sync, at + self._size)
 
     def _is_ambiguous(self, at: int) -> bool:
-        """Whether another offset also repeats the sync bytes, as a constant value can."""
+        """Tell whether another offset also repeats the sync bytes, as a constant value can."""
         return any(map(self._repeats, range(at + 1, at + self._size)))
 
     def _next_try(self, at: int) -> int:

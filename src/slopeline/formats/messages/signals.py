@@ -26,7 +26,7 @@ class Senders:
         self._run = 0  # samples in a row from the last
 
     def is_another(self, sender: object) -> bool:
-        """Whether the sender has changed. A label that is new in every message is ignored."""
+        """Tell whether the sender has changed. A label that is new in every message is ignored."""
         if sender == self.last:
             self._run += 1
             return False

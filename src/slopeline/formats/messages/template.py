@@ -11,7 +11,7 @@ from decimal import Decimal
 import msgpack
 import numpy as np
 
-from slopeline.core.plans import IGNORED, NANOSECONDS, SECONDS, SEQ, Template
+from slopeline.core.twin import IGNORED, NANOSECONDS, SECONDS, SEQ, Template
 from slopeline.formats.messages import flat
 from slopeline.ingest.fields import RESERVED
 
@@ -20,7 +20,7 @@ _JSON_TOKEN = re.compile(rb'"(?:[^"\\]|\\.)*"|(-?[0-9][0-9.eE+-]*)', re.DOTALL)
 
 
 def template_of(payload: bytes, channels: Sequence[str]) -> Template | None:
-    """None unless the message is a map of numbers, with a time and these channels."""
+    """Return its template, if it is a map of numbers with a time and these channels."""
     message, is_json = flat.unpack(payload), payload.lstrip().startswith(b"{")
     time = {"t_ns": NANOSECONDS} if "t_ns" in message else {"t": SECONDS}
     roles = time | {name: column for column, name in enumerate(channels)}

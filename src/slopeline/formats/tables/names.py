@@ -16,7 +16,7 @@ _COUNTER = re.compile(
 
 
 def is_counter(name: str) -> bool:
-    """Whether it names a column that counts frames or samples."""
+    """Tell whether it names a column that counts frames or samples."""
     return bool(_COUNTER.fullmatch(" ".join(words_in(name[:40]))))
 
 

@@ -175,6 +175,6 @@ def _counter(layout: Layout, taken: set[int]) -> int | None:
 
 
 def _is_row_index(layout: Layout) -> bool:
-    """Whether the first column is the index that pandas and R write."""
+    """Tell whether the first column is the index that pandas and R write."""
     nameless = any(layout.header) and not layout.header[0]
     return nameless and all(cell.isdigit() for cell in layout.column(0))

@@ -18,7 +18,7 @@ _MIN_OVERLAP = 0.9  # the least fraction of rows that two channels of one signal
 
 
 def is_merged(layout: Layout) -> bool:
-    """Whether signals have rows of their own, and leave the other signals' cells empty there."""
+    """Tell whether signals have rows of their own, and leave the others' cells empty there."""
     filled = layout.filled[:, [kind is Kind.NUMBER for kind in layout.kinds]]
     if filled.all():
         return False
@@ -34,7 +34,7 @@ def _runs(filled: Mask) -> list[int]:
 
 
 def _is_sparse(filled: Mask) -> bool:
-    """Whether values recur, but never in three consecutive rows."""
+    """Tell whether values recur, but never in three consecutive rows."""
     runs = _runs(filled)
     return len(runs) >= 4 and max(runs) < 3
 

@@ -22,7 +22,7 @@ class ControlSocket:
             self._writer.write(json.dumps([kind, body]).encode() + b"\n")
 
     async def receive(self) -> tuple[str, Any]:
-        """The next message. Its kind is "closed" once the other side has gone."""
+        """Return the next message. Its kind is "closed" once the other side has gone."""
         try:
             kind, body = json.loads(await self._reader.readuntil())
         except (asyncio.IncompleteReadError, ConnectionError):

@@ -13,7 +13,7 @@ _SET_PARENT_DEATH_SIGNAL = 1  # PR_SET_PDEATHSIG
 
 
 def start(runner_pipe: int, sockets: str) -> threading.Thread:
-    """`runner_pipe` is a pipe that the runner keeps open and never writes to."""
+    """Start the guard. The runner keeps `runner_pipe` open, and never writes to it."""
     if sys.platform == "linux":
         _set_backstop(runner_pipe)
     watch = threading.Thread(target=_die_with_runner, args=(runner_pipe, sockets), daemon=True)

@@ -7,13 +7,12 @@ code with fixed shifts gives the same bits.
 from dataclasses import dataclass, replace
 
 from slopeline.block import Sink, Source
+from slopeline.block.standard import offers
 from slopeline.config import Graph, Node
 from slopeline.errors import ConfigError
-from slopeline.filters.arithmetic import FixedPoint
-from slopeline.formats.kernel_file import KernelFile, read_kernel_file
 from slopeline.frame import SECOND, Stream
-from slopeline.ingest.quantiser import DEFAULT_RESOLUTION, EXPECTED_BITS
 from slopeline.kernels import Kernel
+from slopeline.kernels.fixed_point import DEFAULT_RESOLUTION, EXPECTED_BITS, FixedPoint
 
 _FEWEST_BITS = 16  # of input, below which an export is of no use
 _TYPES = ("smoother", "differentiator", "fir")
@@ -78,8 +77,7 @@ def plan_chain(graph: Graph) -> Chain:
 def _plan_for(graph: Graph, limit: int) -> Chain:
     nodes = tuple(n for n in graph.nodes.values() if not isinstance(n.block, Source | Sink))
     source = _check(graph, nodes)
-    files = {node.name: file for node in nodes if (file := _kernel_file(node))}
-    named = tuple(dict.fromkeys(name for file in files.values() for name in file.channels))
+    named = dict.fromkeys(name for node in nodes for name in offers(node.block).channel_kernels)
     channels = (*named, "")
     assert source.rate
     scale = (source.settings.resolution or DEFAULT_RESOLUTION,) * len(channels)
@@ -87,9 +85,9 @@ def _plan_for(graph: Graph, limit: int) -> Chain:
 
     streams, limits, filters = {source.name: stream}, {source.name: [limit] * len(scale)}, {}
     for node in nodes:
+        by_channel = offers(node.block).channel_kernels
         assert node.block.kernel
-        file = files.get(node.name)
-        own = [file.for_channel(name) if file else node.block.kernel for name in channels]
+        own = [by_channel.get(name, node.block.kernel) for name in channels]
         before = streams[node.inputs[0]]
         runs = [FixedPoint(kernel, before, refitted=False) for kernel in own]
         planned = zip(own, runs, limits[node.inputs[0]], strict=True)
@@ -118,16 +116,6 @@ def _shared_bits(graph: Graph, node: Node, runs: list[FixedPoint]) -> int:
             "channels the input has. Export with a file that holds one kernel."
         )
     return max(widths)
-
-
-def _kernel_file(node: Node) -> KernelFile | None:
-    path = getattr(node.block.settings, "kernel", None)
-    if path == "auto":
-        raise ConfigError(
-            f"{node.name}: `kernel: auto` changes while it runs. Write its kernel to a file with "
-            "`save`, and export with that file as the `kernel`."
-        )
-    return read_kernel_file(path) if path else None
 
 
 def _check(graph: Graph, nodes: tuple[Node, ...]) -> Source:
@@ -159,6 +147,13 @@ def _obstacle(node: Node) -> str | None:
             f"a block of type {node.type} cannot be exported; only {', '.join(_TYPES)} can. Take "
             "it out of the config, and do its work in your own code."
         )
+    if getattr(node.block.settings, "kernel", None) == "auto":
+        return (
+            "`kernel: auto` changes while it runs. Write its kernel to a file with `save`, and "
+            "export with that file as the `kernel`."
+        )
+    if offers(node.block).tuned_channels() and not node.block.kernel:
+        return "a map of channels cannot be exported. Export a config for each value in it."
     if len(node.inputs) > 1:
         return "a join cannot be exported. Give each input a filter of its own."
     if node.block.settings.arithmetic == "float":

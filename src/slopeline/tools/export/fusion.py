@@ -2,13 +2,15 @@
 
 import numpy as np
 
+from slopeline import core
 from slopeline.block import Sink, Source
 from slopeline.config import Graph, Node
+from slopeline.engine import FixedSums
 from slopeline.errors import ConfigError, SettingError
-from slopeline.filters.fused_sums import SHIFT, FixedSums
 from slopeline.frame import MISSING, SECOND, Ints, Stream
-from slopeline.ingest.quantiser import DEFAULT_RESOLUTION, EXPECTED_BITS
+from slopeline.kernels.fixed_point import DEFAULT_RESOLUTION, EXPECTED_BITS
 from slopeline.kernels.fused import STATES, FusedKernel
+from slopeline.kernels.fused_taps import SHIFT
 from slopeline.tools.export.render import (
     c_array,
     fill_templates,
@@ -114,5 +116,7 @@ def _vectors(sums: FixedSums, length: int) -> Ints:
     samples = np.vstack([worst, noise, refused])
     answers = np.full((len(samples), len(STATES)), MISSING)
     for end in range(length, len(samples) - len(refused) + 1):
-        answers[end - 1] = [each.run(samples[end - length : end]) for each in sums.states]
+        column = samples[end - length : end].reshape(-1, 1)
+        for n, state in enumerate(sums.states):
+            answers[end - 1 : end, n : n + 1] = core.fir(state.taps, SHIFT, column)
     return np.hstack([samples, answers])

@@ -42,7 +42,7 @@ class Envelope:
         return int(self._bins().first.min())
 
     def add(self, t: Ints, values: Floats, gaps: NDArray[np.bool_]) -> None:
-        """`gaps` is true for each row that does not follow on from the one before."""
+        """Take rows. `gaps` is true for each that does not follow on from the one before."""
         missing = ~(np.abs(values) < _LARGEST)
         broken = np.vstack([self._was_missing, missing[:-1]]) | gaps[:, None]
         self._was_missing = missing[-1]

@@ -5,11 +5,12 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from slopeline.block.standard import offers
 from slopeline.config import Graph, Node
 from slopeline.config.response import Response, order_of, response, tuned_channels
 from slopeline.errors import ConfigError, SettingError, log, printable
 from slopeline.kernels.loop import HIGHEST_CROSSOVER
-from slopeline.kernels.loop_settings import UNSTATED, LoopSettings
+from slopeline.kernels.loop_settings import LoopSettings
 from slopeline.kernels.transfer import Transfer
 from slopeline.tools.reports.columns import aligned
 from slopeline.tools.reports.loops import Figures, LoopAnalysis, describe, loop_of
@@ -29,10 +30,11 @@ def check(graph: Graph, flags: dict[str, Any]) -> Checked:
     """Analyse each output. The loop settings in `flags` override those of the blocks."""
     responses, loops = {}, {}
     for name in graph.outputs:
-        responses[name], loops[name] = response(graph, name), loop_of(graph, name, flags)
-        for channel in tuned_channels(graph, name):
-            responses[f"{name}.{channel}"] = response(graph, name, channel)
-            loops[f"{name}.{channel}"] = loops[name]
+        channels = tuned_channels(graph, name)
+        for channel in None, *channels:
+            found, key = response(graph, name, channel), f"{name}.{channel}" if channel else name
+            if channel or found.transfers or not channels:  # a map leaves no other channels
+                responses[key], loops[key] = found, loop_of(graph, name, channel, flags)
     _check_loops(flags, loops, responses, graph)
     return Checked(responses, loops, {n: _output(each, loops[n]) for n, each in responses.items()})
 
@@ -111,21 +113,24 @@ def _notes_on_missing_figures(graph: Graph, responses: dict[str, Response]) -> I
             f"A dash: the kernels of {', '.join(tuning)} change while it runs. To check one, "
             "write it to a file with `save`."
         )
-    yield from filter(None, (_margins_of_auto(graph, graph.nodes[name]) for name in tuning))
+    for node in (graph.nodes[name] for name in tuning):
+        for channel in offers(node.block).tuned_channels() or [""]:
+            yield from filter(None, [_margins_of_auto(graph, node, channel)])
     if others := [name for name in unknown if name not in in_hertz + tuning]:
         yield f"A dash: no kernel describes {', '.join(others)}, so there is no figure."
 
 
-def _margins_of_auto(graph: Graph, node: Node) -> str | None:
-    loop, rate = getattr(node.block, "loop_settings", UNSTATED), graph.rate(node.name)
+def _margins_of_auto(graph: Graph, node: Node, channel: str) -> str | None:
+    block, name = offers(node.block), printable(f"{node.name}.{channel}".rstrip("."))
+    loop, rate = block.loop(channel), graph.rate(node.name)
     if order_of(graph, node.name) != 1 or loop.crossover == "none":
         return None
     if not loop.hertz:
-        return f"With no `crossover`, {node.name} keeps margins on a rigid mass only."
-    if getattr(node.block, "unsafe_notice", None):
+        return f"With no `crossover`, {name} keeps margins on a rigid mass only."
+    if block.unsafe_notice:
         return f"At this rate, no kernel of {node.name} is safe in a loop of {loop.hertz:g} Hz."
     conditions = f", {loop.conditions(rate)}" if rate else ""
-    return f"It tests each kernel of {node.name} in a loop of {loop.hertz:g} Hz{conditions}."
+    return f"It tests each kernel of {name} in a loop of {loop.hertz:g} Hz{conditions}."
 
 
 def plot_check(path: Path, checked: Checked, title: str) -> None:

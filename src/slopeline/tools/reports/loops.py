@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from slopeline.block.standard import offers
 from slopeline.config import Graph
 from slopeline.kernels.loop import (
     MAX_PHASE_COST,
@@ -46,10 +47,10 @@ With the sensor on the load, no estimator here can help unless the resonances li
 the crossover. If they do, give `sensor: load` and the `resonance`."""
 
 
-def loop_of(graph: Graph, name: str, flags: Mapping[str, Any]) -> LoopSettings:
+def loop_of(graph: Graph, name: str, channel: str | None, flags: Mapping[str, Any]) -> LoopSettings:
     """Return the loop of the last upstream block that states one, with the flags applied."""
     way = [node.block for other, node in graph.nodes.items() if other in graph.upstream(name)]
-    stated = [getattr(block, "loop_settings", UNSTATED) for block in way]
+    stated = [offers(block).loop(channel) for block in way]
     own = next((loop for loop in reversed(stated) if loop.crossover is not None), UNSTATED)
     given = LoopSettings.among({**flags, "crossover": flags["crossover"] or "none"})
     return replace(own, **{key: getattr(given, key) for key in LOOP_KEYS if flags[key] is not None})

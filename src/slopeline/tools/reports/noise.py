@@ -9,8 +9,8 @@ from slopeline.block import Sink
 from slopeline.config import Graph, Node
 from slopeline.config.response import order_of
 from slopeline.errors import log
-from slopeline.filters.noise import MOST_CHANNELS, MOST_ROWS, in_words, worst_noise
 from slopeline.frame import Frame
+from slopeline.tuning.noise import MOST_CHANNELS, MOST_ROWS, in_words, worst_noise
 
 
 class _FirstRows(Sink):
@@ -33,10 +33,11 @@ class _FirstRows(Sink):
 
 
 def _is_checked(node: Node) -> bool:
-    """Whether to check a block: a differentiator of one input that is not a band-pass."""
+    """Tell whether to check a block: a differentiator of one input that is not a band-pass."""
     if node.type != "differentiator" or len(node.inputs) != 1:
         return False
-    return len(node.block.settings.bandwidth or ()) < 2
+    given = node.block.settings.bandwidth or ()
+    return all(len(edges) < 2 for edges in (given.values() if isinstance(given, dict) else [given]))
 
 
 @contextmanager

@@ -41,7 +41,7 @@ def checking_noise(graph: Graph) -> AbstractContextManager[None]:
     def advice(name: str, noise_ratio: float) -> str:
         edges, order = graph.nodes[name].block.settings.bandwidth, order_of(graph, name) or 1
         lower = "Give it a low `bandwidth`"
-        if edges and noise_ratio < 1e9:
+        if isinstance(edges, tuple) and noise_ratio < 1e9:
             # Noise goes as the bandwidth to this power. Aim at a quarter of the signal.
             quieter = edges[0] / (4 * noise_ratio) ** (1 / (order + 0.5))
             lower = f"For motion this slow, add --set {name}.bandwidth={quieter:.1g}"

@@ -5,8 +5,8 @@ from typing import Literal
 
 import zmq
 
+from slopeline.engine import longest_silence
 from slopeline.formats.messages import MAX_MESSAGE
-from slopeline.ingest.clock import longest_silence
 from slopeline.tools.scope.history import History
 from slopeline.transport import sockets
 

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from slopeline.engine import GAP_STEPS
 from slopeline.errors import Malformed
 from slopeline.formats.messages import flat, frames
 from slopeline.frame import SECOND, Floats, Ints
 from slopeline.ingest.arrival import arrival_ns
-from slopeline.ingest.clock import GAP_STEPS
 from slopeline.ingest.fields import RESERVED, flatten, header_stamp
 from slopeline.ingest.sample_reader import SampleReader
 from slopeline.tools.plots.envelope import Envelope

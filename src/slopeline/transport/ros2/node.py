@@ -35,7 +35,7 @@ class RosNode(Protocol):
         """Return the publications by topic. Call it regularly, as it also processes discovery."""
 
     def subscribe(self, topic: str, type: RosType, take: Callable[[Received], None]) -> None:
-        """`take` gets each message, on another thread."""
+        """Call `take` with each message, on another thread."""
 
     def overflows(self) -> int:
         """Return how many packets a full buffer has dropped so far, or 0 if unknown."""

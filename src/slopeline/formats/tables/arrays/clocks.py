@@ -68,7 +68,7 @@ def _subject(clock: Leaf) -> frozenset[str]:
 
 
 def starts_with_time(matrix: Leaf, rate: float | None) -> bool:
-    """Whether a named matrix has its time in the first column, and not a rising position."""
+    """Tell whether a named matrix has its time in the first column, and not a rising position."""
     head = matrix.head
     if len(matrix.shape) != 2 or not matrix.is_increasing or not np.isfinite(head).all():
         return False

@@ -59,7 +59,7 @@ def _add(tree: ArrayTree, place: ArrayPath, value: Any) -> None:
 
 
 def _is_samples(value: Any) -> bool:
-    """Whether it is a struct array with a sample in each element, and not a signal in each."""
+    """Tell whether it is a struct array with a sample in each element, and not a signal in each."""
     if not isinstance(value, list) or len(value) < 2:
         return False
     alike = all(isinstance(each, dict) and each.keys() == value[0].keys() for each in value)

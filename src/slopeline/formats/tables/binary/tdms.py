@@ -124,7 +124,7 @@ def _resumes(starts: dict[int, float], step: float) -> list[tuple[int, float]]:
 
 
 def _is_cut_off(path: Path) -> bool:
-    """Whether the segments' lengths miss the file's size. The library skips a partial one."""
+    """Tell whether the segments' lengths miss the file's size. The library skips a partial one."""
     size, end = path.stat().st_size, 0
     with path.open("rb") as stream:
         while end < size and len(lead_in := stream.read(_LEAD_IN)) == _LEAD_IN:

@@ -38,7 +38,7 @@ def read(path: Path, file: str, request: Request, opened: ExitStack) -> Reader:
 
 
 def _is_cut_off(path: Path) -> bool:
-    """Whether the last message is incomplete. Each is a 2-byte length, a type and a body."""
+    """Tell whether the last message is incomplete. Each is a 2-byte length, a type and a body."""
     with path.open("rb") as stream, mmap(stream.fileno(), 0, access=ACCESS_READ) as content:
         size, end = len(content), 16
         while end + 3 <= size:

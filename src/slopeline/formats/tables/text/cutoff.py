@@ -9,7 +9,7 @@ from itertools import pairwise
 
 
 def is_cut_off(number: str, above: Sequence[str]) -> bool:
-    """Whether `number` looks like the start of a longer one. All are in Python's notation."""
+    """Tell whether `number` looks like the start of a longer one. All are in Python's notation."""
     number, above = number.lower(), [n.lower() for n in above]
     if not above:
         return False
@@ -45,7 +45,7 @@ def _breaks_format(number: str, above: list[str]) -> bool:
 
 
 def _breaks_trend(number: str, above: Sequence[str]) -> bool:
-    """Whether `number` is far from the extrapolated value, and more digits could fix that."""
+    """Tell whether `number` is far from the extrapolated value, and more digits could fix that."""
     values = [float(n) for n in above[-16:]]
     if len(values) < 2 or not all(map(math.isfinite, values)):
         return False

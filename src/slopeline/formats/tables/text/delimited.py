@@ -216,7 +216,7 @@ class Delimited(Layout):
 
 
 def _is_lined_up(rows: list[HeadRow]) -> bool:
-    """Whether the data lines up with the header only if runs of tabs count as one."""
+    """Tell whether the data lines up with the header only if runs of tabs count as one."""
     data = [row.filled for row in rows[-200:] if row.data_cells == len(row.filled) > 1]
     if not data or all(filled[-1] < len(filled) for filled in data):
         return False

@@ -36,7 +36,7 @@ class HeadRow:
         return [k for k, cell in enumerate(self.cells) if cell]
 
     def is_header_for(self, shape: list[Kind]) -> bool:
-        """Whether it has words where the data has numbers. Channels may be named 1, 2, 3."""
+        """Tell whether it has words where the data has numbers. Channels may be named 1, 2, 3."""
         if Kind.TEXT not in self.kinds:
             return False
         over_data = [k for k, usual in enumerate(shape[: len(self.cells)]) if usual in DATA]

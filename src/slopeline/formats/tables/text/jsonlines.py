@@ -23,7 +23,7 @@ _MAX_DEPTH = 200
 
 
 def is_json(lines: list[str]) -> bool:
-    """Whether most of `lines` are JSON. A table may have some above its header."""
+    """Tell whether most of `lines` are JSON. A table may have some above its header."""
     content = _content(lines)
     objects = sum(line.startswith(("{", "[{")) for line in content)
     return _is_indented(lines) or 2 * objects >= len(content) > 0

@@ -370,13 +370,13 @@ def _stretch_advice(key: str, value: float) -> str:
 
 
 def _day_changes_at_gaps(time: StampColumn, day: StampColumn) -> bool:
-    """Whether the date changes only where the time of day steps back, which is a gap anyway."""
+    """Tell whether the date changes only where the time of day steps back, at a gap."""
     changes = zip(time.steps, day.cells, day.cells[1:], strict=False)
     return all(step < 0 for step, before, after in changes if before != after)
 
 
 def _may_be_days(column: StampColumn) -> bool:
-    """Whether the values may be a spreadsheet's serial dates, at a plausible sample period."""
+    """Tell whether the values may be a spreadsheet's serial dates, at a plausible sample period."""
     if not column.positive_steps or int(column.values[0]) not in _SPREADSHEET_DAYS:
         return False
     seconds = median_low(column.positive_steps) * 86_400

@@ -29,7 +29,7 @@ def topic_clocks(layout: Layout, file: str, first: TimeColumn) -> dict[int, Time
 
 
 def _tracks_arrival(layout: Layout, first: TimeColumn, other: TimeColumn) -> bool:
-    """Whether the timestamps rise with each message, and stay near the times of arrival."""
+    """Tell whether the timestamps rise with each message, and stay near the times of arrival."""
     pairs = ((first.read_row(row), other.read_row(row)) for row in layout.sample)
     times = [(a, b) for a, b in pairs if a is not None and b is not None]
     rises = [b > a for (_, a), (_, b) in pairwise(times)]

@@ -24,7 +24,7 @@ def is_far_slower(column: StampColumn, stated: StatedRate) -> bool:
 def is_rounded(
     column: StampColumn, tick: Fraction, stated: StatedRate, least: Fraction | int
 ) -> bool:
-    """Whether the timestamps are the stated rate's, rounded, with jitter over `least` ns."""
+    """Tell whether the timestamps are the stated rate's, rounded, with jitter over `least` ns."""
     if len(column.steps) < 4 or (max(column.steps) - min(column.steps)) * tick <= least:
         return False
     digit = Fraction(1, math.lcm(*(value.denominator for value in column.values)))

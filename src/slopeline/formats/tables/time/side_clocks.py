@@ -113,7 +113,7 @@ class SideClocks:
 
 
 def _has_similar_name(layout: Layout, column: int, first: int) -> bool:
-    """Whether the names match as `Time 1` and `Time 2 (ms)` do, or `X(A)` and `X(B)` in s."""
+    """Tell whether the names match as `Time 1` and `Time 2 (ms)` do, or `X(A)` and `X(B)` in s."""
     name, other = layout.header[column], layout.header[first]
     if not name or name[0] != other[:1]:  # a capital T may be a temperature
         return False

@@ -128,7 +128,7 @@ def epoch_unit(column: StampColumn) -> int | None:
 
 
 def is_held(layout: Layout, stamp: StampColumn, arrival: StampColumn) -> bool:
-    """Whether the values change while the timestamp repeats, so that it is not their time."""
+    """Tell whether the values change while the timestamp repeats, so that it is not their time."""
     parts = [part.index for part in column_pair(layout, stamp.index) or [stamp]]
     channels = [
         k

@@ -7,7 +7,7 @@ import re
 import numpy as np
 
 from slopeline.errors import Report, printable
-from slopeline.formats.messages.flat import FlatEncoder
+from slopeline.formats.messages.flat import flat_encoder
 from slopeline.formats.tables.write import decimals
 from slopeline.frame import SECOND, Floats, Frame, Ints, by_name
 
@@ -66,7 +66,7 @@ class JsonLinesText:
     """Encodes the maps that `format: json` sends, one on each line."""
 
     def __init__(self) -> None:
-        self._encoder = FlatEncoder(as_json=True)
+        self._encoder = flat_encoder(as_json=True)
 
     def encode(self, frame: Frame) -> bytes:
         return b"\n".join(self._encoder.encode(frame)) + b"\n"

@@ -1,0 +1,100 @@
+"""Everything that a sample passes through, written once in typed Python.
+
+An install with a compiler builds these modules into one extension, as `setup.py` describes. So
+import from this package, never from a module of it, and build again after a change.
+"""
+
+from typing import TYPE_CHECKING
+
+from slopeline import core
+
+if TYPE_CHECKING or core.NAME != "c":
+    from slopeline.engine.adaptive_fir import AdaptiveFir, RecentRows, Taps
+    from slopeline.engine.array_filter import ArrayFilter
+    from slopeline.engine.channel_monitor import LONG_RUN, ChannelMonitor, Motion
+    from slopeline.engine.clock import GAP_STEPS, SHORT_JUMP, Clock, longest_silence
+    from slopeline.engine.despike import Despike
+    from slopeline.engine.fir import Fir
+    from slopeline.engine.fir_by_rate import FirByRate
+    from slopeline.engine.fused_sums import FixedSums, FloatSums, Sums
+    from slopeline.engine.fuser import Fuser
+    from slopeline.engine.fusion import Fusion
+    from slopeline.engine.graph import Inlet, Outlet, Stopwatch, Vertex
+    from slopeline.engine.hold import held_at
+    from slopeline.engine.input_stage import InputStage
+    from slopeline.engine.join import NEVER, Input, Joiner, JoinInlet, Labeller, marks_of
+    from slopeline.engine.named import Newest, row_of, table_of, times_of
+    from slopeline.engine.operation import Operation, Series
+    from slopeline.engine.per_channel import AtOneRate, PerChannel, check_rate
+    from slopeline.engine.quantiser import Quantiser, nearest_floats
+    from slopeline.engine.row_encoder import RowEncoder
+    from slopeline.engine.rows import Relabel, Scale, Select
+    from slopeline.engine.stamped_clock import StampedClock
+    from slopeline.engine.stream_monitors import (
+        Derivatives,
+        JitterMonitor,
+        ResolutionMonitor,
+        StreamMonitor,
+    )
+    from slopeline.engine.tracker import Tracker
+    from slopeline.engine.uniform_clock import UniformClock
+    from slopeline.engine.unwrap import Unwrap
+else:
+    from slopeline.core._engine import *  # noqa: F403
+
+__all__ = [
+    "GAP_STEPS",
+    "LONG_RUN",
+    "NEVER",
+    "SHORT_JUMP",
+    "AdaptiveFir",
+    "ArrayFilter",
+    "AtOneRate",
+    "ChannelMonitor",
+    "Clock",
+    "Derivatives",
+    "Despike",
+    "Fir",
+    "FirByRate",
+    "FixedSums",
+    "FloatSums",
+    "Fuser",
+    "Fusion",
+    "Inlet",
+    "Input",
+    "InputStage",
+    "JitterMonitor",
+    "JoinInlet",
+    "Joiner",
+    "Labeller",
+    "Motion",
+    "Newest",
+    "Operation",
+    "Outlet",
+    "PerChannel",
+    "Quantiser",
+    "RecentRows",
+    "Relabel",
+    "ResolutionMonitor",
+    "RowEncoder",
+    "Scale",
+    "Select",
+    "Series",
+    "StampedClock",
+    "Stopwatch",
+    "StreamMonitor",
+    "Sums",
+    "Taps",
+    "Tracker",
+    "UniformClock",
+    "Unwrap",
+    "Vertex",
+    "check_rate",
+    "held_at",
+    "longest_silence",
+    "marks_of",
+    "nearest_floats",
+    "row_of",
+    "table_of",
+    "times_of",
+]

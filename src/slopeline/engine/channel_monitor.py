@@ -1,0 +1,153 @@
+"""Following each channel's values, to find where it may have frozen, vanished or wrapped."""
+
+import copy
+from collections.abc import Callable
+from math import inf, nan
+
+from slopeline.engine.native import Doubles, doubles, holds_floats, isnan
+from slopeline.engine.quantiser import nearest_floats
+from slopeline.frame import Floats, Frame
+
+LONG_RUN = 8  # samples
+
+
+class Motion:
+    """Running statistics of one channel's changes."""
+
+    last: float  # its latest value
+    still: int  # samples that have repeated that, or had no value
+    held: float  # a running mean of the samples from one change to the next
+    present: int  # samples in a row that had a value
+    streak: int  # changes in a row
+    trend: int  # of those, the latest that went one way
+    mean_trend: float  # a running mean of that
+    step: float  # the latest change
+    speed: float  # a running mean of the sizes of the changes before it
+    finest: float  # the smallest change
+    low: float
+    high: float
+
+    def __init__(self) -> None:
+        self.last, self.finest, self.low, self.high = nan, inf, inf, -inf
+        self.still = self.present = self.streak = self.trend = 0
+        self.held = self.mean_trend = self.step = self.speed = 0.0
+
+    def follow(self, x: Doubles, start: int, stop: int, stride: int, first_run: int) -> int:
+        """Take in values up to the next event. Returns its index, or `stop` or more if none.
+
+        One kind of event is a run of repeats or of missing values after an active stretch, each
+        time that its length is a power of two from `first_run` on. The other is a jump, after a
+        long run or across most of the channel's range. A jump is not yet taken in as a change.
+        """
+        at = self._take_changes(x, start, stop, stride, False)
+        while at < stop:
+            value = x[at]
+            if not abs(value) < 1e300:
+                self.still, self.last = self.still + 1 if isnan(self.last) else 1, nan
+                if self.present >= LONG_RUN and self._is_due(first_run):
+                    break
+            elif value == self.last:
+                self.still, self.present = self.still + 1, self.present + 1
+                if self.streak >= LONG_RUN and self._is_due(first_run):
+                    break
+            else:
+                self.low, self.high = min(self.low, value), max(self.high, value)
+                if not isnan(self.last):
+                    break
+                self.last, self.present = value, 1
+                self.still = self.streak = self.trend = 0
+            at = self._take_changes(x, at + stride, stop, stride, False)
+        return at
+
+    def take_jump(self, x: Doubles, at: int) -> None:
+        """Take in the value at an event, if that was a jump."""
+        self._take_changes(x, at, at + 1, 1, True)
+
+    def _take_changes(self, x: Doubles, at: int, stop: int, stride: int, jumps: bool) -> int:
+        """Take in values while each is a change, and no jump unless `jumps`. Returns the end.
+
+        The state is in locals meanwhile, which is quicker on a long frame.
+        """
+        speed: float = self.speed
+        finest: float = self.finest
+        last, before = self.last, self.step
+        trend, mean_trend, held, low, high = (
+            self.trend,
+            self.mean_trend,
+            self.held,
+            self.low,
+            self.high,
+        )
+        still, count = self.still, 0
+        while at < stop:
+            value = x[at]
+            step = value - last
+            size = abs(step)
+            if not (size > 0 and abs(value) < 1e300):
+                break
+            low, high = min(low, value), max(high, value)
+            if not jumps and size > 4 and size > 0.75 * (high - low):
+                break
+            if still:
+                if not jumps and still >= LONG_RUN and size >= 5 * speed:
+                    break
+                trend = self.streak = 0
+            goes_on: int = (step > 0) == (before > 0)  # as a number, so that noise costs no branch
+            trend = trend * goes_on + 1
+            mean_trend = 0.875 * mean_trend + 0.125 * trend
+            held, speed = 0.75 * held + 0.25 * (still + 1), 0.5 * (speed + abs(before))
+            last, before, finest, still = value, step, min(finest, size), 0
+            at, count = at + stride, count + 1
+        self.last, self.step, self.speed, self.finest = last, before, speed, finest
+        self.trend, self.mean_trend, self.held, self.low, self.high = (
+            trend,
+            mean_trend,
+            held,
+            low,
+            high,
+        )
+        self.still, self.streak, self.present = still, self.streak + count, self.present + count
+        return at
+
+    def _is_due(self, first_run: int) -> bool:
+        return self.still >= first_run and not self.still & (self.still - 1)
+
+
+Event = tuple[int, int, Motion]
+"""A row, a channel, and that channel's statistics there."""
+
+
+class ChannelMonitor:
+    """Finds the few events that may mean something. `examine` judges them."""
+
+    is_alert: bool
+    """Set while `examine` must see every frame."""
+    _motions: list[Motion]
+    _first_run: int
+    _examine: Callable[[Frame, Floats, list[Event]], list[Frame]]
+
+    def __init__(
+        self,
+        channels: int,
+        first_run: int,
+        examine: Callable[[Frame, Floats, list[Event]], list[Frame]],
+    ) -> None:
+        self._examine = examine
+        self._motions = [Motion() for _ in range(channels)]
+        self._first_run, self.is_alert = first_run, False
+
+    def feed(self, frame: Frame) -> list[Frame]:
+        """Take a frame whose data are the sensor's own numbers."""
+        values = frame.data if holds_floats(frame.data) else nearest_floats(frame.data)
+        channels = len(self._motions)
+        size = len(frame.t) * channels
+        x = doubles(values, size)
+        events: list[Event] = []
+        for channel in range(channels):
+            motion: Motion = self._motions[channel]
+            at = motion.follow(x, channel, size, channels, self._first_run)
+            while at < size:
+                events.append((at // channels, channel, copy.copy(motion)))
+                motion.take_jump(x, at)
+                at = motion.follow(x, at + channels, size, channels, self._first_run)
+        return self._examine(frame, values, sorted(events)) if events or self.is_alert else [frame]

@@ -1,0 +1,253 @@
+"""A fused kernel on two sensors that keep their own times, and may drop out.
+
+The kernel runs at each sample of the position. From there to the next, the second sensor is
+integrated. Rows are taken one at a time, so the output cannot depend on how they were cut.
+"""
+
+from collections import deque
+from math import nan
+from typing import Protocol
+
+import numpy as np
+
+from slopeline import core
+from slopeline.engine.fused_sums import Sums
+from slopeline.engine.history import History
+from slopeline.engine.hold import FirstOrderHold
+from slopeline.engine.native import count_missing, doubles, isnan, longs
+from slopeline.errors import Report
+from slopeline.frame import SECOND, Floats
+from slopeline.kernels.bandwidth import least_noise
+from slopeline.kernels.fused import BIAS, STATES, FusedKernel
+
+_CLOSEST = 0.3  # steps from one tick to the next
+_OVERDUE = 2.5  # steps after which the position has dropped out
+_PLACEHOLDER_EVERY = 1.5  # steps from then on, which leaves room for a real sample to return
+_LONGEST_STEP = 4.5  # steps; after a longer one, the window starts again
+_MOST_COASTED = 0.25  # of a window
+_MOST_ALONE = 2.0  # windows since the last estimate from both sensors
+_NOTHING = [nan] * len(STATES)
+
+
+class Comparison(Protocol):
+    """Judges whether the two sensors agree, from a weighted sum of each now and then."""
+
+    weights: Floats
+
+    def add(self, position: float, sensed: float) -> int:
+        """Return how many windows go by until the next."""
+
+
+class Fuser:
+    """Runs the kernel at ticks: the position's samples, or placeholders for those that are lost.
+
+    `steps` are the two sample periods. All times are in nanoseconds.
+    """
+
+    kernel: FusedKernel
+    sums: Sums
+    step: float
+    sensor: FirstOrderHold
+    _length: int
+    _span: float  # of a window
+    _comparison: Comparison
+    _until_compared: int
+    _report: Report
+    _ticks: History
+    _count: int  # of ticks since the restart
+    _even: int  # of the latest, which lie one step apart
+    _last: int  # the time of the latest
+    _state: list[float]
+    _time: int  # of that state,
+    _sensed: float  # and what the sensor read then
+    _bias: float  # the latest
+    _coasted: deque[tuple[int, int]]  # each placeholder's time, and its step
+    _fused_at: int | None
+    _velocities: deque[float]  # as both sensors gave them
+    _alone: Floats | None  # the weights for the position alone
+
+    def __init__(
+        self,
+        kernel: FusedKernel,
+        steps: tuple[float, float],
+        sums: Sums,
+        comparison: Comparison,
+        report: Report,
+    ) -> None:
+        self.kernel, self.sums, self._length = kernel, sums, kernel.length
+        self.step, self.sensor = steps[0], FirstOrderHold(steps[1])
+        self._span, self._report = kernel.length * self.step, report
+        self._comparison, self._until_compared = comparison, 0
+        kept = round(self._length / _CLOSEST) + 4
+        self._ticks = History(np.zeros(kept, np.int64), np.zeros((kept, 2)))
+        self.restart()
+
+    def restart(self) -> None:
+        """Forget the position's past."""
+        self.sensor.skip_ticks()
+        self._count = self._even = self._last = self._time = 0
+        self._state, self._sensed, self._bias = _NOTHING, nan, nan
+        self._coasted, self._velocities = deque(), deque(maxlen=self._length)
+        self._fused_at = self._alone = None
+
+    def update(self, t: int, position: float | None, sensed: float | None) -> list[float]:
+        """Return the states at `t`. A sample is None if none is due, and NaN if it is bad."""
+        self._catch_up(t)
+        if sensed is not None and not isnan(sensed):
+            self.sensor.add(t, sensed)
+        elif position is None or isnan(position):
+            return _NOTHING
+        elif sensed is not None and not isnan(self.sensor.at(t)):
+            self._report(
+                "extended", "the second sensor has a bad sample. Its last two are extended over it."
+            )
+        if self._count and t - self._last > _LONGEST_STEP * self.step:
+            self._give_up()
+        last = self._last
+        steps = (t - last) / self.step if self._count else 1.0
+        if position is not None and not isnan(position) and steps >= _CLOSEST:
+            self._tick(t, position)
+        elif self._count:
+            self._coast(t)
+            coasting = self._coasted and self._coasted[-1][0] == last
+            due = _CLOSEST if position is not None else _PLACEHOLDER_EVERY if coasting else _OVERDUE
+            if steps >= due and self._fused_at is not None:
+                self._add_placeholder(t, t - last)
+        return self._state
+
+    def _catch_up(self, t: int) -> None:
+        """Add the placeholders for which a slow second sensor has brought no rows."""
+        while self._count and t - self._last > _LONGEST_STEP * self.step:
+            if self._fused_at is None or isnan(self.sensor.at(t)):
+                return
+            time: int = max(self._last + round(_OVERDUE * self.step), self._time)
+            self._coast(time)
+            self._add_placeholder(time, time - self._last)
+
+    def _tick(self, t: int, position: float) -> None:
+        self._time, self._sensed, ticked = t, self.sensor.at(t), self.sensor.tick(t)
+        self._remember(t, position, ticked)
+        if (window := self._window()) is None:
+            self._state = _NOTHING
+        elif count_missing(window):
+            self._state = self._without_sensor(t, np.ascontiguousarray(window[:, 0]))
+        else:
+            state = self._state = self.sums.of(window)
+            if self.sensor.step < self.step / 2:  # the tick's share of the integral is no motion
+                state[self.kernel.measures] -= ticked - self._sensed
+            self._bias, self._fused_at, self._alone = state[BIAS], t, None
+            self._velocities.append(state[1])
+            self._until_compared -= 1
+            if self._until_compared <= 0:
+                self._until_compared = self._comparison.add(*self._compared(window))
+
+    def _compared(self, window: Floats) -> list[float]:
+        """Return each sensor's sum for the comparison, or 0 where that is only rounding."""
+        rows, table, sums = len(self._comparison.weights), self._comparison.weights, []
+        weights, x, end = doubles(table, 2 * rows), doubles(window, 2 * self._length), self._length
+        for sensor in range(2):
+            total = size = 0.0
+            for row in range(rows if rows <= end else 0):
+                change = x[2 * (end - rows + row) + sensor] - x[2 * end - 2 + sensor]
+                total += weights[2 * row + sensor] * change
+                size += abs(weights[2 * row + sensor] * change)
+            sums.append(total if abs(total) > 1e-6 * size else 0.0)
+        return sums
+
+    def _remember(self, t: int, position: float, sensed: float) -> None:
+        row = self._ticks.extend(1)
+        pair = doubles(self._ticks.data, 2 * row + 2)
+        longs(self._ticks.t, row + 1)[row], pair[2 * row], pair[2 * row + 1] = t, position, sensed
+        on_time = self._count > 0 and abs(t - self._last - self.step) < 1.5
+        self._even, self._count, self._last = self._even + 1 if on_time else 1, self._count + 1, t
+
+    def _window(self) -> Floats | None:
+        """Return the ticks at even steps up to the newest, or None until there are enough."""
+        if self._even >= self._length:
+            return self._ticks.rows(self._length)
+        count = min(self._count, self._ticks.kept)
+        t = self._ticks.times(count)
+        if count < 4 or self._last - longs(t, 1)[0] < (self._length - 1.01) * self.step:
+            return None
+        return core.resample(t, self._ticks.rows(count), self.step, self._length)
+
+    def _coast(self, t: int) -> None:
+        """Move the state on by dead reckoning. A late sensor's integral lacks its last `delay`,
+        which is added.
+        """
+        sensed, seconds = self.sensor.at(t), (t - self._time) / SECOND
+        change = sensed - self._sensed
+        gained = (self._sensed + change / 2 - self._bias) * seconds
+        gained += change * self.kernel.delay * self.step / SECOND
+        x, v, a, bias = self._state
+        if self.kernel.measures == 1:
+            self._state = [x + gained, v + change, a, bias]
+        else:
+            self._state = [x + (v + gained / 2) * seconds, v + gained, a + change, bias]
+        self._time, self._sensed = t, sensed
+
+    def _add_placeholder(self, t: int, step: int) -> None:
+        """Put the reckoned position in the place of a lost one."""
+        self._coasted.append((t, step))
+        while self._coasted[0][0] <= t - self._span:
+            self._coasted.popleft()
+        most = _MOST_COASTED * self._span
+        if isnan(sum(self._state)) or sum([each[1] for each in self._coasted]) > most:
+            self._give_up()
+            return
+        self._report(
+            "coasted",
+            f"the position has dropped out at {t / SECOND:.3f} s. The second sensor carries on "
+            f"alone, for up to {most / SECOND:.3g} s.",
+        )
+        self._tick(t, self._state[0])
+
+    def _give_up(self) -> None:
+        self._report(
+            "position_lost",
+            "the position has dropped out for longer than the second sensor can cover, so "
+            f"values are missing until it has run for {self._span / SECOND:.3g} s. Check its "
+            "feed.",
+        )
+        self.restart()
+
+    def _without_sensor(self, t: int, positions: Floats) -> list[float]:
+        if self._fused_at is None or t - self._fused_at > _MOST_ALONE * self._span:
+            self._velocities.clear()
+            if isnan(self._sensed):
+                self._report(
+                    "sensor_lost",
+                    "the second sensor gives no samples, so values are missing until it has run "
+                    f"for {self._span / SECOND:.3g} s. Check its feed.",
+                )
+            return _NOTHING
+        if self._alone is None:
+            self._alone = _best_alone(positions[:-1], np.array(self._velocities), self.step)
+        self._report(
+            "unaided",
+            f"the second sensor has dropped out at {self._fused_at / SECOND:.3f} s. Position and "
+            "velocity come from the position alone, with more noise, for up to "
+            f"{_MOST_ALONE * self._span / SECOND:.3g} s.",
+        )
+        changes = positions[: -self._alone.shape[1] - 1 : -1] - positions[-1]
+        offset, velocity = (self._alone * changes).sum(axis=1).tolist()
+        return [positions.item(-1) + offset, velocity, nan, nan]
+
+
+def _best_alone(positions: Floats, velocities: Floats, step: float) -> Floats:
+    """Return position and velocity weights, of the parabola that best matched these velocities.
+
+    It is short against the window, as the motion may get faster than it has been.
+    """
+    lengths = np.geomspace(3, max(len(positions) // 8, 4), 12).round().astype(int).tolist()
+    errors = []
+    for length in lengths:
+        alone = np.convolve(positions - positions[-1], _parabola(1, length, step), "valid")
+        count = min(len(alone), len(velocities))
+        errors.append(np.mean((alone[-count:] - velocities[-count:]) ** 2))
+    best = lengths[errors.index(min(errors))]
+    return np.array([_parabola(0, best, step), _parabola(1, best, step)])
+
+
+def _parabola(order: int, length: int, step: float) -> Floats:
+    return np.asarray(least_noise(order, length, 0, 2, 0) * (SECOND / step) ** float(order))

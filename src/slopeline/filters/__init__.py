@@ -1,1 +1,0 @@
-"""Streaming state and arithmetic. Nothing here does I/O."""

@@ -1,0 +1,1 @@
+"""Joining and aligning streams by time, and splitting them again."""

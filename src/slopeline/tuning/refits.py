@@ -1,0 +1,224 @@
+"""Which kernel runs on each channel of a self-tuning filter.
+
+Fits begin, and take effect, at set numbers of rows: the ends of slots. So the output depends on the
+samples alone, however they are cut into frames, and there is time to work out each fit elsewhere.
+"""
+
+from collections import deque
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from math import ceil, log
+
+import numpy as np
+
+from slopeline.engine import RecentRows, Taps
+from slopeline.errors import Report
+from slopeline.frame import SECOND, Floats
+from slopeline.kernels import Kernel
+from slopeline.kernels.demand import Demand
+from slopeline.kernels.loop_settings import UNSTATED, LoopSettings, LoopTooFast, has_kernel, refuse
+from slopeline.kernels.period import steady_period
+from slopeline.tuning import online
+from slopeline.tuning.online import Past, Refit
+from slopeline.tuning.oscillation import FEWEST_CYCLES, Deviation, OscillationMonitor
+from slopeline.tuning.tuner import COSTLY, costly_margins
+
+Begin = Callable[[Past, float], Callable[[], Refit | None]]
+"""Begins a fit that is due in so many seconds. What it returns gives the result, or None."""
+
+SIGMAS = 5.0  # of the noise between a tuned kernel and the wideband one: the least clamp
+
+_SLOT, _FEWEST_SLOT = 0.5, 64  # seconds and rows, from the start of one fit to the next
+_MEMORY, _MOST_ROWS, _MOST_VALUES = 16.0, 1 << 16, 1 << 22  # seconds, rows and values remembered
+_DELAY = 2  # slots from the start of a fit to its use
+_PERIOD, _PERIOD_ROWS = 4, 512  # slots and rows between the fits of one channel, at least
+_THIRD_DIFFERENCE = 3.57  # its mean size, for white noise of RMS 1
+_RATE_ROWS, _RATE_GRAIN = 1024, 1.02  # over which stamps show the rate, and the change that counts
+_COSTLY_FITS = 3  # in a row, before the cost of the margins is told of
+_FASTEST_RIGID = 0.05  # cycles a sample: the crossover that is kept where the rate is too low
+
+
+def _in_place(past: Past, seconds: float) -> Callable[[], Refit]:
+    return partial(online.refit, past)
+
+
+@dataclass(frozen=True)
+class Tuned:
+    """What runs on one channel."""
+
+    kernel: Kernel
+    bandwidth: float  # cycles a sample
+    max_deviation: float = 0.0
+
+
+def limit_per_noise(weights: Floats, wide: Kernel) -> Floats:
+    """Return the least clamp of each row of weights, for a mean third difference of 1."""
+    apart = np.pad(weights, ((0, 0), (0, max(wide.length - weights.shape[1], 0))))
+    apart[:, : wide.length] -= wide.weights
+    return np.asarray(SIGMAS * np.linalg.norm(apart, axis=1) / _THIRD_DIFFERENCE)
+
+
+class _Channel:
+    def __init__(self, name: str, tuned: Tuned, monitor: OscillationMonitor) -> None:
+        self.name, self.monitor = name, monitor
+        self.tuned = self.running = tuned
+        self.waiting: Tuned | None = None  # a newer fit, which the monitor has yet to allow
+        self.due = 0  # the slot from which it may be fitted again
+        self.costly_fits = 0
+        self.rows = 0  # since the monitor's last window
+
+
+class Refits:
+    """Begins each channel's fits, and puts them to use unless the machine oscillates.
+
+    `pace` is the seconds of the stream's clock in a real one.
+    At a rate that is too low for the `loop`, `too_fast` raises or warns.
+    """
+
+    slot: int  # rows
+    wideband: Tuned
+    fallback: Kernel
+    recent: RecentRows
+
+    def __init__(
+        self,
+        order: int,
+        report: Report,
+        loop: LoopSettings = UNSTATED,
+        begin: Begin = _in_place,
+        pace: float = 1.0,
+        too_fast: Callable[[LoopTooFast, str], None] = refuse,
+    ) -> None:
+        self.order, self.loop, self.pace = order, loop, pace
+        self._report, self._begin, self._too_fast = report, begin, too_fast
+        self.rate = self._first_rate = 0.0  # in Hz: at the latest fit, and at the start
+        self._is_even = True
+        self._is_too_fast = False
+        self._weighs_margins = loop.crossover is None
+        self._channels: list[_Channel] = []
+        self._fits: deque[tuple[int, _Channel, Callable[[], Refit | None]]] = deque()
+
+    def wide_kernel(self, rate: float) -> Kernel:
+        """Design the wideband fallback for a rate in Hz."""
+        self._is_too_fast = False
+        if not (kernel := online.wide_kernel(demand := self._demand(rate), rate)):
+            error = self.loop.refusal(demand, rate, has_kernel)
+            substitute = "margins on a rigid mass only"
+            if self._channels:  # a feed that slows down in mid-run must not end the run
+                self._report("unsafe_kernel", error.notice(substitute))
+            else:
+                self._too_fast(error, substitute)
+            self._is_too_fast = True
+            kernel = online.wide_kernel(self._demand(rate), rate)
+        assert kernel
+        return kernel
+
+    def running(self) -> dict[str, Tuned]:
+        """Return each channel's present kernel."""
+        return {channel.name: channel.running for channel in self._channels}
+
+    def needs_steady_rate(self) -> bool:
+        return bool(self.loop.hertz)
+
+    def start(self, names: Sequence[str], step: float, is_even: bool) -> Taps:
+        """Put every channel on the wideband kernel. `step` is the sample period, in nanoseconds."""
+        self.rate = self._first_rate = SECOND / step * self.pace
+        kernel = self.fallback = self.wide_kernel(self.rate)
+        self.wideband, self._is_even = Tuned(kernel, kernel.bandwidth()), is_even
+        rows = min(round(_MEMORY * self.rate), _MOST_ROWS, _MOST_VALUES // len(names))
+        period = step if is_even else round(step)
+        self.recent = RecentRows(len(names), max(rows, online.MAX_TAPS + 1), period)
+        self.slot = max(round(_SLOT * self.rate), _FEWEST_SLOT)
+        self._slowest_tone = 2 * self._demand(self.rate).loop.crossover  # that a kernel may start
+        stopped = {c.name: c.monitor for c in self._channels if c.monitor.is_confirmed}
+        self._channels = [
+            _Channel(name, self.wideband, stopped.get(name) or OscillationMonitor())
+            for name in names
+        ]
+        self._fits.clear()
+        return self._taps()
+
+    def measured_rate(self) -> float:
+        """Return the rate of the latest samples, in Hz."""
+        if self._is_even or len(t := self.recent.remembered()[0][-_RATE_ROWS:]) < 2:
+            return self._first_rate
+        return SECOND / steady_period(t) * self.pace
+
+    def end_slot(self, slot: int, noise: Floats) -> Taps | None:
+        """Do what is due after so many slots. Returns the taps, if a kernel has changed."""
+        for column, channel in enumerate(self._channels if self.loop.crossover != "none" else ()):
+            self._monitor(column, channel, noise.item(column))
+        if self._fits and self._fits[0][0] == slot:
+            _, channel, result = self._fits.popleft()
+            if (found := result()) and found.kernel:
+                channel.waiting = Tuned(found.kernel, found.bandwidth, found.max_deviation)
+                self._weigh_margins(channel, found.cost)
+        changes = sum(map(self._change_kernel, self._channels))
+        tunable = [channel for channel in self._channels if not channel.monitor.is_confirmed]
+        if tunable and (channel := min(tunable, key=lambda each: each.due)).due <= slot:
+            channel.due = slot + min(max(_PERIOD, _PERIOD_ROWS // self.slot), slot // 2 + 1)
+            seconds = _DELAY * self.slot / self._first_rate
+            self._fits.append((slot + _DELAY, channel, self._begin(self._past(channel), seconds)))
+        return self._taps() if changes else None
+
+    def _taps(self) -> Taps:
+        running = [channel.running for channel in self._channels]
+        length = max(each.kernel.length for each in (self.wideband, *running))
+        weights = np.zeros((len(running), length))
+        for own, each in zip(weights, running, strict=True):
+            own[: each.kernel.length] = each.kernel.weights
+        by_noise = limit_per_noise(weights, self.fallback)
+        return Taps(weights, np.array([[each.max_deviation for each in running], by_noise]))
+
+    def _demand(self, rate: float) -> Demand:
+        if not self.loop.hertz:
+            return online.default_demand(self.order, rate)
+        if self._is_too_fast:
+            return Demand.rigid(self.order, min(self.loop.hertz / rate, _FASTEST_RIGID))
+        return Demand(self.order, self.loop.at(rate))
+
+    def _past(self, channel: _Channel) -> Past:
+        # Rounded, so that the kernels which are designed for a rate are found again.
+        grains = round(log(self.measured_rate() / self._first_rate, _RATE_GRAIN))
+        self.rate = rate = self._first_rate * _RATE_GRAIN**grains
+        t, values = self.recent.remembered()
+        own, wide = values[:, self._channels.index(channel)], self.wideband.kernel.weights
+        closes_loop = self.loop.crossover != "none"
+        return Past(own, t, rate, wide, self._demand(rate), closes_loop, self._weighs_margins)
+
+    def _change_kernel(self, channel: _Channel) -> bool:
+        if channel.waiting and not channel.monitor.is_testing:
+            channel.tuned, channel.waiting = channel.waiting, None
+        wanted = self.wideband if channel.monitor.needs_fallback else channel.tuned
+        changed, channel.running = wanted is not channel.running, wanted
+        return changed
+
+    def _monitor(self, column: int, channel: _Channel, noise: float) -> None:
+        """Show the monitor a window of whole slots, with room for the tones that it looks for."""
+        monitor, tuned, wide = channel.monitor, channel.tuned, self.wideband.kernel
+        if tuned is self.wideband or monitor.is_confirmed:
+            return
+        slowest = monitor.frequency if monitor.is_testing else self._slowest_tone
+        rows = self.slot * ceil((FEWEST_CYCLES + monitor.is_testing) / slowest / self.slot - 0.01)
+        channel.rows += self.slot
+        if monitor.is_testing and channel.rows < rows:
+            return
+        values, channel.rows = self.recent.remembered()[1][-rows - 2 :, column], 0
+        by_noise = limit_per_noise(tuned.kernel.weights[None], wide).item() * noise
+        deviation = Deviation.of(values, tuned.kernel.weights, wide.weights)
+        monitor.update(deviation, by_noise / SIGMAS, max(tuned.max_deviation, by_noise))
+        if monitor.is_confirmed:
+            self._report(
+                "self_excited",
+                f"the tuned kernel of {channel.name!r} made the machine oscillate at about "
+                f"{float(f'{monitor.frequency * self.rate:.2g}'):g} Hz, so the wideband one runs "
+                "from now on. Give the loop's true `crossover`, `loop_delay` and `resonance`.",
+            )
+
+    def _weigh_margins(self, channel: _Channel, cost: float) -> None:
+        channel.costly_fits = channel.costly_fits + 1 if cost > COSTLY else 0
+        if self._weighs_margins and channel.costly_fits == _COSTLY_FITS:
+            self._weighs_margins = False
+            advice = costly_margins(cost, self._demand(self.rate), self.rate, "crossover:")
+            self._report("costly_margins", f"{channel.name!r}: {advice}")
