@@ -144,7 +144,7 @@ def engine_source():
     nodes = [node for tree in trees.values() for node in tree.body]
     bases = {base.id for node in nodes for base in getattr(node, "bases", ())}
     known, typer, names, parts = {"inf": math.inf, "nan": math.nan}, Typer(bases), [], []
-    for path in "core/twin.py", "frame.py":
+    for path in "core/twin.py", "frame.py", "kernels/period.py":
         known |= numbers(ast.parse((PACKAGE / path).read_text("utf-8")), known)
     for name in TopologicalSorter(needs).static_order():
         tree = trees[name]

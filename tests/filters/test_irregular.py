@@ -103,7 +103,11 @@ def test_offline_keeps_the_shape_across_repeats_and_gaps():
     x = 3 * t + 50 * (t > 5)
     with pytest.warns(RuntimeWarning) as caught:
         out = differentiate(x, t)
-    assert [str(w.message)[:18] for w in caught] == ["1 repeated or back", "the time has 1 gap"]
+    assert [str(w.message)[:18] for w in caught] == [
+        "1 repeated or back",
+        "the time has 1 gap",
+        "by their times, 80",
+    ]
     np.testing.assert_allclose(out, np.where(np.arange(31) == 10, np.nan, 3))
 
 

@@ -12,40 +12,12 @@ import numpy as np
 import pytest
 from numpy.polynomial import Polynomial
 
-from slopeline import Block, ConfigError, Frame, Pipeline
+from model_support import QUATERNION, TURN_RATE, Signal, make_block
+from slopeline import ConfigError, Pipeline
+from stream_support import judge
 
 SECONDS = 4
-QUATERNION = ("qw", "qx", "qy", "qz")
-TURN_RATE = 0.7  # rad/s, about z
 FAULTS = ["loss", "long loss", "repeat", "stray", "reset", "refusal", "bad value"]
-HERE = __name__
-
-
-def is_dropped(t):
-    return (t // 50_000_000) % 17 == 9
-
-
-class Dropper(Block):
-    """Leaves rows out, and says nothing. The `careless` kind forgets its input's gaps too."""
-
-    class Settings(Block.Settings):
-        careless: bool = False
-
-    def process(self, frame):
-        keep = ~is_dropped(frame.t)
-        self.counters["left_out"] += int((~keep).sum())
-        if self.settings.careless:
-            return Frame(frame.t[keep], frame.data[keep], frame.stream)
-        return [frame[row : row + 1] for row in np.flatnonzero(keep)]
-
-
-@dataclass
-class Signal:
-    """What a channel must be, as a polynomial in time; None for a quaternion's component."""
-
-    truth: Polynomial | None
-    order: int = 0
-    untouched: bool = True
 
 
 @dataclass
@@ -90,10 +62,11 @@ def make_sensor(random, resets_at):
         sent = message()
         if fault == "refusal":
             sensor.events.append(None)
-            counts.update(malformed=1, lost=has_seq)
+            counts.update(malformed=1, lost=1)
         elif fault == "stray":
             sensor.events.append(sent | {"t_ns": t + int(random.choice([2, 9e5])) * 10**9})
-            counts.update(dropped_stamps=1, lost=has_rate)
+            is_placed = has_rate and has_seq
+            counts.update(samples=is_placed, dropped_stamps=not is_placed, lost=not has_seq)
         else:
             sensor.events.append(sent | ({"x": np.nan} if fault == "bad value" else {}))
             counts["samples"] += 1
@@ -102,70 +75,6 @@ def make_sensor(random, resets_at):
             counts["repeats" if has_seq else "dropped_stamps"] += 1
         t, seq = t + 10**9 // rate, seq + 1
     return sensor
-
-
-def changed(signals, change=lambda truth: truth, order=0):
-    return {
-        name: Signal(s.truth and change(s.truth), s.order + order, untouched=False)
-        for name, s in signals.items()
-    }
-
-
-def make_block(random, signals):
-    """Settings that suit these input channels, and the model of what comes out."""
-    some = [str(name) for name in random.permutation(list(signals))[: random.integers(1, 4)]]
-    order = max(signal.order for signal in signals.values())
-    turns = [n[:-2] for n, s in signals.items() if n.endswith("qw") and s.untouched]
-    kinds = ["smoother", "scale", "select", "despike", "unwrap", "resample", "dropper", "dropper"]
-    kinds += ["differentiator", "differentiator", "fir"] * (order < 2) + ["tracker"] * (order < 1)
-    kind = random.choice(kinds + ["angular_velocity"] * 4 * bool(turns))
-    window = {
-        "length": int(random.choice([5, 7])),
-        "degree": 2,
-        "mode": str(random.choice(["causal", "centered"])),
-        "boundary": str(random.choice(["missing", "fit"])),
-        "max_missing": int(random.choice([0, 2])),
-    }
-    settings = {"type": str(kind)}
-    match kind:
-        case "smoother" | "differentiator":
-            if random.random() < 0.25:
-                window |= {"length": None, "bandwidth": 4}
-            settings |= window | {"arithmetic": str(random.choice(["fixed", "float"]))}
-            if kind == "differentiator":
-                return settings, changed(signals, Polynomial.deriv, 1)
-        case "fir":
-            settings |= {"taps": [1, 0, -1], "denominator": 2, "order": 1, "lag": 1}
-            return settings, changed(signals, Polynomial.deriv, 1)
-        case "scale":
-            offset = float(random.choice([0, 1]))
-            return settings | {"gain": -2, "offset": offset}, changed(
-                signals, lambda p: offset - 2 * p
-            )
-        case "select":
-            names = {name: f"c{k}" for k, name in enumerate(some)}
-            return settings | {"columns": some, "rename": names}, {
-                names[n]: signals[n] for n in some
-            }
-        case "despike":
-            settings |= {"columns": some, "replace": "missing"}
-        case "unwrap":
-            settings |= {"columns": some, "period": 1e6}
-        case "resample":
-            settings["rate"] = int(random.choice([25, 50, 100]))
-        case "dropper":
-            return {"type": f"{HERE}:Dropper", "careless": bool(random.integers(2))}, signals
-        case "tracker":
-            states, tracked = {}, {name: signals[name] for name in some}
-            for n, state in enumerate(["position", "velocity", "acceleration"]):
-                results = changed(tracked, lambda truth, n=n: truth.deriv(n), 2)
-                states |= {f"{name}.{state}": signal for name, signal in results.items()}
-            return settings | {"bandwidth": 3, "order": 2, "columns": some}, states
-        case "angular_velocity":
-            settings |= window | {"columns": [turns[0] + name for name in QUATERNION]}
-            rates = zip("xyz", [0, 0, TURN_RATE], strict=True)
-            return settings, {axis: Signal(Polynomial([w]), 1, False) for axis, w in rates}
-    return settings, changed(signals)
 
 
 def make_graph(random):
@@ -248,3 +157,9 @@ def test_every_output_is_right_or_missing_and_every_loss_is_counted(seed, clock)
     again, _ = clock.run(run(blocks, pushes(random, sensors, 6), signals))
     for name in out:
         np.testing.assert_array_equal(again[name], out[name], err_msg=name)
+
+
+@pytest.mark.parametrize("first", range(0, 300, 50))
+def test_a_simulated_sensor_sender_and_link_give_values_that_are_right_or_missing(first):
+    shares = [judge(seed)[1] for seed in range(first, first + 50)]
+    assert np.median(shares) > 0.9

@@ -137,7 +137,7 @@ class MessageSource(FieldSource):
         before, self._frames_until = self._frames_until, frame.t.item(-1)
         if judged:
             if frame.gap:
-                self.interrupt()
+                self.interrupt(lost or frame.lost)
             self._adapter.take(
                 frame.channels, frame.t, frame.values if stream.scale else frame.data
             )

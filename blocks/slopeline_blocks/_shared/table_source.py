@@ -24,7 +24,7 @@ class TableSource(PacedSource):
         self._table: Reader | None = None
         self._merger: SignalMerger | None = None
         self._rows = 0
-        self._seq = SeqCounter(self._skip, self.report)
+        self._seq = SeqCounter(self._skip, self.report, self._adapter.trust_seq)
 
     async def open(self) -> None:
         await super().open()

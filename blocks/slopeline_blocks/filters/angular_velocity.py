@@ -2,11 +2,12 @@ from dataclasses import replace
 from typing import Literal
 
 import numpy as np
+from numpy.typing import NDArray
 from pydantic import Field
 
 from slopeline.block import Block
 from slopeline.block.settings import Names
-from slopeline.engine import Fir
+from slopeline.engine import Fir, Spacing, cut_before
 from slopeline.errors import SettingError
 from slopeline.frame import Floats, Frame, Stream
 from slopeline.kernels import Family, Mode, design
@@ -15,6 +16,7 @@ from slopeline.kernels.quaternions import find_columns, in_wxyz_order, rotations
 from slopeline_blocks._shared.filter_block import FilterBlock
 
 _AXES = ("x", "y", "z")
+_FARTHEST = 0.4 * 2 * np.pi  # radians that a dropout may be expected to hide
 
 
 class AngularVelocity(FilterBlock):
@@ -65,6 +67,8 @@ class AngularVelocity(FilterBlock):
         options = Options("float", s.boundary, max_missing=s.max_missing)
         self._stage = Fir(self.kernel, options, self.report)
         self._last: Floats = np.full((1, 4), np.nan)
+        self._spacing, self._idle = Spacing(), 0.0  # periods since that quaternion
+        self._before = np.inf, 1.0  # the rotation up to it: radians a period, and periods
         self._turned: Floats = np.zeros(3)  # radians about each axis so far
 
     def adopt(self, old: Stream, new: Stream) -> None:
@@ -101,11 +105,39 @@ class AngularVelocity(FilterBlock):
             q = q[np.maximum.accumulate(np.where(absent, 0, np.arange(len(q))))]
         steps = rotations(q, self.settings.frame)
         steps[np.isnan(steps)] = 0  # none is known yet
+        doubtful = self._doubtful(frame, absent, np.linalg.norm(steps, axis=1))
         steps[0] += self._turned
         turned = np.add.accumulate(steps)
         self._last, self._turned = q[-1:], turned[-1].copy()
         turned[absent[1:]] = np.nan
-        return self._stage.feed(Frame(frame.t, turned, self._angles, frame.gap, frame.lost))
+        angles = Frame(frame.t, turned, self._angles, frame.gap, frame.lost)
+        return [out for run in cut_before(angles, doubtful) for out in self._stage.feed(run)]
+
+    def _doubtful(self, frame: Frame, absent: NDArray[np.bool_], sizes: Floats) -> list[int]:
+        """Return the rows after a dropout in which the body may have turned the long way round.
+
+        `absent` tells which quaternions are missing, from the last known one on. `sizes` are the
+        rotations to each row, in radians.
+        """
+        spans = self._spacing.spans(frame)
+        if spans is None and not absent.any() and self._before[1] + self._idle == 1:
+            self._before = sizes.item(-1), 1.0
+            return []
+        found, is_known = [], not absent[0]
+        for row, size in enumerate(sizes.tolist()):
+            self._idle += 1.0 if spans is None else spans.item(row)
+            if absent[row + 1]:
+                continue
+            (speed, earlier), span, self._idle = self._before, self._idle, 0.0
+            self._before = (size / span, span) if is_known and span < np.inf else (np.inf, 1.0)
+            hides = 1 < span < np.inf and speed * span > _FARTHEST
+            if is_known and (hides or (earlier > 1 and size / span * earlier > _FARTHEST)):
+                found.append(row)
+            is_known = True
+        if found:
+            why = "the body may have turned by over half a revolution during a dropout"
+            self.report("unsure_turns", f"{why}, so the filter restarts there.", len(found))
+        return found
 
     def flush(self) -> list[Frame]:
         return self._stage.flush()

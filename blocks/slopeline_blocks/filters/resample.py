@@ -17,6 +17,7 @@ _REACH = 6  # steps of the slower rate, on each side
 _EVEN_REACH = 4  # is enough where the samples are even and nothing can alias
 _CUTOFF = 0.33  # of the output's rate, so that the filter has closed by half of it
 _MAX_RATIO = 10_000
+_SLEWING = 0.95  # of the sample period
 _MAX_TERMS = 1 << 18  # rows × window × channels at once, which bounds the working memory
 
 
@@ -73,11 +74,18 @@ class Resample(FilterBlock):
         before = self._times[-1][-1] if self._times and not frame.gap else frame.t[0]
         # Filling a jump of the clock with rows could take for ever, whether it is a gap or not.
         steps = np.diff(frame.t, prepend=before)
-        jumps = np.flatnonzero(steps > _MAX_RATIO * 1.5 * float(self._step)).tolist()
-        if not jumps:
+        breaks = steps > _MAX_RATIO * 1.5 * float(self._step)
+        if count := np.count_nonzero(breaks):
+            why = (
+                f"a step of the input is over {_MAX_RATIO:,} of the output's, and counts as a gap."
+            )
+            self.report(
+                "gaps", f"{why} If the input is so slow, resample in two steps.", int(count)
+            )
+        if frame.stream.uniform:  # its times are false while they slew to the source's clock
+            breaks |= (steps > 0) & (steps < _SLEWING * frame.stream.step - 1)
+        if not (jumps := np.flatnonzero(breaks).tolist()):
             return list(self._take(frame))
-        why = f"a step of the input is over {_MAX_RATIO:,} of the output's, and counts as a gap."
-        self.report("gaps", f"{why} If the input is so slow, resample in two steps.", len(jumps))
         runs = [frame[: jumps[0]], *(after_loss(frame[a:b]) for a, b in pairwise([*jumps, None]))]
         return [out for run in runs if len(run) for out in self._take(run)]
 
@@ -108,8 +116,8 @@ class Resample(FilterBlock):
             rows = blank(len(at), self._output)
             if (early := int(at.searchsorted(t[0] + reach))) < len(at):
                 rows[early:] = interpolate(t, x, at[early:], part[early:], reach, self._cutoff)
-                if count := np.count_nonzero(np.isnan(rows[early:]).all(axis=1)):
-                    self._report_empty(int(count))
+                if len(empty := at[early:][np.isnan(rows[early:]).all(axis=1)]):
+                    self._report_empty(empty, t[np.isnan(x).all(axis=1)])
             yield self._frame(at, rows)
         keep = max(int(t.searchsorted(self._next_time - reach, "right")) - 1, 0)
         self._times, self._rows = [t[keep:]], [x[keep:]]
@@ -135,13 +143,16 @@ class Resample(FilterBlock):
         gap, self._gap = self._gap, Gap.NONE
         return Frame(t, rows, self._output, gap)
 
-    def _report_empty(self, count: int) -> None:
-        self.report(
-            "empty_rows",
-            "a row is missing, as the samples around it are missing, too few or too bunched. If "
-            "they only arrive in bursts, set the source's `rate`.",
-            count,
-        )
+    def _report_empty(self, empty: Ints, missing: Ints) -> None:
+        """Count the empty rows at these times, except near input rows that were missing too."""
+        first, stop = (missing.searchsorted(empty + side) for side in (-self._reach, self._reach))
+        if count := np.count_nonzero(first == stop):
+            self.report(
+                "empty_rows",
+                "a row is missing, as the samples around it are too few or too bunched. If they "
+                "only arrive in bursts, set the source's `rate`.",
+                int(count),
+            )
 
 
 def _window(given: float, uniform: bool, wanted: float) -> tuple[int, float]:

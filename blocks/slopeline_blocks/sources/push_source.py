@@ -31,7 +31,7 @@ class PushSource(FieldSource):
 
     def setup(self) -> None:
         super().setup()
-        self._seq = SeqCounter(self.interrupt, self.report)
+        self._seq = SeqCounter(self.interrupt, self.report, self._adapter.trust_seq)
         self._ended = asyncio.Event()
         self._plain: tuple[str, ...] = ()  # the channels, if none of them can be a time
         self._failure: Exception | None = None

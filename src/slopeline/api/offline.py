@@ -20,6 +20,7 @@ from slopeline.engine import (
     JitterMonitor,
     Operation,
     Quantiser,
+    nearest_floats,
 )
 from slopeline.errors import ConfigError, SettingError
 from slopeline.frame import SECOND, Floats, Frame, Ints, Stream
@@ -36,6 +37,8 @@ from slopeline.tuning.refits import Refits
 
 _WARNINGS = {
     "dropped_stamps": "{} repeated or backward times, or strays, were left out, and give NaN.",
+    "bursts": "{} times are bunched up after a pause, and cannot be when the samples were taken, "
+    "so those give NaN. If the samples are evenly spaced, pass `rate`.",
     "clock_resets": "the time jumps back {} times; no estimate spans such a jump.",
     "gaps": "the time has {} gaps; no estimate spans one, unless `max_missing` covers it. "
     "`max_gap` sets the longest step.",
@@ -263,14 +266,21 @@ class _Run:
     def fill(
         self, result: Floats, stage: Operation, rows: NDArray[Any], clock: Clock, ticks: Ints
     ) -> None:
-        # The clock is given row numbers for values, and so tells which rows it has kept.
-        ticks = np.ascontiguousarray(ticks)
-        runs = clock.feed(ticks, np.arange(len(rows))) + clock.release()
+        # The clock sees a few channels, after a column that shows which rows it has made missing
+        # and before one of row numbers, which shows which it has kept.
+        shown = np.c_[np.zeros(len(rows)), nearest_floats(rows[:, :8]), np.arange(len(rows))]
+        clock.columns = slice(-1)
+        runs = (
+            clock.feed(np.ascontiguousarray(ticks), np.ascontiguousarray(shown)) + clock.release()
+        )
         clock.interrupt()
         monitor, out, seen = JitterMonitor(Faults(self.report).add), [], 0
         for run in runs:
             stream: Stream = replace(run.stream, channels=self._channels)
-            frame = Frame(run.t, np.ascontiguousarray(rows[run.data]), stream, run.gap, run.lost)
+            data = rows[run.data[:, -1].astype(np.int64)]
+            if (unplaced := np.isnan(run.data[:, :1])).any():
+                data = np.where(unplaced, np.nan, data.astype(object) if self._quantiser else data)
+            frame = Frame(run.t, data, stream, run.gap, run.lost)
             if (room := MOST_ROWS - seen) > 0:
                 self._sample.append(frame[:room].pick(range(min(rows.shape[1], MOST_CHANNELS))))
             seen += len(frame)
@@ -284,7 +294,7 @@ class _Run:
         monitor.finish()
         out += stage.flush()
         self._values = np.concatenate([frame.values for frame in out])
-        result[np.concatenate([run.data for run in runs])] = self._values
+        result[np.concatenate([run.data[:, -1] for run in runs]).astype(np.int64)] = self._values
 
     def judge(self, order: int) -> None:
         if found := worst_noise(self._sample, self._values[:MOST_ROWS, :MOST_CHANNELS], order):

@@ -24,11 +24,12 @@ if TYPE_CHECKING or core.NAME != "c":
     from slopeline.engine.input_stage import InputStage
     from slopeline.engine.join import NEVER, Input, Joiner, JoinInlet, Labeller, marks_of
     from slopeline.engine.named import Newest, row_of, table_of, times_of
-    from slopeline.engine.operation import Operation, Series
+    from slopeline.engine.operation import Operation, Series, cut_before
     from slopeline.engine.per_channel import AtOneRate, PerChannel, check_rate
     from slopeline.engine.quantiser import Quantiser, nearest_floats
     from slopeline.engine.row_encoder import RowEncoder
     from slopeline.engine.rows import Relabel, Scale, Select
+    from slopeline.engine.spacing import Spacing
     from slopeline.engine.stamped_clock import StampedClock
     from slopeline.engine.stream_monitors import (
         Derivatives,
@@ -80,6 +81,7 @@ __all__ = [
     "Scale",
     "Select",
     "Series",
+    "Spacing",
     "StampedClock",
     "Stopwatch",
     "StreamMonitor",
@@ -90,6 +92,7 @@ __all__ = [
     "Unwrap",
     "Vertex",
     "check_rate",
+    "cut_before",
     "held_at",
     "longest_silence",
     "marks_of",

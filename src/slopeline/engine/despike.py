@@ -22,17 +22,39 @@ from slopeline.engine.native import (
     rint,
 )
 from slopeline.engine.operation import Operation, values_of
+from slopeline.engine.spacing import Spacing
 from slopeline.errors import Report
-from slopeline.frame import MISSING, Floats, Frame, Stream, by_name
+from slopeline.frame import MISSING, Floats, Frame, Stream
 
 _SIGMAS = 1.4826  # standard deviations of normal noise in its median absolute deviation
+_COARSE = 0.03  # the step that a sensor of fractions is taken to have, until it has moved
 _SHORTEST = 9  # three parabolas, so that two can outvote one
+
+
+class _Samples:
+    """One channel's latest samples as they came, spikes and all, each with its residual."""
+
+    name: str
+    column: int
+    history: History
+    quantum: float  # the smallest change that has lasted
+    idle: float  # periods since the latest sample
+    span: float  # periods between the two before
+
+    def __init__(self, name: str, window: int) -> None:
+        self.name, self.quantum = name, inf
+        self.restart(window)
+
+    def restart(self, window: int) -> None:
+        self.history = History(np.arange(-window, 0), np.full((window, 2), nan))
+        self.idle, self.span = 0.0, 1.0
 
 
 class Despike(Operation):
     """Replaces a spike by its estimate, or if it `blanks`, by a missing value.
 
-    A sample's residual is its distance from the line through the two before it.
+    A sample's residual is its distance from the line through the two before it. Across a dropout
+    of known length, it is judged by the samples before that, with more room.
     """
 
     _window: int
@@ -41,12 +63,9 @@ class Despike(Operation):
     _blanks: bool
     _report: Report
     _stream: Stream
-    _columns: list[int]
     _channels: int
-    _is_started: bool
-    _values: History  # as they came, spikes and all
-    _residuals: History
-    _quanta: Floats  # each channel's smallest change that has lasted
+    _spacing: Spacing
+    _samples: list[_Samples]
     _scratch: Floats
 
     def __init__(
@@ -54,117 +73,97 @@ class Despike(Operation):
     ) -> None:
         self._window, self._threshold = max(window, _SHORTEST), threshold
         self._tolerance = nan if tolerance is None else tolerance
-        self._blanks, self._report, self._stream, self._is_started = (
-            blanks,
-            report,
-            Stream(()),
-            False,
-        )
-        self._quanta, self._scratch = np.zeros(0), np.zeros(self._window)
+        self._blanks, self._report, self._samples = blanks, report, []
+        self._spacing, self._scratch = Spacing(), np.zeros(self._window)
 
     def adopt(self, stream: Stream, columns: list[int]) -> None:
         """Clean these columns of another stream. Channels keep their state by name."""
-        old, new, window = self._stream.channels, stream.channels, self._window
-        self._stream, self._columns, self._channels = stream, columns, len(new)
-        self._quanta = by_name(self._quanta, old, new, inf)
-        if self._is_started:
-            t = self._values.times(window)
-            self._values = History(t, by_name(self._values.rows(window), old, new, nan))
-            self._residuals = History(t, by_name(self._residuals.rows(window), old, new, nan))
+        known, names = {each.name: each for each in self._samples}, stream.channels
+        self._stream, self._channels = stream, len(names)
+        self._samples = [known.get(names[c]) or _Samples(names[c], self._window) for c in columns]
+        for samples, column in zip(self._samples, columns, strict=True):
+            samples.column = column
 
     def feed(self, frame: Frame) -> list[Frame]:
-        if frame.gap or not self._is_started:
-            self._restart(frame.t.item(0))
-        rows, channels, out, spikes, first_column = len(frame.t), self._channels, frame, 0, 0
-        self._values.append(frame.t, values_of(frame))
-        end = self._values.end
-        shift = self._residuals.extend(rows) - (
-            end - rows
-        )  # from one history's rows to the other's
-        x, t = doubles(self._values.data, end * channels), longs(self._values.t, end)
-        residuals = doubles(self._residuals.data, (end + shift) * channels)
-        quanta = doubles(self._quanta, channels)
-        for row in range(end - rows, end):
-            ratio = (t[row] - t[row - 1]) / ((t[row - 1] - t[row - 2]) or 1)
-            column: int
-            for column in self._columns:
-                at, own = row * channels + column, (row + shift) * channels + column
-                change = x[at - channels] - x[at - 2 * channels]
-                residual = residuals[own] = abs((x[at] - x[at - channels]) - change * ratio)
-                least = self._least_spike(x, at, quanta, column)
-                if not (residual > least and self._stands_out(residuals, own)):
+        rows, channels, out, spikes, name = len(frame.t), self._channels, frame, 0, ""
+        values, spans = values_of(frame), self._spacing.spans(frame)
+        x, t = doubles(values, rows * channels), longs(frame.t, rows)
+        samples: _Samples
+        for row in range(rows):
+            span = 1.0 if spans is None else doubles(spans, rows)[row]
+            for samples in self._samples:
+                if span == inf:
+                    samples.restart(self._window)
+                samples.idle += 1.0 if span == inf else span
+                value = x[row * channels + samples.column]
+                if isnan(value) or isnan(expected := self._take(samples, t[row], value)):
                     continue
-                expected = self._replacement(x, t, row, column, residuals, own, least)
-                if not isnan(expected):
-                    if not spikes:
-                        out = new_frame(out.t, out.data.copy(), out.stream, out.gap, out.lost)
-                        first_column = column
-                    self._put(out, row - (end - rows), column, nan if self._blanks else expected)
-                    spikes += 1
+                if not spikes:
+                    out = new_frame(out.t, out.data.copy(), out.stream, out.gap, out.lost)
+                self._put(out, row, samples.column, nan if self._blanks else expected)
+                spikes, name = spikes + 1, name or samples.name
         if spikes:
-            name, cure = self._stream.channels[first_column], "If it was real motion, raise"
-            self._report("spikes", f"replaced a spike in {name!r}. {cure} `threshold`.", spikes)
+            cure = "If it was real motion, raise `threshold`."
+            self._report("spikes", f"replaced a spike in {name!r}. {cure}", spikes)
         return [out]
 
-    def _restart(self, time: int) -> None:
-        t, shape = time - np.arange(self._window, 0, -1), (self._window, self._channels)
-        self._values, self._residuals = (
-            History(t, np.full(shape, nan)),
-            History(t, np.full(shape, nan)),
-        )
-        self._is_started = True
+    def _take(self, samples: _Samples, time: int, value: float) -> float:
+        """Take a sample. Returns where it should have been if it is a spike, and otherwise NaN."""
+        row = samples.history.extend(1)
+        t, x = longs(samples.history.t, row + 1), doubles(samples.history.data, 2 * row + 2)
+        at, span = 2 * row, samples.idle
+        ratio = (time - t[row - 1]) / ((t[row - 1] - t[row - 2]) or 1)
+        residual = abs((value - x[at - 2]) - (x[at - 2] - x[at - 4]) * ratio)
+        room = span * (span + samples.span) / 2  # by which a dropout lets a smooth signal stray
+        t[row], x[at], x[at + 1] = time, value, residual / room
+        samples.idle, samples.span = 0.0, span
+        least = self._least_spike(samples, x, at) * (1 + span) / 2
+        if residual > least and self._stands_out(x, at + 1):
+            return self._replacement(x, t, row, least, room)
+        return nan
 
-    def _least_spike(self, x: Doubles, at: int, quanta: Doubles, column: int) -> float:
+    def _least_spike(self, samples: _Samples, x: Doubles, at: int) -> float:
         """Learn the sensor's step. A resting encoder has no spread, but its next is no spike."""
         if not isnan(self._tolerance):
             return self._tolerance
-        n = self._channels
-        a, b, c = x[at], x[at - n], x[at - 2 * n]
-        d, e, f = x[at - 3 * n], x[at - 4 * n], x[at - 5 * n]
+        a, b, c, d, e, f = x[at], x[at - 2], x[at - 4], x[at - 6], x[at - 8], x[at - 10]
         lasting = max(min(a, b, c) - max(d, e, f), min(d, e, f) - max(a, b, c))
-        if 0 < lasting < quanta[column] and not isnan(b + c + e + f):
-            quanta[column] = lasting
+        if 0 < lasting < samples.quantum and not isnan(f):
+            samples.quantum = lasting
+        quantum = samples.quantum
+        if quantum == inf:
+            quantum = 1.0 if a == rint(a) and b == rint(b) else _COARSE
         # The margin keeps rounding from tipping exactly `threshold` steps over the limit.
-        return (1.0 if quanta[column] == inf else quanta[column]) * (self._threshold * 1.001)
+        return quantum * (self._threshold * 1.001)
 
-    def _stands_out(self, residuals: Doubles, own: int) -> bool:
+    def _stands_out(self, x: Doubles, own: int) -> bool:
         """Tell whether a residual is beyond the threshold times the median of those before it."""
         factor = _SIGMAS * self._threshold
         smaller: int = 0
         for age in range(1, self._window - 1):
-            smaller += residuals[own - age * self._channels] * factor < residuals[own]
+            smaller += x[own - 2 * age] * factor < x[own]
         return smaller > (self._window - 2) // 2
 
-    def _replacement(
-        self,
-        x: Doubles,
-        t: Longs,
-        row: int,
-        column: int,
-        residuals: Doubles,
-        own: int,
-        least: float,
-    ) -> float:
+    def _replacement(self, x: Doubles, t: Longs, row: int, least: float, room: float) -> float:
         """Return where a suspect sample should have been, or NaN if it is no spike."""
-        n, count, factor = self._channels, self._window // 3, _SIGMAS * self._threshold
+        count, factor = self._window // 3, _SIGMAS * self._threshold
         work = doubles(self._scratch, self._window)
         for age in range(1, self._window - 1):
-            work[age - 1] = residuals[own - age * n]
-        least = max(least, _median(work, self._window - 2) * factor)
+            work[age - 1] = x[2 * (row - age) + 1]
+        least = max(least, _median(work, self._window - 2) * factor * room)
         for k in range(count):  # The parabolas share no point, so a spike bends only one.
             i, j, m = row - 1 - k, row - 1 - k - count, row - 1 - k - 2 * count
             a, b, c = float(t[row] - t[i]), float(t[row] - t[j]), float(t[row] - t[m])
-            if not a < b < c:
-                return nan
-            near = (x[i * n + column] - x[j * n + column]) / (b - a)
-            far = (x[j * n + column] - x[m * n + column]) / (c - b)
-            work[k] = x[i * n + column] + a * (near + b * (near - far) / (c - a))
+            work[k] = nan
+            if a < b < c:
+                near, far = (x[2 * i] - x[2 * j]) / (b - a), (x[2 * j] - x[2 * m]) / (c - b)
+                work[k] = x[2 * i] + a * (near + b * (near - far) / (c - a))
         expected = _median(work, count)
         for k in range(count):
             work[k] = abs(work[k] - expected)
-        off = abs(x[row * n + column] - expected)
+        off = abs(x[2 * row] - expected)
         # A spike gets that far off at once. Motion that has just begun gets there by degrees.
-        is_spike = off > _median(work, count) * factor and least < off < 2 * residuals[own]
+        is_spike = off > _median(work, count) * factor and least < off < 2 * x[2 * row + 1] * room
         return expected if is_spike else nan
 
     def _put(self, frame: Frame, row: int, column: int, value: float) -> None:

@@ -6,7 +6,7 @@ from math import nan
 
 from slopeline.engine.fuser import Fuser
 from slopeline.engine.hold import FirstOrderHold
-from slopeline.engine.native import doubles, longs, new_frame, new_table
+from slopeline.engine.native import doubles, isnan, longs, new_frame, new_table
 from slopeline.engine.operation import Operation, values_of
 from slopeline.engine.rate_meter import RateMeter
 from slopeline.errors import Report
@@ -111,7 +111,7 @@ class Fusion(Operation):
         self._lead_in.append((frame.t.item(row), x, u))
         steps = []
         for channel, sample in (self.position, x), (self.sensor, u):
-            if sample is not None and not channel.step:
+            if not channel.step and sample is not None and not isnan(sample):
                 channel.meter.add(frame.t[row : row + 1])
                 channel.step = 0.0 if channel.meter.due else channel.meter.read()[0]
             part = channel.part

@@ -1,8 +1,10 @@
 """What every filter of the engine offers."""
 
+from itertools import pairwise
+
 from slopeline import core
 from slopeline.engine.native import NO_GAP, holds_floats, new_frame, rows_of
-from slopeline.frame import Floats, Frame
+from slopeline.frame import Floats, Frame, after_loss
 
 
 class Operation:
@@ -48,3 +50,10 @@ def piece_of(frame: Frame, start: int, stop: int) -> Frame:
     if start:
         return new_frame(t, data, frame.stream, NO_GAP, 0)
     return new_frame(t, data, frame.stream, frame.gap, frame.lost)
+
+
+def cut_before(frame: Frame, rows: list[int]) -> list[Frame]:
+    """Split a frame before these rows, and put a gap of unknown length there."""
+    bounds = pairwise([*sorted({0, *rows}), len(frame.t)])
+    pieces = [(start, piece_of(frame, start, stop)) for start, stop in bounds]
+    return [after_loss(piece) if start in rows else piece for start, piece in pieces]

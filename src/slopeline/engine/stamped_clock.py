@@ -1,14 +1,18 @@
-"""The clock of a source without `rate`: its timestamps are trusted."""
+"""The clock of a source without `rate`: its timestamps are trusted, unless they bunch up."""
 
 from dataclasses import replace
 from math import inf
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from slopeline.engine.clock import GAP_STEPS, Clock, WrapPeriod
-from slopeline.engine.native import Longs, longs, nearest
+from slopeline.engine.native import NO_GAP, Longs, longs, nearest
+from slopeline.engine.quantiser import nearest_floats
 from slopeline.errors import Report
 from slopeline.frame import SECOND, Gap, Ints, Stream
+from slopeline.kernels.period import ONE_SAMPLE, TIME_PASSED, step_evidence
 
 _NEAR = 1.9  # a step within this factor of the stream's period is ordinary
 _OFF = 1.25  # by this factor, the median makes the stream take it as its period
@@ -16,11 +20,21 @@ _AGREEING = 4  # alike steps in a row that show a new rate
 _FIRST_GUESS = SECOND / 100  # at the period, to judge the very first step by
 _TOO_MANY_GAPS = 12  # in a row; they show a new rate too, however uneven
 _REMEMBERED = 63  # steps
+_LATE = 1.5  # periods; a longer step may be a loss or a stall
+_STEADY_STEPS, _EVEN_STEPS = 16, 8
+_BACKLOG_STEPS = {ONE_SAMPLE: 0.8, 0: 0.125, TIME_PASSED: 0.025}  # periods, by the values' verdict
+_AT_ONCE = 200_000  # nanoseconds; a shorter first step may be a burst's
+_BUNCH_RATIO, _LONGEST_BUNCH = 20, 256  # of a pause to the steps in a burst; and its rows
+_SHORT_BUNCH = 64  # rows
 _MARGIN = 1.001  # keeps a rounded timestamp from tipping a step of exactly a limit over it
 
 
 class StampedClock(Clock):
-    """Follows the period, the median of the latest 63 steps, and calls a much longer step a gap."""
+    """Follows the period, the median of the latest 63 steps, and calls a much longer step a gap.
+
+    A sender that stamps a backlog as it sends it gives a long step and then short ones, while its
+    values go on as evenly as before. Those rows have no known time, and are made missing.
+    """
 
     _max_gap: float  # 0 if the user has set none
     _steps: Ints  # a ring of the latest, without the gaps
@@ -29,6 +43,17 @@ class StampedClock(Clock):
     _gaps_in_a_row: int
     _shortest: float  # the bounds of an ordinary step
     _longest: float
+    _steady: float  # the period before the latest long step,
+    _behind: float  # and by how much the timestamps have been late since, if they are false
+    _verdict: int  # on that step
+    _is_judged: bool  # whether that step is the one to be placed next
+    _count_before: int  # of steps then
+    _unconfirmed: int  # samples that it lacked, if the next step is as before
+    _is_bunched: bool  # whether every timestamp is part of a burst
+    _since_bunch: int  # rows
+    _doubts: int  # pauses in a row in which the values did move on
+    _paused: int  # the timestamp after the latest pause in which no time seemed to pass
+    _paused_count: int  # `_even` then
 
     def __init__(
         self,
@@ -42,9 +67,152 @@ class StampedClock(Clock):
         self._steps, self._odd = np.zeros(_REMEMBERED + 1, np.int64), []
         self._count = self._gaps_in_a_row = 0
         self._shortest, self._longest = 1.0, 0.0
+        self._steady, self._is_bunched = 0.0, False
+        self._begin(0)
+
+    def _begin(self, stamp: int) -> int:
+        self._behind, self._is_judged = 0.0, False
+        self._verdict = self._unconfirmed = self._since_bunch = self._paused_count = (
+            self._doubts
+        ) = 0
+        self._paused = stamp
+        return stamp
+
+    def _waits(
+        self, stamps: Longs, values: NDArray[Any], row: int, count: int, final: bool
+    ) -> bool:
+        step = self._step_to(stamps[row] + self._wrapped)
+        if self._is_bunched:
+            if step > 2 * self._steady:
+                verdict = self._evidence(values, row, step / self._steady)
+                self._doubts = self._doubts + 1 if verdict == TIME_PASSED else 0
+            return False
+        if not self._period:
+            is_quick: bool = step < _AT_ONCE and self.jump < inf
+            return is_quick and self._seeks_bunches(stamps, values, row, count, final)
+        if step > _LATE * self._period:
+            self._judge_long_step(stamps[row] + self._wrapped, step, values, row)
+        elif step < self._shortest and not self._behind and self._count >= _STEADY_STEPS:
+            self._judge_short_step(step, values, row)
+        return False
+
+    def _judge_short_step(self, step: int, values: NDArray[Any], row: int) -> None:
+        """Put a gap where the clock was set back by about a period, as the values show."""
+        steps = self._latest(_EVEN_STEPS)
+        is_steady: bool = max(steps) < _NEAR * min(steps) and step < min(steps) / 2
+        if is_steady and self._evidence(values, row, step / self._period) == ONE_SAMPLE:
+            self._gap, self._lost = Gap.LOSS, 0
+            self._report(
+                "gaps",
+                f"after {self._last / SECOND:.6f} s the stamps move on by less than the values do. "
+                "The clock may have been set back, so the filters restart.",
+            )
+
+    def _note_pause(self, stamp: int, step: int) -> None:
+        """Take the stream for bursts once abrupt pauses, in which no time passes, fill it."""
+        before = self._latest(3)
+        if len(before) == 3 and before[0] < before[1] < before[2] / 1.1:
+            return  # as an encoder's edges are, when it slows down
+        rows, span = self._even - self._paused_count, stamp - self._paused
+        if self._paused_count and 2 < rows <= _SHORT_BUNCH and 0 < span < 1.25 * step:
+            self._is_bunched, self._steady = True, span / rows
+            self._since_bunch = self._doubts = 0
+            self._follow(float(nearest(self._steady)))
+        self._paused, self._paused_count = stamp, self._even
+
+    def _seeks_bunches(
+        self, stamps: Longs, values: NDArray[Any], row: int, count: int, final: bool
+    ) -> bool:
+        """Tell a fast sensor from bursts, at the start. Returns whether it takes more rows."""
+        pauses, longest = [], self._step_to(stamps[row] + self._wrapped)
+        for each in range(row + 1, min(count, row + 2 * _LONGEST_BUNCH)):
+            step = stamps[each] - stamps[each - 1]
+            if step > _BUNCH_RATIO * float(longest):
+                pauses.append(each)
+            elif (longest := max(longest, step)) >= _AT_ONCE:
+                return False
+            if len(pauses) == 2:
+                periods = (stamps[pauses[0]] - stamps[pauses[0] - 1]) / longest
+                rows = nearest_floats(values[max(pauses[1] - 7, row) : pauses[1] + 1, self.columns])
+                self._is_bunched = step_evidence(rows, periods) != TIME_PASSED
+                self._steady = (stamps[each] - stamps[pauses[0]]) / (each - pauses[0])
+                if self._is_bunched:
+                    self._follow(float(nearest(self._steady)))
+                return False
+        return not final and count - row < 2 * _LONGEST_BUNCH
+
+    def _judge_long_step(self, stamp: int, step: int, values: NDArray[Any], row: int) -> None:
+        """Ask the values whether time has passed, after steady steps or across a pause."""
+        if not (steps := self._latest(_STEADY_STEPS)):
+            return
+        usual: float = sorted(steps)[len(steps) // 2]
+        spread: float = sorted([abs(each - usual) for each in steps])[len(steps) * 3 // 4]
+        is_steady: bool = 2 * len(steps) >= _STEADY_STEPS and spread <= usual / 2
+        if step < (max(_LATE * usual, usual + 4 * spread) if is_steady else GAP_STEPS * usual):
+            return
+        verdict = self._evidence(values, row, step / usual)
+        if verdict == TIME_PASSED:
+            self._even = 0
+        if verdict == ONE_SAMPLE and step > max(GAP_STEPS * usual, self._max_gap):
+            self._note_pause(stamp, step)
+        if self._is_bunched or not is_steady:
+            return
+        if verdict == ONE_SAMPLE and abs(steps[-1] - usual) > max(
+            usual / 5, min(2 * spread, usual / 4)
+        ):
+            verdict = 0  # as an encoder's edges are, when it slows down
+        self._unconfirmed = 0
+        ordinary = [each for each in steps if abs(each - usual) <= spread]
+        periods: float = step * len(ordinary) / sum(ordinary)
+        off_grid = abs(periods - nearest(periods)) * usual - spread * periods / 2
+        if verdict != ONE_SAMPLE and max(spread, off_grid / 2) < usual / 20:
+            is_counted = self._counted > 0 or (self.is_numbered and self._gap is NO_GAP)
+            self._unconfirmed = 0 if is_counted else nearest(periods) - 1
+        self._verdict, self._steady, self._count_before = verdict, usual, self._count
+        self._is_judged = True
+
+    def _is_false(self, stamp: int, step: int) -> bool:
+        """Follow a long step and its backlog. Returns whether this step is not the sensor's."""
+        if self._is_bunched:
+            self._since_bunch = 0 if step > 2 * self._steady else self._since_bunch + 1
+            self._is_bunched = self._since_bunch < _LONGEST_BUNCH and self._doubts < 2
+            self._gap, self._lost = Gap.LOSS if not self._is_bunched else self._gap, 0
+            return self._blank(stamp, self._steady)
+        usual, is_first, self._is_judged = self._steady, self._is_judged, False
+        self._behind += step - usual
+        if is_first:
+            if self._verdict == ONE_SAMPLE and step > GAP_STEPS * usual:
+                self._gap, self._lost = Gap.LOSS, 0
+            return self._verdict == ONE_SAMPLE and self._blank(stamp, usual)
+        if self._unconfirmed and abs(step - usual) < usual / 4:
+            why = f"by their stamps, samples are missing before {self._last / SECOND:.6f} s."
+            self._report("lost", why, self._unconfirmed)
+        self._unconfirmed = 0
+        if step < usual * _BACKLOG_STEPS[self._verdict]:
+            self._count, self._odd, self._gaps_in_a_row = self._count_before, [], 0
+            if self._behind > usual / 4 or step < usual / 8:
+                return self._blank(stamp, usual)
+            self._behind = 0.0
+            return True
+        if self._verdict == ONE_SAMPLE and self._behind > usual / 2:  # the clock has stepped
+            self._gap, self._lost = Gap.LOSS, 0
+        self._behind = 0.0
+        return False
+
+    def _blank(self, stamp: int, period: float) -> bool:
+        self._blanks = True
+        self._report(
+            "bursts",
+            f"at {stamp / SECOND:.6f} s the stamps tell when samples were sent, not when they were "
+            "taken, so those values are missing. If the sensor samples evenly, set `rate` (in "
+            f"diff, --rate), which puts them on its grid. It seems to be {SECOND / period:.4g} Hz.",
+        )
+        return True
 
     def _place(self, stamp: int) -> int:
         step = self._step_to(stamp)
+        if (self._is_judged or self._behind or self._is_bunched) and self._is_false(stamp, step):
+            return stamp
         if self._shortest <= step <= self._longest:
             self._remember(step)
             if len(self._odd):
@@ -65,7 +233,9 @@ class StampedClock(Clock):
 
     def _pass_exact(self, stamps: Longs, row: int, stop: int) -> int:
         ring, last, count = longs(self._steps, _REMEMBERED + 1), self._last, self._count
-        shortest, longest = self._shortest, 0.0 if self._odd else self._longest
+        shortest, longest = self._shortest, min(self._longest, _LATE * self._period)
+        if self._odd or self._behind or self._is_bunched:
+            return row
         while row < stop and stamps[row] > last and shortest <= stamps[row] - last <= longest:
             ring[count & _REMEMBERED] = stamps[row] - last
             last, count, row = stamps[row], count + 1, row + 1

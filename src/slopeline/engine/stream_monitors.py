@@ -123,9 +123,10 @@ class JitterMonitor(StreamMonitor):
 
     def _examine(self, t: Ints, values: Floats, channels: tuple[str, ...]) -> None:
         steps = np.diff(t)
-        if len(t) < 32 or np.ptp(steps) <= 1:  # whole nanoseconds are as even as stamps can be
-            return
-        usual = np.median(steps)
+        if len(t) < 32 or np.ptp(steps) <= max((usual := np.median(steps)) / 400, 1):
+            return  # which costs a derivative no more than a crystal's error does
+        if np.median(np.abs(np.diff(steps))) < 0.3 * np.median(np.abs(steps - usual)):
+            return  # steps that change smoothly are real, as an encoder's edges are
         unbroken = np.convolve((steps > 1.75 * usual) | (steps <= 0), np.ones(3), "valid") == 0
         by_stamp = values
         for n in 1, 2, 3:  # divided differences; the third leaves little but noise

@@ -1,22 +1,28 @@
-"""The clock of a source with `rate`: samples are evenly spaced, and timestamps only show losses."""
+"""The clock of a source with `rate`: samples are evenly spaced, and timestamps come late."""
 
 from math import inf
+from typing import Any
+
+from numpy.typing import NDArray
 
 from slopeline.engine.clock import Clock, WrapPeriod
 from slopeline.engine.drift_monitor import AddFault, DriftMonitor
 from slopeline.engine.native import NO_GAP, Longs, nearest
+from slopeline.engine.time_fit import TimeFit
 from slopeline.errors import Report
 from slopeline.frame import SECOND, Gap, Stream
+from slopeline.kernels.period import ONE_SAMPLE
 
-_ON_TIME = 0.25  # periods; a timestamp this near its expected time teaches nothing
-_MEMORY = 4096  # samples over which the remembered jitter halves
-_MAX_SLEW = 0.02  # periods a sample by which the grid may follow a drifting clock
+_MOST_AHEAD = 4096  # rows that may wait to show whether a late sample began a backlog
+_MOST_CALM = 64  # of those, that stay as late, before that counts as lasting
+_PRECISE = 0.002  # periods; a stall hardly ever ends so near a sample's time
 
 
 class UniformClock(Clock):
-    """Puts samples on an even grid that starts at the first timestamp and follows slow drift.
+    """Numbers the samples, and gives each the time that a `TimeFit` has for its number.
 
-    A timestamp that is later than the jitter seen so far can explain means that samples were lost.
+    A late timestamp means either a loss or a delay. So its row waits for the next ones: a backlog
+    catches up, and what stays late was lost. With `seq`, nothing was, and the clock has stepped.
     `patience` is a lateness, in seconds, that is never taken for a loss. No filter may bridge a
     loss that makes a step longer than `max_gap` seconds.
     """
@@ -24,15 +30,16 @@ class UniformClock(Clock):
     _add_fault: AddFault
     _patience: float
     _max_gap: float
-    _origin: int
-    _index: int  # of the latest sample on the grid
-    _offset: float  # how far timestamps run behind the grid, on average
-    _slewed: int  # how far the grid has moved to follow them
-    _jitter: float  # the largest recent error,
-    _jitter_index: int  # and when it was
-    _upset_index: int  # of the latest sample that was not on time
-    _skipped_to: int  # the index after the latest loss whose count was sure
+    _fit: TimeFit
     _drift: DriftMonitor
+    _lateness: float  # that the next row has for good, or 0
+    _backlog: int  # rows to come whose delay has been accounted for
+    _is_unplaced: bool  # whether those may lie on either side of a loss
+    _was_undecided: bool  # whether the last row was late, and went on with none to compare
+    _has_ties: bool
+    _burst: int  # rows in the latest backlog,
+    _burst_end: int  # and the number of its last sample
+    _values_go_on: bool  # as `_goes_on` has found for the next row
 
     def __init__(
         self,
@@ -45,104 +52,192 @@ class UniformClock(Clock):
         add_fault: AddFault,
     ) -> None:
         Clock.__init__(self, Stream(channels, SECOND / rate, uniform=True), wrap_period, report)
-        self._add_fault, self._patience = add_fault, patience * SECOND
+        self._add_fault, self._patience, self._has_ties = add_fault, patience * SECOND, False
         self._max_gap = (max_gap or inf) * SECOND * 1.001  # with room for a rounded timestamp
         self._begin(0)
 
     def hides_losses(self) -> bool:
-        return self._recent_jitter() > _ON_TIME * self._period
+        return self._fit.jitter > self._period / 2
 
     def advance(self, samples: int) -> bool:
         """Count samples that are exactly on time. Declines while a gap is pending."""
         if self._gap is not NO_GAP or self._held is not None or not self._started:
             return False
-        self._index += samples
-        self._last = self._grid_time()
+        self._fit.index += samples
+        self._last = self._fit.time()
         return True
 
-    def _grid_time(self) -> int:
-        return self._origin + nearest(self._index * self._period)
-
     def _begin(self, stamp: int) -> int:
-        self._origin, self._offset, self._jitter = stamp, 0.0, 0.0
-        self._index = self._slewed = self._jitter_index = self._upset_index = self._skipped_to = 0
+        self._fit = TimeFit(stamp, self._period)
         self._drift = DriftMonitor(self._period, self._patience, self._add_fault)
+        self._lateness, self._backlog, self._burst, self._burst_end = 0.0, 0, 0, 0
+        self._is_unplaced = self._was_undecided = self._values_go_on = False
         return stamp
 
-    def _place(self, stamp: int) -> int:
-        self._index += 1
-        time, period = self._grid_time(), self._period
-        error = (stamp - time) - self._offset
-        is_short: bool = self._step_to(stamp) <= self._max_gap
-        if self._lost and not self._patience and nearest(error / period) != self._lost:
+    def _late_limit(self) -> float:
+        """Return the delay beyond which a sample may follow a loss."""
+        jitter = self._period if self._fit.index < 16 else 1.5 * self._fit.jitter
+        if self.jump == inf:  # no row can wait, so any delay that has been usual must pass
+            jitter = max(min(jitter, 0.75 * self._period), 1.5 * self._fit.jitter, self._patience)
+            return max(self._period / 2, jitter)
+        return min(max(self._period / 2, jitter), 0.75 * self._period)
+
+    def _waits(
+        self, stamps: Longs, values: NDArray[Any], row: int, count: int, final: bool
+    ) -> bool:
+        if self._backlog:
+            return False
+        fit, period, limit = self._fit, self._period, self._late_limit()
+        if self._lost and fit.delay(stamps[row] + self._wrapped, 1 + self._lost) < -limit:
             self._lost = 0  # the source and the timestamps disagree on how many
-        if not is_short:
-            self._lost = 0
-        if abs(error) <= _ON_TIME * period:
-            return time
-        sure = self._upset_index < self._index - 1 or self._skipped_to == self._index - 1
-        self._upset_index = self._index
-        jitter = self._recent_jitter()
-        least = 0.5 if self._index > 16 else 0.75  # at first, the origin itself has jitter
-        if error > max(least * period, 1.75 * jitter, self._patience):
-            lost = nearest(error / period)
-            is_whole = not self._patience and abs(error / period - lost) <= _ON_TIME
-            self._skip(lost, stamp, sure and is_whole and is_short)
+        delay = fit.delay(stamps[row] + self._wrapped, 1 + self._lost)
+        has_crept = delay - fit.latest < period / 2 and self._gap is NO_GAP  # so it is drift
+        self._lateness = delay if delay > limit and not has_crept else 0.0
+        if not self._lateness:
+            return False
+        self._values_go_on = False
+        off_grid = abs(delay - nearest(delay / period) * period)
+        is_plain = max(off_grid, fit.jitter) <= _PRECISE * period and delay < self.jump * period
+        if is_plain and not (self._burst or self._goes_on(values, row)):
+            return False
+        if self.jump < inf and self._looks_ahead(stamps, row, count, final):
+            return True
+        self._values_go_on = self._lateness > 0 and self._goes_on(values, row)
+        return False
+
+    def _goes_on(self, values: NDArray[Any], row: int) -> bool:
+        """Tell whether a late row's values are those of the very next sample."""
+        return self._evidence(values, row, 1 + self._lateness / self._period) == ONE_SAMPLE
+
+    def _looks_ahead(self, stamps: Longs, row: int, count: int, final: bool) -> bool:
+        """Follow a late sample's successors while they catch up. Returns whether it needs more."""
+        fit, period, limit, first = self._fit, self._period, self._late_limit(), self._lateness
+        needed: int = 3 if fit.index < 16 else 1
+        if fit.jitter > period / 10:
+            needed = 1 + nearest(min(12 * fit.jitter / period, _MOST_CALM))
+        is_bursty: bool = self._burst > 0 and fit.index - self._burst_end <= self._burst
+        if is_bursty:  # so the next burst may yet catch up
+            needed = max(needed, 3)
+        least, lowest, calm, each = first, row, 0, row
+        has_waited: bool = False
+        while calm < needed and least > limit and each - row < _MOST_AHEAD:
+            if (each := each + 1) == count:
+                if not final:
+                    return True
+                break
+            delay = fit.delay(stamps[each] + self._wrapped, 1 + self._lost + each - row)
+            if delay < -limit - fit.jitter:  # which tells of another fault
+                break
+            is_apart: bool = stamps[each] - stamps[each - 1] > period / 2
+            has_waited = has_waited or is_apart
+            calm = 0 if delay < least - period / 10 - fit.jitter / 2 else calm + is_apart
+            if delay < least:
+                least, lowest = delay, each
+        is_undecided: bool = each == count and not calm and (self.is_numbered or is_bursty)
+        if is_undecided and (lowest > row or not self._was_undecided):
+            self._lateness, self._backlog, self._is_unplaced = 0.0, 1 + lowest - row, lowest == row
+        elif least <= limit:
+            self._lateness, self._backlog = 0.0, lowest - row
+            if has_waited:  # so it was no burst, but jitter
+                fit.jitter = max(fit.jitter, min(first, 1.5 * fit.jitter + period / 20))
         else:
-            self._learn(error, jitter, stamp)
-        return self._grid_time()
+            self._is_unplaced = is_bursty or first - least > period / 2 + fit.jitter
+            self._lateness, self._backlog = least, 1 + lowest - row
+        self._was_undecided = is_undecided
+        if first - least > period / 2 + fit.jitter:
+            self._burst = max(1 + lowest - row, self._burst if self._lateness else 0)
+        if first - least > period / 2 + fit.jitter or is_bursty:
+            self._burst_end = fit.index + 1 + self._lost + lowest - row + nearest(least / period)
+        return False
+
+    def _place(self, stamp: int) -> int:
+        fit, is_new, step = self._fit, self._gap is NO_GAP, self._step_to(stamp)
+        fit.is_first_burst = fit.is_first_burst and step < self._period / 2
+        if fit.is_first_burst:
+            self._burst = self._burst_end = fit.index + 1
+        fit.skip(1 + self._lost)
+        if self._lateness:
+            self._skip(stamp, is_new)
+        elif self._gap is not NO_GAP and not self._lost and not self._backlog:
+            fit.anchor(fit.delay(stamp, 0), 1)
+        if fit.is_set_back:
+            self._gap, self._lost = Gap.LOSS, 0
+        if self._gap is not NO_GAP and step > self._max_gap:
+            self._lost = 0
+        self._has_ties = self._has_ties or stamp == self._last
+        if self._backlog:
+            self._backlog -= 1
+            self._blanks, self._is_unplaced = (
+                self._is_unplaced,
+                self._is_unplaced and self._backlog > 0,
+            )
+        elif fit.learn(stamp, self.jump == inf):
+            self._drift.drifted(fit.index, fit.offset - fit.first_offset, fit.jitter, stamp)
+        return fit.time()
+
+    def _skip(self, stamp: int, is_new: bool) -> None:
+        """Account for a lateness that lasts. It `is_new` if the source has told of no gap here."""
+        fit, period, late, at = self._fit, self._period, self._lateness, stamp / SECOND
+        spare = min(fit.jitter, period) / 4
+        lost = max(nearest((late - spare) / period), 1)
+        is_whole = abs(late - spare - lost * period) <= period / 4 + spare
+        sure = is_new and is_whole and fit.jitter < 0.6 * period and not self._patience
+        has_stepped = self.is_numbered and (is_new or self._lost > 0) and not self._patience
+        self._gap, self._lateness = Gap.LOSS, 0.0
+        sure = sure and not (self._is_unplaced or has_stepped or self._values_go_on)
+        self._lost = lost if sure else 0
+        rate = f"If the sensor does not sample at {self.stream.rate:g} Hz, correct `rate`."
+        if has_stepped:
+            fit.origin += nearest(late)
+            self._report(
+                "gaps",
+                f"at {at:.6f} s the stamps move on by {late / SECOND:.3g} s, though `seq` shows no "
+                f"loss. The sensor paused or its clock was set, so the filters restart. {rate}",
+            )
+        else:
+            offset = fit.offset
+            fit.skip(lost)
+            if not (sure and lost < _MOST_CALM):
+                fit.anchor(late - lost * period - (fit.offset - offset), 1 + lost)
+            if is_new or not (self._patience or self._counted):  # or else the source has counted it
+                self._report(
+                    "lost",
+                    f"samples are missing before {at:.6f} s, which restarts each filter whose "
+                    f"`max_missing` does not cover them. {rate}",
+                    lost,
+                )
+        if is_new:
+            self._drift.skipped(fit.index + lost * has_stepped, lost, stamp)
 
     def _pass_exact(self, stamps: Longs, row: int, stop: int) -> int:
-        origin, period, first, index = self._origin, self._period, row, self._index
-        if abs(self._offset) <= _ON_TIME * period and 0 < stamps[row] - self._last <= 2 * period:
-            while row < stop and stamps[row] == origin + nearest((index + 1) * period):
-                row, index = row + 1, index + 1
+        fit = self._fit
+        if (
+            not fit.is_exact
+            or self._backlog
+            or not 0 < stamps[row] - self._last <= 2 * self._period
+        ):
+            return row
+        origin, period, first, index = fit.origin, self._period, row, fit.index
+        while row < stop and stamps[row] == origin + nearest((index + 1) * period):
+            row, index = row + 1, index + 1
         if row > first:
-            self._index, self._last = index, stamps[row - 1]
+            fit.index, fit.is_first_burst, self._last = index, False, stamps[row - 1]
         return row
 
     def _tolerates(self, step: int) -> bool:
-        jitter = self._recent_jitter()
-        if step == 0:  # a burst can share one timestamp, but not in a stream that has kept time
-            return jitter > 2 * _ON_TIME * self._period or self._index - self._upset_index < 3
-        return -step <= max(2 * jitter, self._patience, self._period / 2)
+        if self._backlog or (step == 0 and self._fit.is_first_burst):
+            return True
+        early = max(self._fit.jitter if step or self.jump == inf else 0.0, self._patience)
+        return -self._fit.delay(self._last + step, 1 + self._lost) <= max(self._period / 2, early)
+
+    def _expects_ties(self) -> bool:
+        return self._has_ties
+
+    def _may_tie(self) -> bool:
+        return self._has_ties or self.is_numbered or self._patience > 0
+
+    def _keeps_count(self) -> bool:
+        return self.is_numbered
 
     def _is_jump(self, step: int) -> bool:
-        excess = step - self.jump * self._period
-        return excess > 0 and not self._patience and excess > 2 * self._recent_jitter()
-
-    def _recent_jitter(self) -> float:
-        return float(self._jitter * 0.5 ** ((self._index - self._jitter_index) / _MEMORY))
-
-    def _skip(self, lost: int, stamp: int, sure: bool) -> None:
-        """Pass over lost samples. Their count is `sure` if both sides of them lie on the grid."""
-        self._index += lost
-        self._upset_index = self._index
-        if sure:
-            self._skipped_to = self._index
-        if self._gap != Gap.LOSS:  # or else the source knows of this loss, and has counted it
-            self._gap, self._lost = Gap.LOSS, lost if sure else 0
-            self._drift.skipped(self._index, lost, stamp)
-            self._report(
-                "lost",
-                f"samples are missing before {stamp / SECOND:.6f} s, which restarts each filter "
-                "whose `max_missing` does not cover them. "
-                f"If the sensor does not sample at {self.stream.rate:g} Hz, correct `rate`.",
-                lost,
-            )
-
-    def _learn(self, error: float, jitter: float, stamp: int) -> None:
-        """Update the offset and the jitter, and slew the grid if the offset has grown large."""
-        move = error / min(self._index + 1, 16)
-        self._offset += move
-        if abs(error - move) > jitter:
-            jitter = abs(error - move)
-            self._jitter, self._jitter_index = jitter, self._index
-
-        if (excess := abs(self._offset) - self._period / 2 - jitter) > 0:
-            slew = nearest(min(excess, _MAX_SLEW * self._period)) * (1 if self._offset > 0 else -1)
-            self._origin += slew
-            self._offset -= slew
-            self._slewed += slew
-
-        self._drift.drifted(self._index, self._slewed + self._offset, jitter, stamp)
+        return not self._patience and step > self.jump * self._period + 2 * self._fit.jitter

@@ -1,7 +1,6 @@
 """Counting the turns of an angle, or of a counter, that wraps around."""
 
 from dataclasses import replace
-from itertools import pairwise
 from math import inf, nan
 
 from slopeline.engine.native import (
@@ -14,9 +13,10 @@ from slopeline.engine.native import (
     new_frame,
     rint,
 )
-from slopeline.engine.operation import Operation, piece_of, values_of
+from slopeline.engine.operation import Operation, cut_before, values_of
+from slopeline.engine.spacing import Spacing
 from slopeline.errors import Report
-from slopeline.frame import MISSING, Floats, Frame, Stream, after_loss
+from slopeline.frame import MISSING, Floats, Frame, Stream
 
 _MAX_TURNS = 2.0**40  # in one reading; adding more would cost the count of turns its last digit
 _FARTHEST = 0.4  # periods; a filter may bridge a dropout in which the signal should move less,
@@ -35,11 +35,13 @@ class _Angle:
     high: float
     speed: float  # at the latest reading, in periods a sample
     span: float  # samples from the reading before it
-    idle: float  # samples that have been missing since
+    idle: float  # samples that have been absent since
+    missing: int  # those of them that came without a value
 
     def __init__(self, name: str) -> None:
         self.name, self.last, self.low, self.high = name, nan, inf, -inf
         self.turns, self.speed, self.span, self.idle = 0.0, inf, 1.0, 0.0
+        self.missing = 0
 
     def take(self, reading: float, period: float) -> bool:
         """Count any turn. Returns whether the speeds show that a dropout may hide one."""
@@ -60,13 +62,15 @@ class _Angle:
 class Unwrap(Operation):
     """Adds whole periods to each reading. With `bits`, counts stay counts, with a weight of 1.
 
-    With `marks_dropouts`, it puts a gap after missing values that may hide a turn.
+    It puts a gap after a long step that may hide a turn, and with `marks_dropouts` also after
+    missing values that may.
     """
 
     _period: float
     _bits: int
     _marks_dropouts: bool
     _report: Report
+    _spacing: Spacing
     _angles: list[_Angle]
     _channels: int
     _output: Stream
@@ -75,6 +79,7 @@ class Unwrap(Operation):
 
     def __init__(self, period: float, bits: int, marks_dropouts: bool, report: Report) -> None:
         self._period, self._bits, self._marks_dropouts = period, bits, marks_dropouts
+        self._spacing = Spacing()
         self._report, self._angles, self._has_warned = report, [], False
 
     def adopt(self, stream: Stream, columns: list[int]) -> None:
@@ -96,28 +101,39 @@ class Unwrap(Operation):
         if frame.gap is not NO_GAP:
             self._report_unsure(1)
         doubtful: list[int] = []
+        spans = self._spacing.spans(frame)
         angle: _Angle
         for angle in self._angles:
-            self._follow(angle, values, out, doubtful)
+            self._follow(angle, values, spans, out, doubtful)
         if not doubtful:
             return [out]
         if frame.gap and 0 in doubtful:
             out.lost = 0
-        return self._cut(out, doubtful) if self._marks_dropouts else [out]
+        stepped = {row for row in doubtful if spans is not None and spans[row] > 1}
+        if count := len(stepped - {0} if frame.gap else stepped):
+            self._report_unsure(count)
+        if not self._marks_dropouts:  # but every filter goes on across a long step
+            doubtful = list(stepped)
+        return cut_before(out, doubtful)
 
-    def _follow(self, angle: _Angle, values: Floats, out: Frame, doubtful: list[int]) -> None:
+    def _follow(
+        self, angle: _Angle, values: Floats, spans: Floats | None, out: Frame, doubtful: list[int]
+    ) -> None:
         """Unwrap one channel into `out`, and note the rows before which a turn may be hidden."""
         rows, period, unsure, huge, broken = len(out.t), self._period, 0, 0, 0
         x = doubles(values, rows * self._channels)
-        angle.idle += out.lost
         for row in range(rows):
             at = row * self._channels + angle.column
             reading = x[at]
+            if spans is not None and (span := doubles(spans, rows)[row]) < inf:
+                angle.idle += span - 1
             if not abs(reading) < _MAX_TURNS * period:
-                huge, unsure = huge + (not isnan(reading)), unsure + (not isnan(angle.last))
+                huge, angle.missing = huge + (not isnan(reading)), angle.missing + 1
                 reading, angle.idle = nan, angle.idle + 1
-            elif angle.take(reading, period):
-                doubtful.append(row)
+            else:
+                unsure, angle.missing = unsure + angle.missing * (not isnan(angle.last)), 0
+                if angle.take(reading, period):
+                    doubtful.append(row)
             if self._in_counts:
                 broken += not self._put_count(angle, reading, longs(out.data, at + 1), at)
             else:
@@ -142,12 +158,6 @@ class Unwrap(Operation):
         count = counts[at] if angle.is_in_ones else nearest(whole)
         counts[at] = count + (nearest(angle.turns) << self._bits)
         return True
-
-    def _cut(self, frame: Frame, doubtful: list[int]) -> list[Frame]:
-        starts = set(doubtful) - {0} if frame.gap else set(doubtful)
-        bounds = pairwise([*sorted({0, *starts}), len(frame.t)])
-        pieces = [(start, piece_of(frame, start, stop)) for start, stop in bounds]
-        return [after_loss(piece) if start in starts else piece for start, piece in pieces]
 
     def _report_unsure(self, count: int) -> None:
         self._report(

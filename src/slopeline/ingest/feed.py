@@ -27,7 +27,7 @@ class Feed:
         max_gap: float | None,
     ) -> None:
         self.reader = reader
-        self.seq = SeqCounter(self.interrupt, report)
+        self.seq = SeqCounter(self.interrupt, report, adapter.trust_seq)
         self.stamped: bool | None = None
         """Whether it sends its own times; None before its first sample."""
         self._adapter, self._report = adapter, report

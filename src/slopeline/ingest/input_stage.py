@@ -56,6 +56,8 @@ def input_stage(
         clock = StampedClock(channels, max_gap, ticks.wrap, report)
         monitors.append(JitterMonitor(faults.add))
     clock.jump = inf if arrival_stamps else jump
+    if sensor:
+        sensor.clock = clock
     coarse = CoarseStampMonitor(ticks.ns, 0.4 if rate else 0.02, faults)
     check = coarse.see if sensor and not arrival_stamps else None
     return InputStage(clock, sensor.finder if sensor else None, monitors, quantiser, check, report)

@@ -10,7 +10,7 @@ from math import isnan, tau
 
 import numpy as np
 
-from slopeline.engine import LONG_RUN, ChannelMonitor, Motion
+from slopeline.engine import LONG_RUN, ChannelMonitor, Clock, Motion
 from slopeline.frame import SECOND, Floats, Frame, Gap
 from slopeline.ingest.faults import Faults
 
@@ -39,6 +39,7 @@ class SensorMonitor:
     ) -> None:
         self.finder = ChannelMonitor(len(channels), 1 if blank else LONG_RUN, self._examine)
         self.channels = channels
+        self.clock: Clock | None = None
         self._faults = faults
         self._blank = blank
         self._unwrapped = unwrapped
@@ -83,6 +84,8 @@ class SensorMonitor:
             due = max(2 * LONG_RUN, _VANISHED_AFTER * SECOND / (step or 1))
             if not due <= motion.still < 2 * due:
                 return
+            if self.clock and self.clock.blanked >= since and np.isnan(self._values[row]).all():
+                return  # the clock has said why
             what = f"has had no value since {since / SECOND:.3f} s. Check its sensor and sender."
             self._faults.add("vanished", name, since, f"{name!r} {what}")
         elif motion.still > LONG_RUN or not self._has_frozen(channel, motion):

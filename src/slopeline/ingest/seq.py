@@ -17,14 +17,17 @@ _NEAR = 32  # samples by which one may be overtaken, or that a first wrap may ha
 class SeqCounter:
     """Learns the counter's width from its first wrap. The counter may be signed.
 
-    It calls `interrupt` before a sample that does not follow on, with the number lost if known.
+    It calls `interrupt` before a sample that does not follow on, with the number lost if known;
+    and `begin` at the first sample that has a number.
     """
 
-    def __init__(self, interrupt: Callable[[int], None], report: Report) -> None:
+    def __init__(
+        self, interrupt: Callable[[int], None], report: Report, begin: Callable[[], None]
+    ) -> None:
         self.due: int | None = None
         self._interrupt = interrupt
         self._report = report
-        self._period = 0
+        self._begin, self._period = begin, 0
 
     def follow(self, seq: Any) -> bool:
         """Count any loss before this sample. Returns False if the sample is an old one."""
@@ -35,6 +38,8 @@ class SeqCounter:
             self._report("bad_values", f"`seq` is {shown}, and shows no losses. Send a count.")
             self.due = None if self.due is None else self.due + 1
             return True
+        if self.due is None:
+            self._begin()
         missed = 0 if self.due is None or seq == self.due else self.missed(seq, self.due)
         if missed is None or missed >= MAX_LOST:
             self._interrupt(0)

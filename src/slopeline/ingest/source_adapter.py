@@ -46,7 +46,7 @@ class SourceAdapter:
         self._emit: Callable[[Frame], None] | None = None  # a branch's own
         self._is_at_rate = True
         self._is_held = False  # whether its rows wait for those of other branches in any case
-        self._was_restarted = False
+        self._was_restarted = self._is_numbered = False
         self._stage: InputStage | None = None
         self._monitor: SensorMonitor | None = None
         self._timer: asyncio.TimerHandle | None = None
@@ -100,6 +100,12 @@ class SourceAdapter:
     def hides_losses(self) -> bool:
         return bool(self._stage and self._stage.clock.hides_losses())
 
+    def trust_seq(self) -> None:
+        """Note that the source follows `seq`, which then outranks the timestamps."""
+        self._is_numbered = True
+        if self._stage:
+            self._stage.clock.is_numbered = True
+
     def interrupt(self, lost: int) -> None:
         if self._stage:
             self._release()
@@ -128,6 +134,7 @@ class SourceAdapter:
         if self._stage is None or self._stage.channels != channels:
             self._release()
             self._stage = self._new_stage(channels, arrival)
+            self._stage.clock.is_numbered = self._is_numbered
             if self._was_restarted:
                 self._stage.clock.begin_with_gap()
         return self._stage

@@ -25,8 +25,11 @@ class TickCounter:
     ns: Fraction = Fraction(SECOND)
     bits: int | None = None
 
-    def wrap(self, stamp: int, last: int, usual: float) -> int:
-        """Return the nanoseconds to add if this backward step is the counter wrapping, else 0."""
+    def wrap(self, stamp: int, last: int, usual: float, wrapped: int) -> int:
+        """Return the nanoseconds to add if this backward step is the counter wrapping, else 0.
+
+        Both timestamps include what has been added for earlier wraps, which is `wrapped`.
+        """
         step = stamp - last
         if self.bits:
             period = round(self.ns * 2**self.bits)
@@ -35,6 +38,7 @@ class TickCounter:
         periods = [round(self.ns * 2**bits) for bits in (16, 24, 31, 32)]
         if self.ns == SECOND:  # micros() or millis(), sent as seconds
             periods = [1000 << 32, 1_000_000 << 32]
+        periods = [each for each in periods if abs(last - wrapped) <= each]
         period = next((each for each in periods if abs(step + each - usual) < usual / 2), 0)
         return period if stamp + period < LIMIT else 0
 

@@ -1,8 +1,10 @@
-"""The one estimate of the sample period that kernels are designed for."""
+"""The estimate of the sample period, and what values say of a step that is longer."""
 
 import numpy as np
 
-from slopeline.frame import Ints
+from slopeline.frame import Floats, Ints
+
+ONE_SAMPLE, TIME_PASSED = 1, 2  # for `step_evidence`
 
 
 def mean_period(t: Ints, shortest: float, longest: float) -> tuple[float, float]:
@@ -24,3 +26,25 @@ def mean_period(t: Ints, shortest: float, longest: float) -> tuple[float, float]
 def steady_period(t: Ints) -> float:
     """Return the mean step between timestamps, without their gaps and their bursts."""
     return mean_period(t, 0.5, 1.5)[0] or 1.0
+
+
+@np.errstate(all="ignore")
+def step_evidence(rows: Floats, periods: float) -> int:
+    """Judge a last step of so many periods, after even ones, by how far the values moved in it.
+
+    Returns TIME_PASSED if any channel moved otherwise than in one period, ONE_SAMPLE if none did
+    though one clearly should have, and 0 if they move too little to tell. A jump against the
+    motion may be a wrap, and tells nothing.
+    """
+    if len(rows) < 5:
+        return 0
+    changes = rows[1:] - rows[:-1]
+    last = changes[-2]
+    tolerance = 3 * np.abs(changes[1:-1] - changes[:-2]).max(axis=0) + 0.2 * np.abs(last)
+    surprise = np.abs(changes[-1] - last)
+    may_wrap = (changes[-1] * last < 0) & (surprise > 2 * np.abs(last))
+    if ((surprise > tolerance) & ~may_wrap).any():
+        return TIME_PASSED
+    speed = np.maximum(changes[:-1].min(axis=0), -changes[:-1].max(axis=0))  # the least, if any
+    is_clear = (speed * abs(periods - 1) > 2 * tolerance) & (surprise <= tolerance)
+    return ONE_SAMPLE if is_clear.any() else 0

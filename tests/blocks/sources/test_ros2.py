@@ -124,7 +124,7 @@ async def test_a_publisher_may_start_late_lose_messages_go_and_come_back(peer):
     assert run.out["t"][:3].tolist() == [EPOCH, EPOCH + 10**7, EPOCH + 2 * 10**7]
     assert_right_or_missing(run.out["v.elbow"], 1, at_least=45)
     assert_right_or_missing(run.out["v.wrist"], -2, at_least=45)
-    assert (run.counters()["lost"], run.counters()["outages"]) in {(3, 1), (3, 2)}
+    assert (run.counters()["lost"], run.counters()["outages"]) in {(463, 1), (463, 2)}
     assert "stale" in run.said
 
 
