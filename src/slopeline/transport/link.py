@@ -151,7 +151,7 @@ class Link:
                 self._peers[value] = self._in_handshake[value] = monotonic()
                 self._handshake_ok = False
             elif event & _HANDSHAKE_ENDED:
-                self._on_handshake_end(event)
+                self._on_handshake_end(event, value)
             elif event == zmq.EVENT_CONNECT_RETRIED:
                 self._reconnect_at = math.inf
             else:
@@ -163,21 +163,22 @@ class Link:
                     )
                 self._on_disconnected()
 
-    def _on_handshake_end(self, event: int) -> None:
+    def _on_handshake_end(self, event: int, reason: int) -> None:
         self._in_handshake.pop(
             next(reversed(self._in_handshake), -1), None
         )  # the event names no peer
         self._cut_short = self._cut_short + 1 if event & _CUT_SHORT else 0
         if event & _HANDSHAKE_OK:
             self._handshake_ok = self._was_reached = True
+        elif event & _REFUSED and reason == zmq.PROTOCOL_ERROR_ZMTP_MECHANISM_MISMATCH:
+            self._report("refused", self._missing_key())
         elif event & _REFUSED:
             self._report("refused", self._refusal())
         elif self._settings.connect and self._cut_short > 1:  # once, it may have been restarting
-            hung_up = f"{self._peer} hangs up at once. {self._kind}"
-            self._report("refused", self._refusal() if self._settings.key else hung_up)
+            self._report("refused", f"{self._peer} hangs up at once. {self._kind_or_keys}")
         elif self._settings.bind and not (self._settings.key or self._was_reached):
-            # A peer of the wrong kind may be the first to notice, and then never reconnects.
-            self._report("refused", f"a caller hung up at once. {self._kind}")
+            # The peer may be the first to notice a mismatch, and then never reconnects.
+            self._report("refused", f"a caller hung up at once. {self._kind_or_keys}")
 
     @property
     def _peer(self) -> str:
@@ -188,6 +189,20 @@ class Link:
         if partner := _PARTNERS.get(self._socket.type):
             return f"It must be a ZeroMQ {partner} socket, or else change `socket` here."
         return "Check the address."
+
+    @property
+    def _kind_or_keys(self) -> str:
+        """Both cures, as a peer that hangs up in the handshake does not say why."""
+        if self._settings.key:
+            return f"Check the keys at both ends. {self._kind}"
+        return f"If it uses CURVE keys, set `key` and `peer_keys` here. {self._kind}"
+
+    def _missing_key(self) -> str:
+        """Explain a handshake in which the two ends named different security mechanisms."""
+        who = self._settings.connect or "refused a caller, as it"
+        if self._settings.key:
+            return f"{who} uses no CURVE keys. If it is yours, give it a pair and our public key."
+        return f"{who} uses CURVE keys or a password. For keys, set `key` and `peer_keys` here."
 
     def _on_disconnected(self) -> None:
         self._disconnects += self._handshake_ok

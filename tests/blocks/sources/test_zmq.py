@@ -52,7 +52,7 @@ async def test_a_caller_that_is_first_to_hang_up_is_named_too():
     port = free_port()
     async with live([], **{"in": {"type": "zmq_source", "bind": f"tcp://127.0.0.1:{port}"}}) as run:
         socket.create_connection(("127.0.0.1", port)).close()
-        await run.says("must be a ZeroMQ PUB socket")
+        await run.says("`peer_keys` here. It must be a ZeroMQ PUB socket")
 
 
 async def test_a_listener_with_another_key_is_named(tmp_path):
@@ -72,3 +72,15 @@ def test_a_name_with_only_an_ipv6_address_is_called_there(monkeypatch):
             monkeypatch.setattr(socket, "getaddrinfo", lambda *_, f=families: [[a] for a in f])
             sockets.connect(caller, free_endpoint().replace("127.0.0.1", "localhost"))
             assert caller.ipv6 == (len(families) == 1)
+
+
+@pytest.mark.parametrize("ours", ["connect", "bind"])
+async def test_a_key_that_is_missing_here_is_named(ours):
+    endpoint, theirs = free_endpoint(), {"connect": "bind", "bind": "connect"}[ours]
+    public, secret = zmq.curve_keypair()
+    curve = {"curve_publickey": public, "curve_secretkey": secret}
+    curve |= {"curve_server": True} if theirs == "bind" else {"curve_serverkey": public}
+    async with live([], **{"in": {"type": "zmq_source", ours: endpoint}}) as run:
+        with peer(zmq.PUB, **{theirs: endpoint}, **curve):
+            await run.says("set `key` and `peer_keys` here")
+    assert "wrong kind" not in run.said
