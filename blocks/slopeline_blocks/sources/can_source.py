@@ -20,8 +20,13 @@ from slopeline.transport.side_thread import SideThread
 _RETRY = 0.2  # seconds between looks for an interface that is away
 _BUDGET = 256  # frames at once, after which other tasks get their turn
 _BEHIND = 32  # frames at once, which show that the buffer may have been full
-_WITHOUT_STAMPS = ("slcan", "seeedstudio", "robotell")  # python-can stamps these as it reads them
-_OPTIONS = {"slcan": {"timeout": 0}}
+# python-can stamps these as it reads them.
+_WITHOUT_STAMPS = ("slcan", "seeedstudio", "robotell", "iscan", "neousys")
+# A SocketCAN socket gets no CAN FD frames unless it asks, and classic ones either way.
+_OPTIONS: dict[str, dict[str, Any]] = {"slcan": {"timeout": 0}, "socketcan": {"fd": True}}
+_FD_IF_TOLD = ("pcan", "kvaser", "vector", "ixxat", "nixnet")
+_PASSIVE_BY_STATE = ("pcan", "systec")
+_CAN_BE_PASSIVE = ("slcan", "vector", "nixnet", "kvaser", *_PASSIVE_BY_STATE)
 
 
 class CanSource(Source):
@@ -40,7 +45,7 @@ class CanSource(Source):
         )
         bitrate: int | None = Field(None, gt=0, description="For an adapter that must be told.")
         options: dict[str, bool | int | float | str] = Field(
-            {}, description="Further arguments for python-can's interface, like listen_only."
+            {}, description="Further arguments for python-can's interface, like fd."
         )
 
     settings: Settings
@@ -61,11 +66,8 @@ class CanSource(Source):
     def setup(self) -> None:
         super().setup()
         s = self.settings
-        self._signals = LiveSignals(
-            self,
-            CanDecoder(s.dbc, s.columns or (), self.report),
-            stamped=s.interface not in _WITHOUT_STAMPS,
-        )
+        self._decoder = CanDecoder(s.dbc, s.columns or (), self.report)
+        self._signals = LiveSignals(self, self._decoder, s.interface not in _WITHOUT_STAMPS)
         from can import VALID_INTERFACES
 
         if s.interface not in VALID_INTERFACES:
@@ -74,6 +76,7 @@ class CanSource(Source):
         self._place = printable(f"{s.channel} ({s.interface})")
 
     async def run(self) -> None:
+        self._check_options()
         self._thread, told = SideThread(), None
         while True:
             if problem := await self._thread.call(self._connect):
@@ -95,6 +98,19 @@ class CanSource(Source):
             await asyncio.wait([self._thread.call(self._disconnect)], timeout=0.5)
             self._thread.close()
 
+    def _check_options(self) -> None:
+        """Warn of an option that python-can ignores, and of one that the DBC file calls for."""
+        s = self.settings
+        if s.options.get("listen_only") and s.interface not in _CAN_BE_PASSIVE:
+            cure = "Set that mode with the adapter's own tool"
+            if s.interface == "socketcan":
+                cure = f"Run `ip link set {s.channel} type can listen-only on` while it is down"
+            what = f"{self._place} ignores `listen_only`, so it may still acknowledge frames."
+            log.warning("%s: %s %s, and remove the option.", self.name, what, printable(cure))
+        if s.interface in _FD_IF_TOLD and "fd" not in s.options and self._decoder.has_fd_messages():
+            what = f"{s.dbc} has CAN FD messages, which {self._place} does not receive by default."
+            log.warning("%s: %s Set `fd` and its bit timing in `options`.", self.name, what)
+
     def _connect(self) -> str | None:
         """Open the bus. Returns why it cannot, if that may pass."""
         import can
@@ -102,6 +118,10 @@ class CanSource(Source):
         s = self.settings
         options: dict[str, Any] = _OPTIONS.get(s.interface, {}) | s.options
         options |= {"bitrate": s.bitrate} if s.bitrate else {}
+        if options.get("listen_only") and s.interface in _PASSIVE_BY_STATE:
+            options["state"] = can.BusState.PASSIVE
+        elif options.get("listen_only") and s.interface == "kvaser":
+            options["driver_mode"] = False  # its DRIVER_MODE_SILENT
         channel = int(s.channel) if s.channel.isdecimal() else s.channel
         try:
             self._bus = can.Bus(channel, s.interface, ignore_config=True, **options)

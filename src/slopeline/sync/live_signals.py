@@ -14,6 +14,7 @@ from slopeline.block.source import Source, adapter_of
 from slopeline.engine import Input, longest_silence
 from slopeline.errors import Malformed, log, printable
 from slopeline.formats.messages.signals import (
+    LostSample,
     Sample,
     Senders,
     Signal,
@@ -96,6 +97,8 @@ class LiveSignals(Generic[Message]):
                     self._lay_out()
                 for sample in samples:
                     busy[self._keep(sample)] = None
+            except LostSample as why:
+                self._skip_sample(why)
             except Malformed as why:
                 self.skip(str(why))
         for each in busy:
@@ -123,6 +126,11 @@ class LiveSignals(Generic[Message]):
         for each in self._inputs.values():
             each.feed.interrupt()
 
+    def senders(self) -> dict[str, object]:
+        """Return the latest sender of each channel that has had a sample."""
+        inputs = (each for each in self._inputs.values() if each.senders.last is not None)
+        return {name: each.senders.last for each in inputs for name in each.names}
+
     def finish(self) -> None:
         for timer in self._timers:
             timer.cancel()
@@ -133,6 +141,13 @@ class LiveSignals(Generic[Message]):
             each.adapter.finish()
         if self._failure:
             raise self._failure
+
+    def _skip_sample(self, lost: LostSample) -> None:
+        """Count a message that could not be used, and leave the other messages' signals alone."""
+        adapter_of(self._source).count_unreadable(str(lost))
+        for each in filter(None, map(self._inputs.get, lost.signals)):
+            if lost.breaks or each.adapter.hides_losses or not self.stamped:
+                each.feed.interrupt()
 
     def _discover(self, early: list[Message], messages: Iterable[Message]) -> None:
         was_empty = not early

@@ -1,11 +1,13 @@
 import asyncio
+import importlib
+import inspect
 import os
 import time
 
 import numpy as np
 import pytest
 
-from can_support import DBC, encoder
+from can_support import DBC, J1939, encoder, speed
 from feed_support import assert_right_or_missing, live, need, unopened, until
 from slopeline import ConfigError
 from support import ROOT, assert_same_bits, cli, free_endpoint, read_output, read_until, started
@@ -134,3 +136,70 @@ def test_the_odrive_example_records_and_replays(can, tmp_path):
 def test_wrong_urls_are_refused(can, url, message):
     with pytest.raises(ConfigError, match=message):
         unopened(url)
+
+
+PAGED = """BO_ 1 Paged: 3 X
+ SG_ Page M : 0|8@1+ (1,0) [0|0] "" X
+ SG_ Count : 8|8@1+ (1,0) [0|0] "" X
+ SG_ Angle m0 : 16|8@1+ (1,0) [0|0] "" X
+BO_ 2 Plain: 1 X
+ SG_ x : 0|8@1+ (1,0) [0|0] "" X
+BO_ 3 Short: 2 X
+ SG_ y : 0|16@1+ (1,0) [0|0] "" X
+"""
+
+
+async def test_an_unknown_page_or_a_short_frame_restarts_no_other_signal(
+    can, tmp_path, monkeypatch
+):
+    """As on slcan, no stamps would show a lost sample."""
+    monkeypatch.setattr("slopeline_blocks.sources.can_source._WITHOUT_STAMPS", ["virtual"])
+    (dbc := tmp_path / "a.dbc").write_text(PAGED)
+    async with live(f"can://virtual/pages?dbc={dbc}&rate=100") as run:
+        with can.Bus("pages", "virtual", preserve_timestamps=True) as bus:
+            for n in range(40):
+                for number, data in (1, [n % 2, n, n]), (2, [n]), (3, [0]):
+                    bus.send(can.Message(1 + n / 100 + number / 1e4, number, False, data=data))
+            await until(lambda: run.counters().get("malformed") == 40)
+    assert "page that the DBC file lacks" in run.said
+    assert_right_or_missing(run.out["v.Plain.x"], 100, at_least=36)
+    assert_right_or_missing(run.out["v.Paged.Count"], 100, at_least=36)
+    assert np.isfinite(run.out["in.Paged.Angle"]).sum() == 20
+
+
+async def test_a_j1939_message_restarts_when_the_dbcs_own_sender_takes_over(can, tmp_path):
+    (dbc := tmp_path / "a.dbc").write_text(J1939)
+    async with live(f"can://virtual/truck?dbc={dbc}") as run:
+        with can.Bus("truck", "virtual", preserve_timestamps=True) as bus:
+            for n in range(20):
+                bus.send(speed(0x18FEF117, 500 + n, n / 100))
+            await run.rows(20)
+            for n in range(20, 40):
+                bus.send(speed(0x18FEF100, n, n / 100 - 0.009))
+                bus.send(speed(0x18FEF117, 500 + n, n / 100))
+            await run.rows(39)
+    assert "now comes from 0x00" in run.said
+    assert_right_or_missing(run.out["v.CCVS.Speed"], 100, at_least=30)
+
+
+@pytest.mark.parametrize(
+    ("interface", "passed", "warns"),
+    [
+        ("socketcan", {"fd": True}, True),
+        ("pcan", {"state": "PASSIVE"}, False),
+        ("kvaser", {"driver_mode": False}, False),
+        ("slcan", {"listen_only": True}, False),
+    ],
+)
+async def test_options_reach_python_can_in_the_form_that_each_interface_reads(
+    interface, passed, warns, can, monkeypatch
+):
+    given, real = {}, can.Bus
+    monkeypatch.setattr(can, "Bus", lambda *_, **own: given.update(own) or real("a", "virtual"))
+    settings = {"type": "can_source", "interface": interface, "channel": "can0", "dbc": DBC}
+    async with live([], **{"in": settings | {"options": {"listen_only": True}}}) as run:
+        assert ("ip link set can0 type can listen-only on" in run.said) == warns
+    assert {key: getattr(given[key], "name", given[key]) for key in passed} == passed
+    module, name = can.interfaces.BACKENDS[interface]
+    bus = getattr(importlib.import_module(module), name)
+    assert all(key in inspect.getsource(bus.__init__) for key in passed)

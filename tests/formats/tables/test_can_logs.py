@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from can_support import DBC, EPOCH, encoder
+from can_support import DBC, EPOCH, J1939, encoder, speed
 from feed_support import assert_right_or_missing, need
 from slopeline import ConfigError
 from slopeline.formats.tables import Request, open_table
@@ -104,4 +104,30 @@ def test_what_the_dbc_rules_out_is_missing_and_steps_are_no_times(tmp_path):
     assert counters == ["out_of_range", "out_of_range", "doubtful_length"]
     path.write_text("".join(f" (000.0100{n % 3})  can0  001   [2]  00 00\n" for n in range(60)))
     with pytest.raises(ConfigError, match="keep going back"):
+        slopes(path, dbc=dbc)
+
+
+def test_a_page_that_the_dbc_lacks_costs_no_other_signal(tmp_path):
+    need("cantools")
+    (dbc := tmp_path / "pages.dbc").write_text(PAGES)
+    lines = (f"({n}.0) can0 00000100#{n % 2 + 1:02X}{n:02X}00\n" for n in range(20))
+    (path := tmp_path / "bus.log").write_text("".join(lines))
+    found, (said,) = slopes(path, dbc=dbc)
+    assert found == {"Drive.Page": {1, -1}, "Drive.Heat": {1}}
+    assert "page that the DBC file lacks" in said
+
+
+def test_j1939_is_matched_by_pgn_and_keeps_to_one_sender(tmp_path):
+    need("cantools")
+    (dbc := tmp_path / "truck.dbc").write_text(J1939)
+    gains = {0x18F00400: 1, 0x0CF00401: 2, 0x18FEF117: 3, 0x0CFEF100: 4, 0x18FF0117: 5}
+    with need("can").Logger(path := tmp_path / "bus.log") as log:
+        for n in range(20):
+            for k, (frame_id, gain) in enumerate(gains.items()):
+                log(speed(frame_id, gain * n, EPOCH + n + k / 10))
+    found, (said,) = slopes(path, dbc=dbc)
+    assert found == {"EEC1.Speed": {1}, "CCVS.Speed": {4}}
+    assert "EEC1 is read from 0x00, and left out from 0x01" in said
+    dbc.write_text(J1939.partition("BA_DEF_")[0])  # other extended ids must match in full
+    with pytest.raises(ConfigError, match="no frame is in"):
         slopes(path, dbc=dbc)

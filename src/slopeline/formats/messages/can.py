@@ -1,15 +1,19 @@
 """Decodes CAN frames into samples with a DBC file. Each message has its own timing."""
 
+import copy
 import logging
 import re
 from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import cached_property
 from math import inf, nan
 from pathlib import Path
 from typing import Any
 
-from slopeline.errors import Malformed, SettingError, printable, suggest
+from slopeline.errors import Malformed, SettingError, log, printable, suggest
 from slopeline.extras import require
-from slopeline.formats.messages.signals import Sample, Signal
+from slopeline.formats.messages import j1939
+from slopeline.formats.messages.signals import LostSample, Sample, Signal
 from slopeline.frame import MAX_CHANNELS
 from slopeline.ingest.units import LIMIT
 
@@ -42,6 +46,59 @@ class _Group:
             self.limits.append((signal.name, low, high, codes))
 
 
+class _Message:
+    """A message of the DBC file, and the groups of its signals that are wanted."""
+
+    def __init__(self, layout: Any, groups: list[_Group], is_j1939: bool) -> None:
+        self.layout, self.groups, self.is_j1939 = layout, groups, is_j1939
+        self.name: str = layout.name
+        self.followed: int | None = None
+        """For J1939, an id of the one sender whose frames are taken."""
+
+    @property
+    def signals(self) -> list[Signal]:
+        return [group.signal for group in self.groups]
+
+    def is_listed(self, frame_id: int) -> bool:
+        """Tell whether an id has the very addresses that the DBC file gives."""
+        return j1939.addresses(frame_id) == j1939.addresses(self.layout.frame_id)
+
+    def decode(self, frame: Any) -> tuple[dict[str, Any], str | None]:
+        """Return a frame's values, and what is wrong if the DBC lacks its multiplexer page."""
+        data = bytes(frame.data)
+        try:
+            return self.layout.decode_simple(data, decode_choices=False), None
+        except Exception as error:
+            if self.layout.is_multiplexed():
+                with suppress(Exception):
+                    return self._decode_known_pages(data), str(error)
+            why = f"it is no {self.name}: {error}. Check the DBC file"
+            raise LostSample(why, self.signals) from None
+
+    def _decode_known_pages(self, data: bytes) -> dict[str, Any]:
+        """Decode the signals outside an unknown page, as cantools refuses the whole frame."""
+        values: dict[str, Any] = {}
+        selectors: list[str | None] = [None]
+        for selector in selectors:  # which grows, as a page may hold further multiplexers
+            for (multiplexer, *numbers), page in self._pages.items():
+                if multiplexer == selector and (not selector or values[selector] in numbers):
+                    own = page.decode_simple(data, decode_choices=False)
+                    selectors += [name for name in own if name not in values]
+                    values |= own
+        return values
+
+    @cached_property
+    def _pages(self) -> dict[tuple[Any, ...], Any]:
+        """Each multiplexer page, as a plain message."""
+        pages: dict[tuple[Any, ...], list[Any]] = {}
+        for signal in map(copy.copy, self.layout.signals):
+            pages.setdefault(_page_of(signal), []).append(signal)
+            signal.is_multiplexer = False
+            signal.multiplexer_signal = signal.multiplexer_ids = None
+        plain, length = type(self.layout), self.layout.length
+        return {page: plain(0, self.name, length, own, strict=False) for page, own in pages.items()}
+
+
 class CanDecoder:
     """Channels are called `<message>.<signal>`. Without `columns`, each is added when it is seen.
 
@@ -54,19 +111,21 @@ class CanDecoder:
         self.names = tuple(columns)
         self.signals: list[Signal] = []
         self._dbc, self._columns, self._report = dbc, columns, report
-        self._messages: dict[Id, tuple[Any, list[_Group]]] = {}
+        self._messages: dict[Id, _Message] = {}
         self._other_ids: set[int] = set()
-        offered = []
-        for message in _load(dbc).messages:
+        offered, database = [], _load(dbc)
+        j1939_ids = _j1939_ids(database)
+        self._parameter_groups = j1939.ParameterGroups(sorted(j1939_ids))
+        for message in database.messages:
             groups: dict[tuple[Any, ...], _Group] = {}
             for each in message.signals:
                 offered.append(name := f"{message.name}.{each.name}")
                 if name in columns or not columns:
-                    page = each.multiplexer_signal, *(each.multiplexer_ids or ())
-                    groups.setdefault(page, _Group()).add(each)
+                    groups.setdefault(_page_of(each), _Group()).add(each)
             if groups:
                 key = message.frame_id, message.is_extended_frame
-                self._messages[key] = message, list(groups.values())
+                is_j1939 = message.is_extended_frame and message.frame_id in j1939_ids
+                self._messages[key] = _Message(message, list(groups.values()), is_j1939)
         if not offered:
             raise SettingError("dbc", f"{dbc} describes no signals. Check the file.")
         for name in (name for name in columns if name not in offered):
@@ -74,17 +133,28 @@ class CanDecoder:
             raise SettingError("columns", printable(problem))
 
     def pages(self, frame: Any) -> tuple[str, ...]:
-        """Return names that identify which signals a frame holds. Raises Malformed."""
+        """Return the name of a frame's message, and its signals if they vary. Raises Malformed."""
+        if not (known := self._look_up(frame)):
+            return ()
+        if known.layout.is_multiplexed() or len(frame.data) < known.layout.length:
+            return known.name, *known.decode(frame)[0]
+        return (known.name,)
+
+    def is_by_pgn(self, frame: Any) -> bool:
+        """Tell whether a frame is a J1939 message with other addresses than the DBC file's."""
         known = self._look_up(frame)
-        if known and (known[0].is_multiplexed() or len(frame.data) < known[0].length):
-            return tuple(_decoded(known[0], frame))
-        return (known[0].name,) if known else ()
+        return bool(known and not known.is_listed(frame.arbitration_id))
 
     def samples(self, frame: Any) -> list[Sample]:
         if not (known := self._look_up(frame)):
             return []
-        message, groups = known
-        values = _decoded(message, frame)
+        if known.is_j1939 and not self._follows(known, frame.arbitration_id):
+            return []
+        message, groups = known.layout, known.groups
+        values, unknown_page = known.decode(frame)
+        if unknown_page:
+            what = f"{message.name} has a page that the DBC file lacks: {unknown_page}."
+            self._report("unknown_pages", f"{what} To read its signals, add them to the file.")
         if len(frame.data) > next((n for n in _LENGTHS if n >= message.length), 64):
             what = f"{message.name} has {len(frame.data)} bytes, not {message.length}."
             self._report("doubtful_length", f"{what} If that is no padding, the DBC file is wrong.")
@@ -99,15 +169,42 @@ class CanDecoder:
         # As a float, a date is no finer than a microsecond.
         stamp = round(frame.timestamp * 1e6) * 1000 if abs(frame.timestamp) < LIMIT else LIMIT
         return [
-            Sample(g.signal or self._add(message.name, g), stamp, [values[key] for key in g.keys])
+            Sample(g.signal or self._add(known, g), stamp, [values[key] for key in g.keys])
             for g in groups
             if g.keys[0] in values
         ]
 
-    def _look_up(self, frame: Any) -> tuple[Any, list[_Group]] | None:
+    def _follows(self, message: _Message, frame_id: int) -> bool:
+        """Keep a J1939 message to one sender: the DBC file's, or else the first that is heard."""
+        if (followed := message.followed) is None:
+            followed = message.followed = frame_id
+            if not message.is_listed(frame_id):
+                log.info(
+                    "%s is matched by its PGN, %s.", printable(message.name), j1939.route(frame_id)
+                )
+        if j1939.addresses(frame_id) == j1939.addresses(followed):
+            return True
+        if message.is_listed(followed):
+            return False
+        ours, theirs = j1939.route(followed), j1939.route(frame_id)
+        if message.is_listed(frame_id):
+            message.followed = frame_id
+            why = f"{message.name} now comes {theirs}, as in the DBC file. So far it was {ours}"
+            raise LostSample(why, message.signals, breaks=True)
+        self._report(
+            "other_senders",
+            f"{message.name} is read {ours}, and left out {theirs}. To choose, or to read both, "
+            "give each a message with its own address in the DBC file.",
+        )
+        return False
+
+    def _look_up(self, frame: Any) -> _Message | None:
         if frame.is_error_frame:
             raise Malformed("it is an error frame. Check the bit rate and the bus's termination")
         known = self._messages.get((frame.arbitration_id, frame.is_extended_id))
+        if not known and frame.is_extended_id:
+            listed = self._parameter_groups.match(frame.arbitration_id)
+            known = None if listed is None else self._messages.get((listed, True))
         if not known and len(self._other_ids) <= _LISTED:
             self._other_ids.add(frame.arbitration_id)
         return None if frame.is_remote_frame else known
@@ -122,11 +219,16 @@ class CanDecoder:
         others = f" Others have the ids {', '.join(ids)}." if ids else ""
         return f"no frame {what}.{others} Check the DBC file, and the device's node id."
 
-    def _add(self, message: str, group: _Group) -> Signal:
-        names = [f"{message}.{key}" for key in group.keys]
+    def has_fd_messages(self) -> bool:
+        """Tell whether a wanted message is a CAN FD one."""
+        return any(each.layout.is_fd for each in self._messages.values())
+
+    def _add(self, message: _Message, group: _Group) -> Signal:
+        names = [f"{message.name}.{key}" for key in group.keys]
         if not self._columns:
             if len(self.names) + len(names) > MAX_CHANNELS or set(names) & set(self.names):
-                raise Malformed(f"there is no room for {names[0]!r}. Choose some `columns`")
+                why = f"there is no room for {names[0]!r}. Choose some `columns`"
+                raise LostSample(why, message.signals)
             self.names += tuple(names)
         places = sorted(zip(map(self.names.index, names), group.keys, strict=True))
         group.signal, group.keys = tuple(p for p, _ in places), [key for _, key in places]
@@ -134,11 +236,19 @@ class CanDecoder:
         return group.signal
 
 
-def _decoded(message: Any, frame: Any) -> Any:
-    try:
-        return message.decode_simple(bytes(frame.data), decode_choices=False)
-    except Exception as error:
-        raise Malformed(f"it is no {message.name}: {error}. Check the DBC file") from None
+def _page_of(signal: Any) -> tuple[Any, ...]:
+    """Return a signal's multiplexer, or None, and then the values of it that select the signal."""
+    return signal.multiplexer_signal, *(signal.multiplexer_ids or ())
+
+
+def _j1939_ids(database: Any) -> set[int]:
+    """Return the ids that are J1939's, by their `VFrameFormat` or the file's `ProtocolType`."""
+    stated = database.dbc.attributes.get("ProtocolType")
+    defined = database.dbc.attribute_definitions.get("ProtocolType")
+    protocol = stated.value if stated else defined and defined.default_value
+    is_all = protocol == "J1939" and "VFrameFormat" not in database.dbc.attribute_definitions
+    extended = (message for message in database.messages if message.is_extended_frame)
+    return {message.frame_id for message in extended if is_all or message.protocol == "j1939"}
 
 
 def _load(dbc: Path) -> Any:

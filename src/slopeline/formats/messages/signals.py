@@ -4,6 +4,8 @@ from collections import deque
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol, TypeVar
 
+from slopeline.errors import Malformed
+
 Signal = tuple[int, ...]
 """The indices, among all the channels, of some that are sampled together."""
 
@@ -15,6 +17,17 @@ class Sample(NamedTuple):
     stamp: int  # nanoseconds
     values: Sequence[float]
     sender: object = None  # whatever tells one sensor from another, such as a frame of reference
+
+
+class LostSample(Malformed):
+    """An unusable message that can only have been a sample of these `signals`.
+
+    If it `breaks` them, their next samples do not continue the last, whatever the stamps say.
+    """
+
+    def __init__(self, why: str, signals: Sequence[Signal], breaks: bool = False) -> None:
+        super().__init__(why)
+        self.signals, self.breaks = signals, breaks
 
 
 class Senders:

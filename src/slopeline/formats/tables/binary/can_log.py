@@ -30,13 +30,14 @@ class _Log(MessageLog):
         self._decoder = CanDecoder(dbc, request.columns or (), request.report)
         self._bus: str | None = None
         examples = self._first_pass()
-        ids = [{key[0] for key in own} for own in examples.values()]
-        if request.topic or sum(map(len, ids)) > len(set().union(*ids)):
+        messages = [{pages[0] for _, pages in own} for own in examples.values()]
+        if request.topic or sum(map(len, messages)) > len(set().union(*messages)):
             self._bus = choose_topic(request.topic, examples, file, "CAN channel")
-        for bus, frames in examples.items():
-            for frame in frames.values() if self._bus in (None, bus) else ():
-                with suppress(Malformed):  # it is counted in the second pass
-                    self._decoder.samples(frame)
+        chosen = [own for bus, own in examples.items() if self._bus in (None, bus)]
+        frames = (frame for own in chosen for frame in own.values())
+        for frame in sorted(frames, key=self._decoder.is_by_pgn):  # the DBC's own senders first
+            with suppress(Malformed):  # it is counted in the second pass
+                self._decoder.samples(frame)
         if problem := self._decoder.lacks():
             raise SettingError("dbc", f"in {file}, {problem}")
         self.names = self._decoder.names
