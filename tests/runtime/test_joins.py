@@ -1,7 +1,9 @@
 """Joins of several sources: from files, pushed, and live."""
 
 import asyncio
+import itertools
 import json
+import re
 import signal
 
 import numpy as np
@@ -9,7 +11,7 @@ import pytest
 import zmq
 
 from fault_support import peer, receive, stop
-from slopeline import Block, ConfigError, Pipeline, Source
+from slopeline import Block, ConfigError, Pipeline, Sink, Source
 from support import cli, gather, read_output, read_until, started, write_config
 
 FILTERS = [
@@ -232,3 +234,84 @@ def test_a_fusion_waits_less_for_a_silent_feed_than_other_joins(block, seconds, 
         return given
 
     assert clock.run(given_after(0.9 * seconds, seconds + 0.11)) == [50, 60]
+
+
+class Paced(Source):
+    """Sends `burst` rows at a time, stamped `ahead` s early. At 1 s, it starts to come `late`."""
+
+    class Settings(Source.Settings):
+        ahead: float = 0
+        late: float = 0
+        burst: int = 1
+        speed: float = 1
+
+    async def run(self):
+        s, loop = self.settings, asyncio.get_running_loop()
+        began = loop.time()
+        for n in itertools.count(0, s.burst):
+            t = np.arange(n, n + s.burst) / s.rate
+            await asyncio.sleep(began + t[-1] / s.speed + s.late * (t[0] >= 1) - loop.time())
+            self.deliver(["x"], t[:, None], np.rint((t + s.ahead) * 1e9).astype(np.int64))
+
+
+def joined_live(clock, a, b, between=None, stall=0):
+    """Join two paced feeds for 4 s. Returns the statistics of the join and of the sink after it."""
+    feed = {"type": f"{__name__}:Paced", "rate": 20}
+    blocks = {"a": feed | a, "b": feed | b, "c": between or {"type": "scale", "gain": 1}}
+    blocks["c"] = {"input": "b"} | blocks["c"]
+    blocks["joined"] = {"type": "scale", "gain": 1, "input": ["a", "c"]}
+    blocks["out"] = {"type": f"{__name__}:Discards", "input": "joined"}
+
+    async def run():
+        async with Pipeline({"blocks": blocks}, outputs=[]) as pipeline:
+            for _ in range(4):
+                await asyncio.sleep(1 - stall)
+                clock.advance(stall)
+            await asyncio.sleep(0.01)
+            return [pipeline.stats["blocks"][name] for name in ("joined", "out")]
+
+    return clock.run(run())
+
+
+class Discards(Sink):
+    def process(self, frame):
+        pass
+
+
+@pytest.mark.parametrize(
+    ("a", "b", "cause"),
+    [
+        ({"ahead": 0.6}, {}, "clocks seem to disagree"),
+        ({"ahead": 0.613}, {"rate": 15}, "clocks seem to disagree"),
+        ({}, {"late": 0.6}, "'c' seems to be late"),
+    ],
+)
+def test_a_lasting_wait_is_reported_and_counts_as_latency(a, b, cause, clock, caplog):
+    joined, out = joined_live(clock, a, b)
+    assert joined["long_waits"] == 1
+    assert cause in caplog.text
+    wait = re.search(r"the rows of 'a' wait (\d+) ms for 'c'", caplog.text)[1]
+    assert int(wait) == pytest.approx(600, abs=100)
+    assert out["latency_us"]["median"] == pytest.approx(600_000, abs=100_000)
+
+
+CENTERED = VELOCITY | {"mode": "centered", "length": 21}
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        {"b": {"rate": 1.5}},
+        {"b": {"burst": 10}},
+        {"between": CENTERED},
+        {"between": CENTERED | {"input": "a"}},
+        {"stall": 0.4},
+        {"a": {"speed": 30, "rate": 1, "ahead": 1.5}, "b": {"speed": 30, "rate": 1}},
+    ],
+    ids=["slower", "bursts", "centered", "branch", "stalls", "fast replay"],
+)
+def test_a_wait_by_design_is_not_reported(case, clock, caplog):
+    joined, _ = joined_live(clock, **{"a": {}, "b": {}} | case)
+    assert joined["samples"] > 50
+    assert "long_waits" not in joined
+    assert not caplog.text

@@ -42,6 +42,13 @@ class Standard:
     def expect_inputs(self, inputs: Mapping[str, Upstream]) -> None:
         """Take note of the inputs, by name. It is called before `open`."""
 
+    def expect_sources(self, sources: Sequence["Standard"]) -> None:
+        """Take note of the sources upstream that run in this process, before `open`."""
+
+    def frame_ids(self) -> Mapping[str, str]:
+        """Return the coordinate frame that each of a source's channels was last given in."""
+        return {}
+
     def outputs(self, channels: tuple[str, ...], of_part: bool) -> tuple[str, ...]:
         """Name its results for these channels. For a part that it has no use for, name none."""
         return channels

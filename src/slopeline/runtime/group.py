@@ -109,6 +109,9 @@ class Group:
         for name, wired in self._blocks.items():
             if isinstance(wired.block, Sink) and latency:
                 status[name]["latency_us"] = latency
+        for name, monitor in self._network.waits.items():
+            if waits := monitor.summary():
+                status[name]["wait_us"] = waits
         return status
 
     def lost(self) -> int:
@@ -185,6 +188,8 @@ class Group:
                 reader.age_limit.tick(seconds)
             for join in self._network.joins:
                 join.tick(min(seconds, 2 * _TICK))
+            for monitor in self._network.waits.values():
+                monitor.tick(min(seconds, 2 * _TICK))
         except SlopelineError as error:
             self._timer.cancel()
             self._failure.set_exception(error)

@@ -77,7 +77,7 @@ def lay_out(graph: Graph, sockets: Path | None) -> dict[str, GroupPlan]:
     }
     policies = graph.policies()
     for node in graph.local_nodes:
-        inputs = [_input_plan(graph, name) for name in node.inputs]
+        inputs = [_input_plan(graph, name, node.process) for name in node.inputs]
         readers = Readers() if inputs else readers_of(graph, node.name)
         plan = BlockPlan(node.name, node.type, node.settings, inputs, policies[node.name], readers)
         plans[node.process].blocks.append(plan)
@@ -96,13 +96,16 @@ def lay_out(graph: Graph, sockets: Path | None) -> dict[str, GroupPlan]:
     return plans
 
 
-def _input_plan(graph: Graph, name: str) -> InputPlan:
+def _input_plan(graph: Graph, name: str, process: str) -> InputPlan:
     sources = graph.origins(name)
     names, live = [source.name for source in sources], any(source.live for source in sources)
     measured = any(source.live and not source.simulated for source in sources)
     recorded = not any(source.live or source.in_main_process for source in sources)
     meaning = Upstream(order_of(graph, name), live, measured, recorded)
-    return InputPlan(name, names, live, sorted(graph.upstream(name)), meaning)
+    upstream = sorted(graph.upstream(name))
+    elsewhere = (graph.nodes[each] for each in upstream if graph.nodes[each].process != process)
+    lags_unseen = any(getattr(n.block.settings, "mode", None) == "centered" for n in elsewhere)
+    return InputPlan(name, names, live, upstream, meaning, lags_unseen)
 
 
 def _scheduling(graph: Graph, process: str) -> Scheduling:

@@ -11,6 +11,7 @@ from slopeline.runtime.missing import MissingMonitor
 from slopeline.runtime.retune import Retunable
 from slopeline.runtime.wiring import WiredBlock, blamed
 from slopeline.sync.join import Join
+from slopeline.sync.join_waits import WaitMonitor
 
 
 class Network:
@@ -30,6 +31,7 @@ class Network:
             if watched and wired.block.retunable
         }
         self.joins: list[Join] = []
+        self.waits: dict[str, WaitMonitor] = {}  # by the block that the join feeds
         self._monitors: list[MissingMonitor] = []
 
     def connect(self, incoming: Mapping[tuple[str, str], Outlet]) -> None:
@@ -67,6 +69,8 @@ class Network:
             block.policy = plan.policy
         with blamed(block):
             offer.expect_inputs({each.name: each.meaning for each in plan.inputs})
+        sources = {name for each in plan.inputs for name in each.sources} & self.blocks.keys()
+        offer.expect_sources([offers(self.blocks[name].block) for name in sorted(sources)])
         is_sink = isinstance(block, Sink)
         if len(plan.inputs) <= 1:
             return {e.name: Labeller(e.name, inlet) if is_sink else inlet for e in plan.inputs}
@@ -80,4 +84,5 @@ class Network:
             patience=offer.patience,
         )
         self.joins.append(join)
+        self.waits[plan.name] = WaitMonitor(list(join.ports.values()), block.report)
         return join.ports

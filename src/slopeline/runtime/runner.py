@@ -70,6 +70,7 @@ class Runner:
     def status(self) -> dict[str, Any]:
         """Return the counters of every block, as plain data."""
         found = {name: s for group in self._groups for name, s in group.status().items()}
+        found |= _latencies_with_waits(self.graph, found)
         names = [node.name for node in self.graph.local_nodes if node.listed]
         blocks = {name: found.get(name, {"samples": 0, "lost": 0}) for name in names}
         feeds = self._health.feeds.items()
@@ -154,6 +155,21 @@ class Runner:
             watching.cancel()
             await asyncio.wait([running, watching])
             self._check_health(0)
+
+
+def _latencies_with_waits(graph: Graph, blocks: dict[str, Any]) -> dict[str, Any]:
+    """Return each sink's status, with the waits in the joins of its slowest path in its latency."""
+    timed = {name: dict(status) for name, status in blocks.items() if "latency_us" in status}
+    for quantile in "median", "p99":
+        total: dict[str, float] = {}
+        for name, node in graph.nodes.items():
+            waits = blocks.get(name, {}).get("wait_us", {})
+            paths = (total[each] + waits.get(each, {}).get(quantile, 0) for each in node.inputs)
+            total[name] = max(paths, default=0.0)
+        for name, status in timed.items():
+            latency = status["latency_us"]
+            status["latency_us"] = latency | {quantile: latency[quantile] + total[name]}
+    return timed
 
 
 def _private_folder() -> Path:

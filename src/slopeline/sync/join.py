@@ -27,6 +27,8 @@ class InputPlan:
     """Whether any of its sources is."""
     upstream: list[str]
     meaning: Upstream = field(default_factory=Upstream)
+    lags_unseen: bool = False
+    """Whether a centered filter in another process holds its rows back."""
 
 
 class Port(JoinInlet):
