@@ -89,7 +89,7 @@ void print_message(string &bytes, const string &type) {
   if (type.find("JointState") != string::npos) {
     int64_t sec = next<int32_t>(cdr);
     print<int64_t>("stamp", {sec * 1000000000 + next<uint32_t>(cdr)});
-    next<string>(cdr);
+    print<string>("frame_id", {next<string>(cdr)});
     print("name", next<vector<string>>(cdr));
     for (auto key : {"position", "velocity", "effort"}) print(key, next<vector<double>>(cdr));
   } else if (type.find("Float64MultiArray") != string::npos) {

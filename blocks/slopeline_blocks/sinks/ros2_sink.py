@@ -1,5 +1,5 @@
 import asyncio
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from math import nan
 from time import monotonic
 from typing import Literal
@@ -48,6 +48,12 @@ class Ros2Sink(Sink, Standard):
             None, description="The input for this field. Default: the first derivative."
         )
         effort: str | None = Field(None, description="The input for this field. Default: none.")
+        frame_id: str | None = Field(
+            None,
+            max_length=255,
+            description="For the header. Default: the one that the joints came with, from a "
+            "`ros2_source` in the same process.",
+        )
 
     settings: Settings
     _node: RosNode | None = None
@@ -58,6 +64,10 @@ class Ros2Sink(Sink, Standard):
         )
         self.bus_address = self._topic.address
         self._is_array = self.settings.message == "Float64MultiArray"
+        if self._is_array and self.settings.frame_id:
+            raise SettingError("frame_id", "a Float64MultiArray has no header. Remove it.")
+        self._sources: Sequence[Standard] = ()
+        self._frame_ids: list[Mapping[str, str]] = []  # of each source, as the writers have them
         self._fields: dict[str, str] = {}  # by input
         self._left_out: set[str] = set()
         self._given_up = False
@@ -80,6 +90,9 @@ class Ros2Sink(Sink, Standard):
                 )
             self._fields[name] = field
 
+    def expect_sources(self, sources: Sequence[Standard]) -> None:
+        self._sources = sources if self.settings.frame_id is None and not self._is_array else ()
+
     async def open(self) -> None:
         self._type = find_type(FLOAT_ARRAY if self._is_array else JOINT_STATE)
         self._backlog: Backlog[bytes] = Backlog(self.policy, self.room, self.report)
@@ -99,6 +112,8 @@ class Ros2Sink(Sink, Standard):
             if (frame.channels, frame.stream.parts) != (self._stream.channels, self._stream.parts):
                 self._writers.clear()
             self._stream = frame.stream
+        if frame.gap:  # as a change of the coordinate frame makes one
+            self._follow_frame_ids()
         for row, (t, values) in enumerate(
             zip(frame.t.tolist(), frame.values.tolist(), strict=True)
         ):
@@ -117,6 +132,7 @@ class Ros2Sink(Sink, Standard):
                 self._backlog.take()
             self._backlog.expire()
             self._node.publications()
+            self._follow_frame_ids()
             await asyncio.sleep(_RETRY if self.lossless or self._backlog.size else DISCOVERY_PERIOD)
         deadline = monotonic() + (_LINGER if self.lossless else _LIVE_LINGER)
         while monotonic() < deadline and not (
@@ -138,6 +154,7 @@ class Ros2Sink(Sink, Standard):
 
     def _writer(self, sampled: bytes) -> RosWriter:
         if sampled not in self._writers:
+            self._follow_frame_ids()
             if len(self._writers) > _MOST_WRITERS:
                 self._writers.clear()
             self._writers[sampled] = self._new_writer(sampled)
@@ -154,7 +171,24 @@ class Ros2Sink(Sink, Standard):
             own = columns.setdefault(field, {})
             if column in present or not sampled:
                 own[joint] = column
-        return ros_writer.joint_state(self._type, columns)
+        channels = (self._stream.channels[k] for own in columns.values() for k in own.values())
+        return ros_writer.joint_state(self._type, columns, self._frame_id(channels))
+
+    def _follow_frame_ids(self) -> None:
+        """Drop the message writers if a source's coordinate frames have changed."""
+        if (frame_ids := [source.frame_ids() for source in self._sources]) != self._frame_ids:
+            self._frame_ids = frame_ids
+            self._writers.clear()
+
+    def _frame_id(self, channels: Iterable[str]) -> str:
+        """Return the setting, or else the one frame that these channels came in, or else none."""
+        if self.settings.frame_id is not None:
+            return self.settings.frame_id
+        names = {channel.partition(".")[2] for channel in channels}
+        known = [pair for own in self._frame_ids for pair in own.items()]
+        # A block on the way may have renamed them.
+        frames = {frame for name, frame in known if name in names} or {frame for _, frame in known}
+        return frames.pop() if len(frames) == 1 else ""
 
     def _places(self) -> dict[tuple[str, str], int]:
         """Map each field and joint to a column. A channel like effort.elbow is no position."""

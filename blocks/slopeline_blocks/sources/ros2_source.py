@@ -1,7 +1,7 @@
 import asyncio
 from pathlib import Path
 from time import monotonic
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 from pydantic import Field
 
@@ -66,7 +66,7 @@ class Ros2Source(Source, Standard):
     async def run(self) -> None:
         assert self._node
         s, topic, inbox = self.settings, self._place.topic, self._inbox
-        kind, their_hash = await self._find(self._node)
+        kind, their_hash, _ = await self._find(self._node)
         type = await asyncio.to_thread(find_type, kind, [s.msgs] if s.msgs else [], their_hash)
         if type.differs_from(their_hash):
             why = f"the publisher has another definition of {kind}, so values may be misread."
@@ -80,6 +80,10 @@ class Ros2Source(Source, Standard):
             await inbox.run(signals.take, signals.overflow, self.gates)
         finally:
             monitoring.cancel()
+
+    def frame_ids(self) -> dict[str, str]:
+        senders = self._signals.senders() if self._signals else {}
+        return {name: cast(tuple[object, str], sender)[1] for name, sender in senders.items()}
 
     def finish(self) -> None:
         if self._signals:
@@ -106,6 +110,11 @@ class Ros2Source(Source, Standard):
         cure = "Check ROS_DOMAIN_ID"
         if not reach.network:
             cure += "; to look further, set `network: true` or ROS_AUTOMATIC_DISCOVERY_RANGE=SUBNET"
+        cure += (
+            ". If the publishers use rmw_zenoh or ROS_DISCOVERY_SERVER, source ROS here with their "
+            "RMW_IMPLEMENTATION and variables, set `middleware: rclpy`, and check that the Zenoh "
+            "router or the server runs"
+        )
         return f"waiting for {self._place.topic}, which nobody publishes in {reach}. {seen} {cure}."
 
     async def _monitor(
@@ -113,6 +122,7 @@ class Ros2Source(Source, Standard):
     ) -> None:
         topic, began, overflows = self._place.topic, monotonic(), node.overflows()
         was: str | None = kind
+        apart_at, told = began, 0  # when the publishers could last be told apart; of how many
         while True:
             await asyncio.sleep(4 * DISCOVERY_PERIOD)
             found = node.publications().get(topic)
@@ -123,6 +133,10 @@ class Ros2Source(Source, Standard):
                         "%s: it is now a %s. Restart to read that.", self.name, printable(now)
                     )
                 self._inbox.call(signals.break_off)
+            if not (found and decoder.may_mix(found.publishers)):
+                apart_at, told = monotonic(), 0
+            elif found.publishers > told and monotonic() > apart_at + _PATIENCE:
+                self._report_publishers(told := found.publishers)
             was, before, overflows = now, overflows, node.overflows()
             if overflows > before:  # the stamps show where
                 self.report("overflows", OVERFLOW, overflows - before)
@@ -132,6 +146,14 @@ class Ros2Source(Source, Standard):
                 and monotonic() > began + _PATIENCE
             ):
                 self._inbox.call(self._refuse_type)
+
+    def _report_publishers(self, count: int) -> None:
+        self.report(
+            "mixed_publishers",
+            f"{self._place.topic} has {count} publishers, and this rclpy does not say whose a "
+            "message is. If two send the same joint or channel, its results are wrong: give each a "
+            "topic of its own, or set `middleware: cyclonedds`, which tells them apart.",
+        )
 
     def _refuse_type(self) -> None:
         problem = f"no message on {self._place.topic} fits the definition of its type."

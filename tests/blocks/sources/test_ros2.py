@@ -2,12 +2,16 @@
 
 import asyncio
 import json
+import os
 import re
 import shutil
 import signal
 import subprocess
+import sys
 import time
 from contextlib import AsyncExitStack, asynccontextmanager, closing, suppress
+from functools import cache
+from unittest.mock import MagicMock
 
 import numpy as np
 import pytest
@@ -100,6 +104,20 @@ def states(steps, start=EPOCH, step_ms=10, **slopes):
         yield " ".join([*map(str, stamp), *joints[:: -1 if n % 2 else 1]])
 
 
+def joint_state(n, joint, position, frame_id=""):
+    """One joint's message at the step `n` of 10 ms, as ROS serialises it."""
+    store = joint_types()
+    stamp = store.types["builtin_interfaces/msg/Time"](*divmod(EPOCH + n * 10**7, 10**9))
+    header, kind = store.types["std_msgs/msg/Header"](stamp, frame_id), "sensor_msgs/msg/JointState"
+    message = store.types[kind](header, [joint], np.array([position], float), *np.zeros((2, 0)))
+    return bytes(store.serialize_cdr(message, kind))
+
+
+@cache
+def joint_types():
+    return find_type("sensor_msgs/msg/JointState").store
+
+
 async def discovered(topic):
     """Wait until this process knows of a publisher. It would drop the messages of any other."""
     from slopeline.transport.ros2.cyclone import CycloneNode
@@ -113,6 +131,7 @@ async def test_a_publisher_may_start_late_lose_messages_go_and_come_back(peer):
     ip("link", "set", "lo", "multicast", "off")
     ip("address", "add", "10.0.0.1/24", "dev", "lo")
     async with peer("pub", "rt/other"), live(f"{URL}?rate=100", "the topics /other.") as run:
+        assert "rmw_zenoh or ROS_DISCOVERY_SERVER" in run.said
         for rows, steps in (37, [*range(20), *range(23, 40)]), (57, range(500, 520)):
             async with peer("pub") as robot:
                 await robot.matched()
@@ -222,11 +241,12 @@ async def test_all_that_comes_while_it_subscribes_is_taken_without_another_messa
 async def test_the_manuals_config_takes_joints_and_publishes_their_velocities(peer, tmp_path):
     text = re.search(r"(?s)## ROS 2.*?```yaml\n(.*?)```", (ROOT / "docs/feeds.md").read_text())[1]
     (config := tmp_path / "ros.yaml").write_text(text)
-    async with peer("pub") as arm, peer("sub", "rt/joint_velocities") as reader:
+    async with peer("raw") as arm, peer("sub", "rt/joint_velocities") as reader:
         with started("run", config):
             await arm.matched(), await reader.matched()
-            await arm.send(states(range(100), elbow=2))
-            last = (await reader.receive(100))[-1]
+            await arm.send(joint_state(n, "elbow", n / 50, "base_link").hex() for n in range(100))
+            first, *_, last = await reader.receive(100)
+    assert first["frame_id"] == last["frame_id"] == ["base_link"]
     assert (last["stamp"], last["name"]) == ([str(EPOCH + 99 * 10**7)], ["elbow"])
     assert float(last["velocity"][0]) == pytest.approx(2)
 
@@ -262,12 +282,13 @@ async def test_the_sink_publishes_velocities_on_the_inputs_stamps_as_a_node(
 
 
 async def test_an_effort_is_not_published_as_a_position(peer):
-    async with peer("sub", "rt/out") as reader, publishing() as run:
+    async with peer("sub", "rt/out") as reader, publishing(frame_id="tool") as run:
         await reader.matched()
         await run.push({"effort.elbow": 500.0 + np.arange(9), "elbow": np.arange(9) / 50})
         last = (await reader.receive(9))[-1]
     numbers = np.array([last[key] for key in ("position", "velocity", "effort")], float)
     np.testing.assert_allclose(numbers, [[0.16], [2], [508]], rtol=1e-6)
+    assert last["frame_id"] == ["tool"]
 
 
 async def test_a_subscriber_that_freezes_holds_a_file_back_but_not_ctrl_c(peer, tmp_path):
@@ -372,6 +393,58 @@ def test_rclpy_is_preferred_unless_it_was_built_for_another_python(
         read_until(run.stderr, "no topics at all" if is_broken else "position: data=2.5")
         run.send_signal(2)
         assert (run.wait(), run.stdout.read()) == (0, "" if is_broken else "3 1\nshut down\n")
+
+
+@pytest.fixture
+def rclpy(monkeypatch):
+    """A stand-in for rclpy, whose node sees two publishers of /joint_states."""
+    need("rosbags")
+    rclpy = MagicMock()
+    rclpy.__spec__ = MagicMock()
+    for name in "rclpy", "sensor_msgs.msg", *(f"rclpy.{name}" for name in STAND_IN):
+        monkeypatch.setitem(sys.modules, name, rclpy)
+    rclpy.SingleThreadedExecutor().spin_once = lambda timeout_sec: time.sleep(0.01)
+    node = rclpy.create_node()
+    node.get_topic_names_and_types = lambda: [("/joint_states", ["sensor_msgs/msg/JointState"])]
+    node.count_publishers = lambda topic: 2
+    monkeypatch.setattr("slopeline_blocks.sources.ros2_source._PATIENCE", 0)
+    monkeypatch.setattr("slopeline_blocks.sources.ros2_source.DISCOVERY_PERIOD", 0.002)
+    monkeypatch.setattr("slopeline.sync.live_signals._DISCOVERY", 0.03)
+    yield rclpy
+    sys.modules.pop("slopeline.transport.ros2.rcl", None)
+
+
+INFOS = {  # of the message `n` from the publisher `k`
+    "gid": lambda n, k: {"publisher_gid": {"data": bytes([k + 1] * 16)}},
+    "numbers": lambda n, k: {"publication_sequence_number": 1 + n + 700 * k},
+    "equal numbers": lambda n, k: {"publication_sequence_number": 1 + n},
+    "nothing": lambda n, k: {"publication_sequence_number": None},
+}
+
+
+@pytest.mark.parametrize("second", ["elbow", "wrist"])
+@pytest.mark.parametrize("info", INFOS)
+async def test_through_rclpy_two_publishers_of_one_joint_do_not_pass_for_one(info, second, rclpy):
+    async with live(URL) as run:
+        take = rclpy.create_node().create_subscription.call_args.args[2]
+        for n in range(20):
+            for k, joint in enumerate(["elbow", second]):
+                message = joint_state(2 * n + k, joint, (2 * n + k) / 50 + k)
+                take(message, {"source_timestamp": 1} | INFOS[info](n, k))
+        await run.rows(40)
+        if second == "elbow":
+            await run.says("has 2 publishers" if info == "nothing" else "another publisher")
+    assert ("publisher" in run.said) == (second == "elbow")
+    if (info, second) != ("nothing", "elbow"):
+        assert_right_or_missing(run.out["v.elbow"], 2, at_least=16 * (second == "wrist"))
+
+
+async def test_behind_a_discovery_server_rclpy_asks_for_every_topic(rclpy, monkeypatch):
+    monkeypatch.setenv("ROS_DISCOVERY_SERVER", "127.0.0.1:11811")
+    seen = []
+    rclpy.init = lambda **_: seen.append(os.environ.get("ROS_SUPER_CLIENT"))
+    async with live(URL):
+        assert (seen, os.environ.get("ROS_SUPER_CLIENT")) == (["TRUE"], None)
 
 
 def test_it_keeps_to_this_host_unless_told_otherwise(monkeypatch):

@@ -52,6 +52,15 @@ class RosChannels:
     def offered(self) -> list[str]:
         return list(dict.fromkeys(name for _, names in self._forms.values() for name in names))
 
+    def separate_publishers(self) -> int:
+        """Count the sets of joints that share none with each other. Other types count as one."""
+        groups: list[set[str]] = []
+        for piece, _ in self._forms.values() if self._kind == ros.JOINT_STATE else ():
+            joints = set(piece.content.name)
+            merged = joints.union(*(group for group in groups if group & joints))
+            groups = [*(group for group in groups if not group & joints), merged]
+        return max(len(groups), 1)
+
     def learn(self, message: Any) -> None:
         """Raises Malformed."""
         for place, piece in enumerate(self._pieces(message)):

@@ -1,5 +1,6 @@
 """Decodes a live ROS 2 topic, with the names and timestamps that a bag would give."""
 
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -11,11 +12,34 @@ from slopeline.formats.messages.ros_types import RosType
 from slopeline.formats.messages.signals import Sample, Signal
 from slopeline.frame import SECOND
 
-Received = tuple[bytes, int, int]  # a message, when it was published, and by whom
+Received = tuple[bytes, int, object]
+"""A message, when it was published in ns, and its publisher's id, a `SequenceNumber` or None."""
 
 _MOST_FORMS = 256  # sets of joints, or frames
 _MOST_SHAPES = 64
 _SHAPE_BYTES = 1 << 14  # a longer message takes too long to map out
+_FORGET_AFTER = 64  # samples of a signal, in which one of its publishers had no part
+
+
+class SequenceNumber(int):
+    """A publisher's count of its messages, from an rclpy that does not name the publisher."""
+
+
+class _Counts:
+    """Tells a signal's publishers apart by their sequence numbers, as each one's only rise."""
+
+    def __init__(self) -> None:
+        self._samples = 0
+        self._latest: dict[int, tuple[int, int]] = {}  # by publisher: its number, and which sample
+
+    def publisher(self, number: int) -> int:
+        """Return an id for the publisher whose count this number continues most closely."""
+        self._samples = now = self._samples + 1
+        self._latest = {k: v for k, v in self._latest.items() if now - v[1] <= _FORGET_AFTER}
+        below = [(number - last, at, k) for k, (last, at) in self._latest.items() if last < number]
+        publisher = min(below)[2] if below else now
+        self._latest[publisher] = number, now
+        return publisher
 
 
 class _Pick(NamedTuple):
@@ -35,6 +59,9 @@ class RosDecoder:
         self.signals: Sequence[Signal] = ()
         self.misfits = 0
         """How many messages were not of the type."""
+        self.is_anonymous = False
+        """Whether the messages come with nothing that tells their publishers apart."""
+        self._counts: dict[Signal, _Counts] = defaultdict(_Counts)
         self._topic, self._type, self._by_header = topic, type, by_header
         self._channels = RosChannels(type.kind, type.store.fielddefs, columns)
         self._forms = 0  # that the channels are settled on
@@ -44,6 +71,8 @@ class RosDecoder:
 
     def samples(self, message: Received) -> list[Sample]:
         raw, sent, writer = message
+        self.is_anonymous = writer is None
+        is_counted = type(writer) is SequenceNumber
         for shape, picks in self._shapes.get(len(raw), ()):
             if shape.fits(raw):
                 found = []
@@ -53,15 +82,28 @@ class RosDecoder:
                         stamp = values[0] * SECOND + values[1] if values[1] < SECOND else 0
                         values = values[2:]
                     stamp = self._time(signal, stamp, sent)
-                    found.append(Sample(signal, stamp, values, (writer, frame)))
+                    own = self._publisher(signal, writer) if is_counted else writer
+                    found.append(Sample(signal, stamp, values, (own, frame)))
                 return found
         return [
-            Sample(signal, self._time(signal, stamp, sent), values, (writer, frame))
+            Sample(
+                signal,
+                self._time(signal, stamp, sent),
+                values,
+                (self._publisher(signal, writer), frame),
+            )
             for signal, stamp, values, frame in self._decode(raw)
         ]
 
     def lacks(self) -> str | None:
         return self._channels.lacks(self._topic)
+
+    def may_mix(self, publishers: int) -> bool:
+        """Tell whether two of so many publishers could send the same channel unnoticed."""
+        return self.is_anonymous and publishers > self._channels.separate_publishers()
+
+    def _publisher(self, signal: Signal, writer: object) -> object:
+        return self._counts[signal].publisher(writer) if type(writer) is SequenceNumber else writer
 
     def _time(self, signal: Signal, stamp: int, sent: int) -> int:
         if stamp and self._by_header:

@@ -43,14 +43,16 @@ class RosWriter:
         return bytes(self._template)
 
 
-def joint_state(type: RosType, columns: Mapping[str, Mapping[str, int]]) -> RosWriter:
+def joint_state(
+    type: RosType, columns: Mapping[str, Mapping[str, int]], frame_id: str
+) -> RosWriter:
     """Make a JointState writer. `columns` has each joint's column, for some `JOINT_FIELDS`."""
     joints = list(dict.fromkeys(joint for own in columns.values() for joint in own))
     lists = {
         f: [columns[f].get(j, -1) for j in joints] if f in columns else [] for f in JOINT_FIELDS
     }
     kinds = type.store.types
-    header = kinds["std_msgs/msg/Header"](kinds["builtin_interfaces/msg/Time"](0, 0), "")
+    header = kinds["std_msgs/msg/Header"](kinds["builtin_interfaces/msg/Time"](0, 0), frame_id)
     return RosWriter(type, kinds[type.kind](header, joints, *map(_zeros, lists.values())), lists)
 
 

@@ -19,6 +19,8 @@ _RANGE = "ROS_AUTOMATIC_DISCOVERY_RANGE"
 class Publication(NamedTuple):
     kind: str
     hash: str | None
+    publishers: int = 1
+    """Counted only by a node whose messages may not name their publisher."""
 
 
 class Publisher(Protocol):

@@ -15,7 +15,7 @@ from rclpy.signals import SignalHandlerOptions
 from rclpy.subscription import Subscription
 
 from slopeline.errors import SettingError
-from slopeline.formats.messages.ros_live import Received
+from slopeline.formats.messages.ros_live import Received, SequenceNumber
 from slopeline.formats.messages.ros_types import RosType
 from slopeline.ingest.arrival import arrival_ns
 from slopeline.transport.ros2.node import DEPTH, DiscoveryScope, Publication
@@ -44,14 +44,17 @@ class RclNode:
 
     def publications(self) -> dict[str, Publication]:
         topics = self._node.get_topic_names_and_types()
-        count = self._node.count_publishers
-        return {topic: Publication(kinds[0], None) for topic, kinds in topics if count(topic)}
+        counted = ((topic, kinds, self._node.count_publishers(topic)) for topic, kinds in topics)
+        return {topic: Publication(kinds[0], None, n) for topic, kinds, n in counted if n}
 
     def subscribe(self, topic: str, type: RosType, take: Callable[[Received], None]) -> None:
         def with_time(message: bytes, info: Any) -> None:
-            take((message, info["source_timestamp"] or arrival_ns(), 0))
+            take((message, info["source_timestamp"] or arrival_ns(), _publisher_of(info)))
 
-        callback = with_time if _SINCE_IRON else lambda message: take((message, arrival_ns(), 0))
+        def bare(message: bytes) -> None:
+            take((message, arrival_ns(), None))
+
+        callback = with_time if _SINCE_IRON else bare
         qos = QoSProfile(depth=DEPTH, reliability=ReliabilityPolicy.BEST_EFFORT)
         self._node.create_subscription(_class_of(type), topic, callback, qos, raw=True)
 
@@ -97,6 +100,14 @@ class _Publisher:
             return True
 
 
+def _publisher_of(info: Any) -> object:
+    """Return the publisher's GID, or else its sequence number if the middleware has that."""
+    if (gid := info.get("publisher_gid")) and any(gid["data"]):
+        return bytes(gid["data"])
+    number = info.get("publication_sequence_number")
+    return SequenceNumber(number) if number else None
+
+
 def _class_of(type: RosType) -> Any:
     module, _, name = type.kind.replace("/", ".").rpartition(".")
     try:
@@ -111,6 +122,9 @@ def _variables_for(reach: DiscoveryScope) -> Iterator[None]:
     """Set the variables that give rclpy its discovery scope. Up to Humble, only the first."""
     old, new = "ROS_LOCALHOST_ONLY", "ROS_AUTOMATIC_DISCOVERY_RANGE"
     before = {name: os.environ.pop(name, None) for name in (old, new)}
+    if os.environ.get("ROS_DISCOVERY_SERVER") and "ROS_SUPER_CLIENT" not in os.environ:
+        # A plain client hears only of topics that it reads, and we need the type to read one.
+        before["ROS_SUPER_CLIENT"], os.environ["ROS_SUPER_CLIENT"] = None, "TRUE"
     if not _SINCE_IRON:
         os.environ[old] = "0" if reach.network else "1"
     elif reach.network:
