@@ -116,4 +116,4 @@ async def test_no_python_runs_between_the_source_and_the_sink(ipc, filters):
             sys.setprofile(None)
         assert not np.isnan(list([receive(reader) for _ in range(300)][-1].values())).any()
     between = calls[calls.index("SourceAdapter.take") + 1 : calls.index("Outbox.send")]
-    assert set(between) <= {"NotchRefit.weights", "MismatchMonitor.add"}
+    assert set(between) <= {"NotchRefit.weights"}

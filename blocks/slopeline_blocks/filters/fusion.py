@@ -1,5 +1,6 @@
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from pydantic import Field
@@ -14,7 +15,7 @@ from slopeline.kernels.fixed_point import DEFAULT_RESOLUTION
 from slopeline.kernels.fused import BIAS, STATES, FusedKernel, for_bandwidth
 from slopeline.kernels.options import Arithmetic
 from slopeline.kernels.transfer import Transfer
-from slopeline.tuning.mismatch import MismatchMonitor
+from slopeline.tuning.mismatch import diagnose
 from slopeline_blocks._shared.filter_block import FilterBlock
 from slopeline_blocks._shared.sensor_pair import find_pair
 
@@ -161,8 +162,9 @@ class Fusion(FilterBlock):
         if self._tuned and (part := self.operation.position.part):
             engine.check_rate(self._tuned.rate, step, part.uniform, "the position comes")
         kernel = self.kernel_at(SECOND / step)
-        sums, monitor = self._sums(kernel, step), MismatchMonitor(kernel, step, self.report)
-        return engine.Fuser(kernel, (step, sensor_step), sums, monitor, self.report)
+        steps = step, sensor_step
+        monitor = engine.ParityMonitor(kernel, steps, partial(diagnose, kernel, step), self.report)
+        return engine.Fuser(kernel, steps, self._sums(kernel, step), monitor, self.report)
 
     def _sums(self, kernel: FusedKernel, step: float) -> engine.Sums:
         if self.settings.arithmetic == "fixed":

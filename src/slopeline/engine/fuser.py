@@ -6,7 +6,6 @@ integrated. Rows are taken one at a time, so the output cannot depend on how the
 
 from collections import deque
 from math import nan
-from typing import Protocol
 
 import numpy as np
 
@@ -15,6 +14,8 @@ from slopeline.engine.fused_sums import Sums
 from slopeline.engine.history import History
 from slopeline.engine.hold import FirstOrderHold
 from slopeline.engine.native import count_missing, doubles, isnan, longs
+from slopeline.engine.parity import ParityMonitor
+from slopeline.engine.position_alone import PositionAlone
 from slopeline.errors import Report
 from slopeline.frame import SECOND, Floats
 from slopeline.kernels.bandwidth import least_noise
@@ -29,15 +30,6 @@ _MOST_ALONE = 2.0  # windows since the last estimate from both sensors
 _NOTHING = [nan] * len(STATES)
 
 
-class Comparison(Protocol):
-    """Judges whether the two sensors agree, from a weighted sum of each now and then."""
-
-    weights: Floats
-
-    def add(self, position: float, sensed: float) -> int:
-        """Return how many windows go by until the next."""
-
-
 class Fuser:
     """Runs the kernel at ticks: the position's samples, or placeholders for those that are lost.
 
@@ -50,8 +42,8 @@ class Fuser:
     sensor: FirstOrderHold
     _length: int
     _span: float  # of a window
-    _comparison: Comparison
-    _until_compared: int
+    _monitor: ParityMonitor
+    _fallback: PositionAlone
     _report: Report
     _ticks: History
     _count: int  # of ticks since the restart
@@ -63,7 +55,7 @@ class Fuser:
     _bias: float  # the latest
     _coasted: deque[tuple[int, int]]  # each placeholder's time, and its step
     _fused_at: int | None
-    _velocities: deque[float]  # as both sensors gave them
+    _velocities: deque[float]  # as they were given while both sensors had samples
     _alone: Floats | None  # the weights for the position alone
 
     def __init__(
@@ -71,13 +63,13 @@ class Fuser:
         kernel: FusedKernel,
         steps: tuple[float, float],
         sums: Sums,
-        comparison: Comparison,
+        monitor: ParityMonitor,
         report: Report,
     ) -> None:
         self.kernel, self.sums, self._length = kernel, sums, kernel.length
         self.step, self.sensor = steps[0], FirstOrderHold(steps[1])
         self._span, self._report = kernel.length * self.step, report
-        self._comparison, self._until_compared = comparison, 0
+        self._monitor, self._fallback = monitor, PositionAlone(kernel.length, self.step)
         kept = round(self._length / _CLOSEST) + 4
         self._ticks = History(np.zeros(kept, np.int64), np.zeros((kept, 2)))
         self.restart()
@@ -85,6 +77,7 @@ class Fuser:
     def restart(self) -> None:
         """Forget the position's past."""
         self.sensor.skip_ticks()
+        self._monitor.restart()
         self._count = self._even = self._last = self._time = 0
         self._state, self._sensed, self._bias = _NOTHING, nan, nan
         self._coasted, self._velocities = deque(), deque(maxlen=self._length)
@@ -95,6 +88,7 @@ class Fuser:
         self._catch_up(t)
         if sensed is not None and not isnan(sensed):
             self.sensor.add(t, sensed)
+            self._monitor.sensor_noise.add(sensed)
         elif position is None or isnan(position):
             return _NOTHING
         elif sensed is not None and not isnan(self.sensor.at(t)):
@@ -106,6 +100,7 @@ class Fuser:
         last = self._last
         steps = (t - last) / self.step if self._count else 1.0
         if position is not None and not isnan(position) and steps >= _CLOSEST:
+            self._monitor.noise.add(t, position)
             self._tick(t, position)
         elif self._count:
             self._coast(t)
@@ -130,29 +125,19 @@ class Fuser:
         if (window := self._window()) is None:
             self._state = _NOTHING
         elif count_missing(window):
+            self._monitor.pause()
             self._state = self._without_sensor(t, np.ascontiguousarray(window[:, 0]))
+            if self._monitor.is_faulty and not isnan(self._state[0]):
+                self._state = self._fallback.of(window, self._monitor.noise, self._monitor.speed)
         else:
-            state = self._state = self.sums.of(window)
-            if self.sensor.step < self.step / 2:  # the tick's share of the integral is no motion
-                state[self.kernel.measures] -= ticked - self._sensed
-            self._bias, self._fused_at, self._alone = state[BIAS], t, None
+            if self._monitor.trusts(t, window):
+                state = self.sums.of(window)
+                if self.sensor.step < self.step / 2:  # its share of the integral is no motion
+                    state[self.kernel.measures] -= ticked - self._sensed
+            else:
+                state = self._fallback.of(window, self._monitor.noise, self._monitor.speed)
+            self._state, self._bias, self._fused_at, self._alone = state, state[BIAS], t, None
             self._velocities.append(state[1])
-            self._until_compared -= 1
-            if self._until_compared <= 0:
-                self._until_compared = self._comparison.add(*self._compared(window))
-
-    def _compared(self, window: Floats) -> list[float]:
-        """Return each sensor's sum for the comparison, or 0 where that is only rounding."""
-        rows, table, sums = len(self._comparison.weights), self._comparison.weights, []
-        weights, x, end = doubles(table, 2 * rows), doubles(window, 2 * self._length), self._length
-        for sensor in range(2):
-            total = size = 0.0
-            for row in range(rows if rows <= end else 0):
-                change = x[2 * (end - rows + row) + sensor] - x[2 * end - 2 + sensor]
-                total += weights[2 * row + sensor] * change
-                size += abs(weights[2 * row + sensor] * change)
-            sums.append(total if abs(total) > 1e-6 * size else 0.0)
-        return sums
 
     def _remember(self, t: int, position: float, sensed: float) -> None:
         row = self._ticks.extend(1)
@@ -173,14 +158,17 @@ class Fuser:
 
     def _coast(self, t: int) -> None:
         """Move the state on by dead reckoning. A late sensor's integral lacks its last `delay`,
-        which is added.
+        which is added. A faulty sensor is left out.
         """
         sensed, seconds = self.sensor.at(t), (t - self._time) / SECOND
         change = sensed - self._sensed
         gained = (self._sensed + change / 2 - self._bias) * seconds
         gained += change * self.kernel.delay * self.step / SECOND
         x, v, a, bias = self._state
-        if self.kernel.measures == 1:
+        if self._monitor.is_faulty:
+            gained = self._fallback.acceleration * seconds
+            self._state = [x + (v + gained / 2) * seconds, v + gained, nan, nan]
+        elif self.kernel.measures == 1:
             self._state = [x + gained, v + change, a, bias]
         else:
             self._state = [x + (v + gained / 2) * seconds, v + gained, a + change, bias]

@@ -1,49 +1,81 @@
-"""Noticing, while two sensors are fused, that the second has the wrong sign or unit."""
+"""Finds the likely cause of a second sensor's disagreement with the position."""
 
 import numpy as np
 
-from slopeline.errors import Report
-from slopeline.frame import SECOND
+from slopeline.frame import SECOND, Floats
 from slopeline.kernels.fused import FusedKernel
-from slopeline.tuning.agreement import WRONG_GAIN, mismatch
+from slopeline.kernels.fused_probes import expected_gain
+from slopeline.tuning.agreement import mismatch
 
-_LOOKS = 32  # at windows, for one verdict
-_LOOKS_A_WINDOW = 8
-_SURE = 0.9  # the correlation that makes a gain worth telling of
+_SURE = 0.9  # the correlation that makes a gain or a delay worth telling of
+_OTHER_GAIN = 1.1
+_SAME_SIZE = 1.25  # the gain that a late sensor may have as well
+_FAINT = 0.5  # of the position's motion: a sensor that shows less of it is dead
+_AT_A_LIMIT = 0.03  # the share of samples from which a sensor is clipped
+_LONGEST_DELAY = 0.25  # seconds
 
 
-class MismatchMonitor:
-    """Compares the derivative that each sensor gives, smoothed alike and with no bias left."""
+def diagnose(
+    kernel: FusedKernel, step: float, rows: Floats, probe: Floats
+) -> tuple[str, str] | None:
+    """Return a counter and a warning for rows of both sensors, or None if no cause is clear.
 
-    def __init__(self, kernel: FusedKernel, step: float, report: Report) -> None:
-        self._measures, self._report = kernel.measures, report
-        self._every = max(kernel.length // _LOOKS_A_WINDOW, 1)
-        # Short against the window, to pass motion; and a second difference, to stop a drift.
-        size = max(kernel.length // 2, 4)
-        bump = np.diff(np.pad(np.hanning(size) ** 2, 2), 2)
-        derivative = np.diff(np.pad(bump, self._measures), self._measures)
-        sensed = np.convolve(bump, [0.5, 0.5] if self._measures == 1 else [0, 1, 0])
-        per_second = (SECOND / step) ** self._measures
-        self.weights = np.column_stack([derivative * per_second, sensed])[::-1].copy()
-        """For the latest rows of a window: a column for each sensor."""
-        self._looks: list[tuple[float, float]] = []
+    The rows are `step` nanoseconds apart, and are compared in the band of the `probe`.
+    """
+    x, u = (np.correlate(rows[:, n] - rows[0, n], probe[:, n]) for n in range(2))
+    gain, correlation = _regress(x, u)
+    lag = _lag(x, u, min(round(_LONGEST_DELAY * SECOND / step), len(x) // 3))
+    limit = _limit(rows[:, 1])
+    faint = _FAINT if limit is None else _FAINT / 5  # a clipped sensor shows little too
+    if abs(correlation) < _SURE and np.linalg.norm(u) <= faint * np.linalg.norm(x):
+        return "sensor_dead", (
+            "the second sensor seems dead: it shows none of the position's motion. Check its "
+            "wiring and mounting, and that the channel is the axis along the position."
+        )
+    if limit is not None:
+        return "sensor_clipped", (
+            f"the second sensor seems clipped: it stays at {limit:.4g}. Set it to a wider range."
+        )
+    if lag and correlation > -_SURE:
+        delay = 1e3 * (lag + kernel.delay) * step / SECOND
+        return "sensor_late", (
+            f"the second sensor seems {'late' if delay > 0 else 'early'} by about "
+            f"{abs(delay):.0f} ms. Correct its timestamps, or run `pipeline tune` on a new "
+            "recording: its taps allow for a delay."
+        )
+    if abs(correlation) > _SURE and not _is_unity(gain, _OTHER_GAIN):
+        cause = mismatch(gain * expected_gain(kernel), kernel.measures)
+        return "mismatch", f"the second sensor makes the values wrong: {cause}"
+    return None
 
-    def add(self, position: float, sensed: float) -> int:
-        """Take each sensor's weighted sum, and return how many windows go by until the next."""
-        wait = 1 + 7 * len(self._looks) ** 2 % (2 * self._every)  # so as to lock on no tone
-        self._looks.append((position, sensed))
-        if len(self._looks) == _LOOKS:
-            self._judge()
-        return wait
 
-    def _judge(self) -> None:
-        x, u = np.array(self._looks).T
-        self._looks.clear()
-        shared = x * u
-        # A single knock or glitch proves nothing.
-        spread = np.abs(shared).max() < np.abs(shared).sum() / 5
-        if spread and abs(shared.sum()) > _SURE * np.linalg.norm(x) * np.linalg.norm(u):
-            gain = float(shared.sum() / (x @ x))
-            if not 1 / WRONG_GAIN < gain < WRONG_GAIN:
-                cause = mismatch(gain, self._measures)
-                self._report("mismatch", f"the second sensor makes the values wrong: {cause}")
+def _lag(x: Floats, u: Floats, reach: int) -> int:
+    """Return the samples by which `u` repeats `x` at about its size, or 0 if it does not."""
+    scores = {0: _SURE}
+    for lag in range(-reach, reach + 1):
+        count = len(x) - abs(lag)
+        gain, correlation = _regress(x[max(-lag, 0) :][:count], u[max(lag, 0) :][:count])
+        if _is_unity(gain, _SAME_SIZE):
+            # Repetitive motion matches at many delays. The shortest is the likeliest.
+            scores[lag] = correlation - 0.01 * abs(lag) / (reach + 1)
+    return max(scores, key=scores.__getitem__)
+
+
+def _regress(x: Floats, u: Floats) -> tuple[float, float]:
+    """Return the gain from `x` to `u`, and their correlation."""
+    shared, own, other = float(x @ u), float(np.linalg.norm(x)), float(np.linalg.norm(u))
+    return (shared / own / own, shared / own / other) if own and other else (0.0, 0.0)
+
+
+def _is_unity(gain: float, factor: float) -> bool:
+    return 1 / factor < gain < factor
+
+
+def _limit(sensed: Floats) -> float | None:
+    """Return an extreme value at which the sensor stays for longer than a smooth peak would."""
+    rounded = sensed.astype(np.float32)  # as resampling changes the last bits
+    values, counts = np.unique(rounded, return_counts=True)
+    low, high = np.quantile(rounded, [0.05, 0.95])
+    value = float(values[counts.argmax()])
+    is_common = counts.max() > max(_AT_A_LIMIT * len(sensed), 4 * np.median(counts))
+    return value if is_common and not low < value < high else None

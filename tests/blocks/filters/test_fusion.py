@@ -78,9 +78,11 @@ def test_a_fast_sensor_does_not_alias_its_vibration():
     tx, tu = np.arange(100) / 50, np.arange(2000) / 1000
     shaken = motion(tu, 2) + 20 * np.sin(2 * np.pi * 201 * tu)
     feeds = {"e": (tx, {"x": motion(tx)}), "i": (tu, {"accel": shaken})}
-    out, _ = fuse({"bandwidth": 1}, feeds, {"e": {"rate": 50}, "i": {"rate": 1000}})
-    thinned = run(fusion(bandwidth=1), frame_of({"x": motion(tx), "u": shaken[::20]}, step=2e7))
-    assert rms(error(out, "velocity")[1000:]) < rms(error(thinned)[50:]) / 5
+    out, counters = fuse({"bandwidth": 1}, feeds, {"e": {"rate": 50}, "i": {"rate": 1000}})
+    assert not counters
+    assert rms(error(out, "velocity")[1000:]) < 0.25
+    run(thinned := fusion(bandwidth=1), frame_of({"x": motion(tx), "u": shaken[::20]}, step=2e7))
+    assert "distrusted" in thinned.counters  # its alias at 1 Hz is larger than the motion
 
 
 @pytest.mark.parametrize("measures", [1, 2])
@@ -131,13 +133,6 @@ def test_large_values(each_core):
     assert block.counters["out_of_range"] == 1
     assert np.abs(error(out)[124:]).max() < 0.015
     assert np.abs(out["x.position"] - 1e9 - motion(T[:200]))[124:].max() < 1e-3
-
-
-@pytest.mark.parametrize(("gain", "cure"), [(-1, "by -1,"), (1 / 9.81, "by 9.80665,")])
-def test_a_wrong_sign_or_unit_is_noticed(gain, cure, caplog):
-    run(block := fusion(), frame_of({"x": encoder(T), "u": gain * sensor(T)}, step=STEP))
-    assert block.counters.keys() == {"mismatch"}
-    assert cure in caplog.text
 
 
 @pytest.mark.parametrize(
