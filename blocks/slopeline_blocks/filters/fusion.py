@@ -163,7 +163,8 @@ class Fusion(FilterBlock):
             engine.check_rate(self._tuned.rate, step, part.uniform, "the position comes")
         kernel = self.kernel_at(SECOND / step)
         steps = step, sensor_step
-        monitor = engine.ParityMonitor(kernel, steps, partial(diagnose, kernel, step), self.report)
+        diagnosis = partial(diagnose, kernel, step, self.report)
+        monitor = engine.ParityMonitor(kernel, steps, diagnosis, self.report)
         return engine.Fuser(kernel, steps, self._sums(kernel, step), monitor, self.report)
 
     def _sums(self, kernel: FusedKernel, step: float) -> engine.Sums:

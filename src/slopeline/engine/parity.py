@@ -27,16 +27,16 @@ _TIMING = 5.0  # over a probe's samples: the residual of half a sample of delay,
 _MOST_UNRELATED = 1.5  # times the position's sum; a larger residual must be correlated with it
 _CORRELATED = 0.9  # the square of that correlation
 _GROSS = 0.6  # of the speed; so large a residual need not be
-_PROBE_LOOKS = 8  # in a probe's length
-_LOOK_MEMORY = 24  # looks
+_PROBE_LOOKS = 12  # in a probe's length
+_LOOK_MEMORY = 36  # looks
 _USUAL_MEMORY = 400  # looks
 _SUDDEN = 7.0**2  # times the usual square of a probe's residual
 _SPEED_MEMORY = 4.0  # seconds or windows, whichever is longer
 _RESIDUAL_MEMORY = 0.5  # likewise
 _MOST_EVIDENCE = 4096  # rows
 
-Diagnosis = Callable[[Floats, Floats], tuple[str, str] | None]
-"""Maps rows of both sensors, and the probe that they fail, to a counter and a warning, if any."""
+Diagnosis = Callable[[Floats, Floats], bool]
+"""Takes rows of both sensors and the probe that they fail. Tells whether it reported a cause."""
 
 
 class Probe:
@@ -48,6 +48,8 @@ class Probe:
     """The ticks from one look to the next."""
     speed: float
     """The speed that the position surely had across the latest look, per second."""
+    size: float
+    """That speed, or the position's sum if that is more: what a residual is measured against."""
     travel: float
     """How far the position moved across it."""
     residual: float
@@ -74,14 +76,14 @@ class Probe:
         self._worst = float(np.abs(weights[:, 0]).sum())
         self._sensed = float(np.linalg.norm(weights[:, 1])) * sqrt(ratio)
         self._allowed = _TIMING * max(ratio, 1.0) / self.rows
-        self.speed = self.travel = self.residual = 0.0
+        self.speed = self.size = self.travel = self.residual = 0.0
         self.is_sudden, self._usual, self._looks = False, 0.0, 0
         self._peak = self._xx = self._xu = self._uu = 0.0
 
     def look(
-        self, window: Floats, end: int, noise: PositionNoise, sensor: SensorNoise, speed: float
+        self, window: Floats, end: int, noise: PositionNoise, sensor: SensorNoise, size: float
     ) -> None:
-        """Compare the rows before `end`. `speed` is the position's recent peak."""
+        """Compare the rows before `end`. `size` is the recent peak of all probes' sizes."""
         weights, values = doubles(self.weights, 2 * self.rows), doubles(window, 2 * end)
         first, position, sensed = 2 * (end - self.rows), values[2 * end - 2], values[2 * end - 1]
         x = u = 0.0
@@ -94,8 +96,8 @@ class Probe:
         self._uu = kept * self._uu + u * u
         white = _DEVIATIONS * self._white * sqrt(noise.density)
         self.travel = abs(position - values[first])
-        chord = (self.travel - _DEVIATIONS * sqrt(noise.variance)) / self._seconds
-        self.speed = max(chord, abs(x) - white / 2)
+        self.speed = (self.travel - _DEVIATIONS * sqrt(noise.variance)) / self._seconds
+        self.size = max(self.speed, abs(x) - white / 2)
         rounding = _ROUNDING * self._worst * max(noise.quantum, noise.jump)
         shaking = _DEVIATIONS * self._sensed * sqrt(sensor.variance)
         residual = abs(x - u)
@@ -106,7 +108,7 @@ class Probe:
         stands_out: bool = residual > max(white, rounding, shaking, self._allowed * self._peak)
         is_related: bool = (  # or else it is vibration that the position does not have
             residual < _MOST_UNRELATED * self._peak
-            or residual > _GROSS * max(speed, self.speed)
+            or residual > _GROSS * max(size, self.size)
             or self._xu * self._xu > _CORRELATED * self._xx * self._uu
         )
         is_fault: bool = moves and stands_out and is_related
@@ -123,8 +125,9 @@ class ParityMonitor:
     is_faulty: bool
     _probes: list[Probe]
     _length: int
-    _travel: float  # the position's recent peak, within a window
-    _fading: float  # of the speed and the travel, in one tick
+    _size: float  # the recent peaks of the probes' size
+    _travel: float  # and travel
+    _fading: float  # of those three peaks, in one tick
     _level: float  # the mean square of the residual's share of the speed,
     _memory: int  # over so many ticks,
     _judged: int  # or all so far
@@ -151,7 +154,8 @@ class ParityMonitor:
         self._level, self._memory = 0.0, round(_RESIDUAL_MEMORY * ticks)
         rows = max(min(self._memory + self._length, _MOST_EVIDENCE), 2 * self._length)
         self._evidence = self._failed = np.zeros((rows, 2))
-        self.speed, self._travel, self.is_faulty, self._warning = 0.0, 0.0, False, ""
+        self.speed = self._size = self._travel = 0.0
+        self.is_faulty, self._warning = False, ""
         self._ticks = self._judged = self._gathered = 0
 
     def restart(self) -> None:
@@ -170,7 +174,7 @@ class ParityMonitor:
         failed: Probe | None = self._look(window)
         share = 0.0
         if failed is not None and self._travel * self._travel > _AT_REST * self.noise.wander:
-            share = failed.residual / max(self.speed, failed.residual)
+            share = failed.residual / max(self._size, failed.residual)
         self._ticks += 1
         self._judged += 1
         self._level += (share * share - self._level) / min(self._judged, self._memory)
@@ -195,6 +199,7 @@ class ParityMonitor:
     def _look(self, window: Floats) -> Probe | None:
         """Run the probes that are due, and return the one with the largest residual, if any."""
         self.speed *= self._fading
+        self._size *= self._fading
         self._travel *= self._fading
         failed: Probe | None = None
         for probe in self._probes:
@@ -204,8 +209,9 @@ class ParityMonitor:
                     end -= (end - probe.rows) // probe.every * probe.every
                 worst = 0.0
                 while end <= self._length:
-                    probe.look(window, end, self.noise, self.sensor_noise, self.speed)
+                    probe.look(window, end, self.noise, self.sensor_noise, self._size)
                     self.speed = max(self.speed, probe.speed)
+                    self._size = max(self._size, probe.size)
                     self._travel = max(self._travel, probe.travel)
                     worst = max(worst, probe.residual)
                     end += probe.every
@@ -223,9 +229,5 @@ class ParityMonitor:
         for column in range(2):
             kept[2 * self._gathered + column] = values[2 * self._length - 2 + column]
         self._gathered += 1
-        if self._gathered < rows:
-            return
-        if found := self._diagnose(self._evidence, self._failed):
-            self._report(found[0], found[1])
-        else:
+        if self._gathered == rows and not self._diagnose(self._evidence, self._failed):
             self._gathered = 0

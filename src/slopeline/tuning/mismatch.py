@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from slopeline.errors import Report
 from slopeline.frame import SECOND, Floats
 from slopeline.kernels.fused import FusedKernel
 from slopeline.kernels.fused_probes import expected_gain
@@ -15,10 +16,8 @@ _AT_A_LIMIT = 0.03  # the share of samples from which a sensor is clipped
 _LONGEST_DELAY = 0.25  # seconds
 
 
-def diagnose(
-    kernel: FusedKernel, step: float, rows: Floats, probe: Floats
-) -> tuple[str, str] | None:
-    """Return a counter and a warning for rows of both sensors, or None if no cause is clear.
+def diagnose(kernel: FusedKernel, step: float, report: Report, rows: Floats, probe: Floats) -> bool:
+    """Report the cause that rows of both sensors show, and tell whether one is clear.
 
     The rows are `step` nanoseconds apart, and are compared in the band of the `probe`.
     """
@@ -28,25 +27,30 @@ def diagnose(
     limit = _limit(rows[:, 1])
     faint = _FAINT if limit is None else _FAINT / 5  # a clipped sensor shows little too
     if abs(correlation) < _SURE and np.linalg.norm(u) <= faint * np.linalg.norm(x):
-        return "sensor_dead", (
+        report(
+            "sensor_dead",
             "the second sensor seems dead: it shows none of the position's motion. Check its "
-            "wiring and mounting, and that the channel is the axis along the position."
+            "wiring and mounting, and that the channel is the axis along the position.",
         )
-    if limit is not None:
-        return "sensor_clipped", (
-            f"the second sensor seems clipped: it stays at {limit:.4g}. Set it to a wider range."
+    elif limit is not None:
+        report(
+            "sensor_clipped",
+            f"the second sensor seems clipped: it stays at {limit:.4g}. Set it to a wider range.",
         )
-    if lag and correlation > -_SURE:
+    elif lag and correlation > -_SURE:
         delay = 1e3 * (lag + kernel.delay) * step / SECOND
-        return "sensor_late", (
+        report(
+            "sensor_late",
             f"the second sensor seems {'late' if delay > 0 else 'early'} by about "
             f"{abs(delay):.0f} ms. Correct its timestamps, or run `pipeline tune` on a new "
-            "recording: its taps allow for a delay."
+            "recording: its taps allow for a delay.",
         )
-    if abs(correlation) > _SURE and not _is_unity(gain, _OTHER_GAIN):
+    elif abs(correlation) > _SURE and not _is_unity(gain, _OTHER_GAIN):
         cause = mismatch(gain * expected_gain(kernel), kernel.measures)
-        return "mismatch", f"the second sensor makes the values wrong: {cause}"
-    return None
+        report("mismatch", f"the second sensor makes the values wrong: {cause}")
+    else:
+        return False
+    return True
 
 
 def _lag(x: Floats, u: Floats, reach: int) -> int:

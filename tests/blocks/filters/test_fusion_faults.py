@@ -85,7 +85,7 @@ def test_a_dead_sensor_at_another_rate_is_left_out_between_positions_too(rates):
 
 
 def test_values_are_missing_where_the_position_alone_is_too_noisy():
-    x = 0.1 * np.sin(8 * np.pi * T[:400]) + noise(0.01, 400)
+    x = 0.1 * np.sin(8 * np.pi * T[:400]) + noise(0.005, 400)
     out, counters = fused(x, 1e3 * np.sin(8 * np.pi * T[:400]))
     assert "distrusted" in counters
     assert np.isnan(out["x.velocity"][150:]).mean() > 0.5
