@@ -47,11 +47,14 @@ class PositionAlone:
 
     acceleration: float
     """That of the latest fit. It is too noisy for more than a step of extrapolation."""
+    _usual: float  # the mean of the chosen fits' noise over the latest window
+    _fits: int
     _rows: int
     _cubics: list[Cubic]
 
     def __init__(self, rows: int, step: float) -> None:
         self.acceleration, self._rows, self._cubics = nan, rows, []
+        self._usual, self._fits = 0.0, 0
         length = 4
         while length <= min(rows, _LONGEST_CUBIC):
             self._cubics.append(Cubic(length, step))
@@ -69,7 +72,11 @@ class PositionAlone:
             if low > high:
                 break
             best, velocity = cubic, estimate
-        if deviation * best.noise_gain > _MOST_NOISE * speed:
+        spread = deviation * best.noise_gain
+        self._fits += 1
+        self._usual += (spread - self._usual) / min(self._fits, self._rows)
+        # Where most fits are short and noisy, a long one has passed by chance, and is biased.
+        if max(spread, self._usual) > _MOST_NOISE * speed:
             return [nan, nan, nan, nan]
         self.acceleration = best.of(window, self._rows, 2)
         newest = doubles(window, 2 * self._rows)[2 * self._rows - 2]

@@ -45,7 +45,7 @@ def diagnose(kernel: FusedKernel, step: float, report: Report, rows: Floats, pro
             f"{abs(delay):.0f} ms. Correct its timestamps, or run `pipeline tune` on a new "
             "recording: its taps allow for a delay.",
         )
-    elif abs(correlation) > _SURE and not _is_unity(gain, _OTHER_GAIN):
+    elif abs(correlation) > _SURE and not _is_unity(gain, _OTHER_GAIN) and _is_steady(x, u, gain):
         cause = mismatch(gain * expected_gain(kernel), kernel.measures)
         report("mismatch", f"the second sensor makes the values wrong: {cause}")
     else:
@@ -69,6 +69,12 @@ def _regress(x: Floats, u: Floats) -> tuple[float, float]:
     """Return the gain from `x` to `u`, and their correlation."""
     shared, own, other = float(x @ u), float(np.linalg.norm(x)), float(np.linalg.norm(u))
     return (shared / own / own, shared / own / other) if own and other else (0.0, 0.0)
+
+
+def _is_steady(x: Floats, u: Floats, gain: float) -> bool:
+    """Tell whether both halves have this gain, as they do not if a fault has ended midway."""
+    halves = zip(np.array_split(x, 2), np.array_split(u, 2), strict=True)
+    return all(_is_unity(_regress(*half)[0] / gain, _OTHER_GAIN) for half in halves)
 
 
 def _is_unity(gain: float, factor: float) -> bool:

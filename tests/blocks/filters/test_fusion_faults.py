@@ -88,7 +88,7 @@ def test_values_are_missing_where_the_position_alone_is_too_noisy():
     x = 0.1 * np.sin(8 * np.pi * T[:400]) + noise(0.005, 400)
     out, counters = fused(x, 1e3 * np.sin(8 * np.pi * T[:400]))
     assert "distrusted" in counters
-    assert np.isnan(out["x.velocity"][150:]).mean() > 0.5
+    assert np.isnan(out["x.velocity"][150:]).all()
 
 
 def test_tuned_taps_are_judged_by_their_own_delay_and_gain(tmp_path):
