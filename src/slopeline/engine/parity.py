@@ -56,7 +56,9 @@ class Probe:
     """The size of the latest residual, or 0 if it shows no fault of the second sensor."""
     is_sudden: bool
     """Whether it is far above the residuals before it."""
-    _usual: float  # their mean square,
+    is_shared: bool
+    """Whether both sensors have long shown one motion, which then is not the position's noise."""
+    _usual: float  # the residuals' mean square,
     _looks: int  # and their number
     _seconds: float
     _white: float  # the gain for the position's white noise,
@@ -77,7 +79,7 @@ class Probe:
         self._sensed = float(np.linalg.norm(weights[:, 1])) * sqrt(ratio)
         self._allowed = _TIMING * max(ratio, 1.0) / self.rows
         self.speed = self.size = self.travel = self.residual = 0.0
-        self.is_sudden, self._usual, self._looks = False, 0.0, 0
+        self.is_sudden, self.is_shared, self._usual, self._looks = False, False, 0.0, 0
         self._peak = self._xx = self._xu = self._uu = 0.0
 
     def look(
@@ -104,12 +106,14 @@ class Probe:
         self.is_sudden = self._looks > _PROBE_LOOKS and residual * residual > _SUDDEN * self._usual
         self._looks += 1
         self._usual += (residual * residual - self._usual) / min(self._looks, _USUAL_MEMORY)
+        is_correlated: bool = self._xu * self._xu > _CORRELATED * self._xx * self._uu
+        self.is_shared = is_correlated and self._looks > _LOOK_MEMORY
         moves: bool = self._peak > max(white, 2 * rounding)
         stands_out: bool = residual > max(white, rounding, shaking, self._allowed * self._peak)
         is_related: bool = (  # or else it is vibration that the position does not have
             residual < _MOST_UNRELATED * self._peak
             or residual > _GROSS * max(size, self.size)
-            or self._xu * self._xu > _CORRELATED * self._xx * self._uu
+            or is_correlated
         )
         is_fault: bool = moves and stands_out and is_related
         self.residual = residual - _CALIBRATION * self._peak if is_fault else 0.0
@@ -173,7 +177,8 @@ class ParityMonitor:
         """Take the window of the tick at `t`, and tell whether the fused estimate can be used."""
         failed: Probe | None = self._look(window)
         share = 0.0
-        if failed is not None and self._travel * self._travel > _AT_REST * self.noise.wander:
+        travels: bool = self._travel * self._travel > _AT_REST * self.noise.wander
+        if failed is not None and (travels or failed.is_shared):
             share = failed.residual / max(self._size, failed.residual)
         self._ticks += 1
         self._judged += 1

@@ -91,6 +91,11 @@ def test_values_are_missing_where_the_position_alone_is_too_noisy():
     assert np.isnan(out["x.velocity"][150:]).all()
 
 
+def test_a_wrong_sign_is_noticed_in_motion_that_is_small_against_the_noise():
+    x = 0.1 * np.sin(8 * np.pi * T)
+    assert "mismatch" in fused(x + noise(0.02), (8 * np.pi) ** 2 * x)[1]
+
+
 def test_tuned_taps_are_judged_by_their_own_delay_and_gain(tmp_path):
     t = np.arange(2000) / 200
     u = 1.3 * sensor(t, 2, 0.03)
