@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 from feed_support import need, unopened
 from slopeline import ConfigError
+from slopeline.block.source import adapter_of
 from slopeline.formats.messages.lines import MAX_LINE
 from slopeline.frame import Gap
 from support import gather
@@ -66,6 +67,7 @@ def test_a_header_names_the_values_and_epoch_times_keep_their_digits():
     rows = "".join(f"1700000000.00000000{i},{2**60 + i}\n" for i in range(1, 5))
     source, frames = unopened("stdin://")
     source.receive_lines(f"t,x\n{rows}".encode().split())
+    adapter_of(source).finish()  # so quick a start might be a burst
     assert gather(frames)["t"].tolist() == [1700000000_000000000 + i for i in range(1, 5)]
     assert [frame.data.item(-1) for frame in frames][-1] == 2**60 + 4
 
