@@ -25,6 +25,7 @@ if TYPE_CHECKING or core.NAME != "c":
     from slopeline.engine.join import NEVER, Input, Joiner, JoinInlet, Labeller, marks_of
     from slopeline.engine.named import Newest, row_of, table_of, times_of
     from slopeline.engine.operation import Operation, Series, cut_before
+    from slopeline.engine.parity import ParityMonitor
     from slopeline.engine.per_channel import AtOneRate, PerChannel, check_rate
     from slopeline.engine.quantiser import Quantiser, nearest_floats
     from slopeline.engine.row_encoder import RowEncoder
@@ -72,6 +73,7 @@ __all__ = [
     "Newest",
     "Operation",
     "Outlet",
+    "ParityMonitor",
     "PerChannel",
     "Quantiser",
     "RecentRows",

@@ -134,12 +134,22 @@ class StampedClock(Clock):
             if len(pauses) == 2:
                 periods = (stamps[pauses[0]] - stamps[pauses[0] - 1]) / longest
                 rows = nearest_floats(values[max(pauses[1] - 7, row) : pauses[1] + 1, self.columns])
-                self._is_bunched = step_evidence(rows, periods) != TIME_PASSED
-                self._steady = (stamps[each] - stamps[pauses[0]]) / (each - pauses[0])
-                if self._is_bunched:
-                    self._follow(float(nearest(self._steady)))
+                if step_evidence(rows, periods) == TIME_PASSED:
+                    return False
+                if count - row < _SHORT_BUNCH and not final:
+                    return True
+                self._begin_bunches(stamps, row, min(max(row + _SHORT_BUNCH, each + 1), count))
                 return False
         return not final and count - row < 2 * _LONGEST_BUNCH
+
+    def _begin_bunches(self, stamps: Longs, row: int, stop: int) -> None:
+        """Take the period from the first and last of the long pauses among these rows."""
+        steps = [stamps[each] - stamps[each - 1] for each in range(row, stop)]
+        long = sorted(steps)[-2] / 2
+        pauses = [n for n in range(len(steps)) if steps[n] > long]
+        self._is_bunched, rows = True, pauses[-1] - pauses[0]
+        self._steady = sum(steps[pauses[0] + 1 : pauses[-1] + 1]) / rows
+        self._follow(float(nearest(self._steady)))
 
     def _judge_long_step(self, stamp: int, step: int, values: NDArray[Any], row: int) -> None:
         """Ask the values whether time has passed, after steady steps or across a pause."""

@@ -91,7 +91,7 @@ class UniformClock(Clock):
         if self._lost and fit.delay(stamps[row] + self._wrapped, 1 + self._lost) < -limit:
             self._lost = 0  # the source and the timestamps disagree on how many
         delay = fit.delay(stamps[row] + self._wrapped, 1 + self._lost)
-        has_crept = delay - fit.latest < period / 2 and self._gap is NO_GAP  # so it is drift
+        has_crept: bool = delay - fit.latest < period / 2 and self._gap is NO_GAP  # as drift does
         self._lateness = delay if delay > limit and not has_crept else 0.0
         if not self._lateness:
             return False
@@ -151,13 +151,13 @@ class UniformClock(Clock):
         return False
 
     def _place(self, stamp: int) -> int:
-        fit, is_new, step = self._fit, self._gap is NO_GAP, self._step_to(stamp)
+        fit, step = self._fit, self._step_to(stamp)
         fit.is_first_burst = fit.is_first_burst and step < self._period / 2
         if fit.is_first_burst:
             self._burst = self._burst_end = fit.index + 1
         fit.skip(1 + self._lost)
         if self._lateness:
-            self._skip(stamp, is_new)
+            self._skip(stamp, self._gap is NO_GAP)
         elif self._gap is not NO_GAP and not self._lost and not self._backlog:
             fit.anchor(fit.delay(stamp, 0), 1)
         if fit.is_set_back:

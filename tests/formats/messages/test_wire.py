@@ -144,6 +144,6 @@ def test_reading_by_template_changes_nothing(seed):
 
     (few, short, *short_rest), (every, long, *long_rest) = run(True), run(False)
     assert every == len(payloads)
-    assert few < 0.8 * every, "the short way was hardly taken"
+    assert few < 0.8 * every, "the template was hardly taken"
     assert_same_bits(short, long)
     assert short_rest == long_rest
