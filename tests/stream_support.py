@@ -119,7 +119,8 @@ def make_chain(random, sent):
     blocks = {"s": sent.source, "u": {"type": "unwrap", "input": "s", "columns": ["angle"]}}
     blocks["b"] = {"type": "select", "input": "u", "columns": list(sent.signals)}
     signals, last, models = sent.signals, "b", {}
-    if random.random() < 0.1:
+    has_times = "rate" in sent.source or "bursts" not in sent.faults  # or a fusion may refuse
+    if random.random() < 0.1 and has_times:
         last = "fused"
         blocks[last] = {"type": "fusion", "input": "s", "bandwidth": rate / 25}
         blocks[last] |= {"position": "x", "acceleration": "a"}

@@ -92,6 +92,12 @@ class StampedClock(Clock):
             return is_quick and self._seeks_bunches(stamps, values, row, count, final)
         if step > _LATE * self._period:
             self._judge_long_step(stamps[row] + self._wrapped, step, values, row)
+            if (
+                self._is_judged and self._is_jump(step) and row + 1 < count
+            ):  # it has waited for that
+                after = stamps[row + 1] - stamps[row]
+                if 0 <= after < self._steady * _BACKLOG_STEPS[self._verdict]:
+                    self._verdict = ONE_SAMPLE
         elif step < self._shortest and not self._behind and self._count >= _STEADY_STEPS:
             self._judge_short_step(step, values, row)
         return False

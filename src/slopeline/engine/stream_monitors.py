@@ -137,7 +137,8 @@ class JitterMonitor(StreamMonitor):
         worse = np.flatnonzero(rough > 1.5 * even + float_noise)
         if not len(worse):
             return
-        run = max(np.split(t, np.flatnonzero((steps <= 0) | (steps > 2.5 * usual)) + 1), key=len)
+        breaks = np.flatnonzero((steps < usual / 50) | (steps > 2.5 * usual))
+        run = max(np.split(t, breaks + 1), key=len)
         rate = 1e9 / np.polyfit(np.arange(len(run)), run - run[0], 1)[0]
         name, self.done = channels[worse[0]], True
         self._add_fault(

@@ -10,6 +10,7 @@ _SHORTEST_BLOCK, _LONGEST_BLOCK = 4, 1024  # samples
 _MEMORY = 4096  # samples over which the remembered jitter halves
 _SLOWEST_SLEW, _FASTEST_SLEW = 0.02, 0.4  # periods a sample
 _SETTLING = 64  # samples in which the least delay may not have shown itself yet
+_FARTHEST = 0.6  # periods, by which the even grid may stay behind the fit
 _ROUNDING = 2.0  # nanoseconds
 
 
@@ -63,7 +64,7 @@ class TimeFit:
     def skip(self, samples: int) -> None:
         """Move on by so many samples."""
         self.index += samples
-        self.offset += samples * self._drift
+        self.offset += min(samples, _SETTLING) * self._drift  # which is too unsure to go further
         if self._follows and not self.is_first_burst:
             apart = self.offset - self._shift
             self.is_set_back = self.is_set_back and abs(apart) > 4 * _SLOWEST_SLEW * self._period
@@ -98,7 +99,7 @@ class TimeFit:
             is_settled = is_settled and not self.is_first_burst and not fears_early
             if is_settled and early < -period / 2 - self.jitter:
                 self.is_set_back = True
-            self._follows = self._follows or self.offset < -period or self.is_set_back
+            self._follows = self._follows or self.offset < -_FARTHEST * period or self.is_set_back
             if fears_early:
                 self.jitter = max(self.jitter, -self.offset if self.is_first_burst else -early)
             return True
@@ -127,5 +128,6 @@ class TimeFit:
         self.jitter *= 0.5 ** (self._in_block / _MEMORY)
         self._least, self._in_block = inf, 0
         # The first timestamp had a delay too, so the fit may well lie that far before the grid.
-        is_near = -1.25 * self.jitter - period / 50 < self.offset < self.jitter / 4 + period / 50
+        before = min(1.25 * self.jitter, _FARTHEST * period)
+        is_near = -before - period / 50 < self.offset < self.jitter / 4 + period / 50
         self._follows = self._follows or not is_near

@@ -120,16 +120,21 @@ class UniformClock(Clock):
             needed = max(needed, 3)
         least, lowest, calm, each = first, row, 0, row
         has_waited: bool = False
+        wrapped, before = self._wrapped, stamps[row] + self._wrapped
         while calm < needed and least > limit and each - row < _MOST_AHEAD:
             if (each := each + 1) == count:
                 if not final:
                     return True
                 break
-            delay = fit.delay(stamps[each] + self._wrapped, 1 + self._lost + each - row)
+            if stamps[each] < stamps[each - 1]:
+                wrap: int = self._wrap_period(stamps[each] + wrapped, before, period, wrapped)
+                wrapped += wrap
+            stamp = stamps[each] + wrapped
+            delay = fit.delay(stamp, 1 + self._lost + each - row)
             if delay < -limit - fit.jitter:  # which tells of another fault
                 break
-            is_apart: bool = stamps[each] - stamps[each - 1] > period / 2
-            has_waited = has_waited or is_apart
+            is_apart: bool = stamp - before > period / 2
+            has_waited, before = has_waited or is_apart, stamp
             calm = 0 if delay < least - period / 10 - fit.jitter / 2 else calm + is_apart
             if delay < least:
                 least, lowest = delay, each
