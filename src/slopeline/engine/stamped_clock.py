@@ -178,10 +178,11 @@ class StampedClock(Clock):
         ):
             verdict = 0  # as an encoder's edges are, when it slows down
         self._unconfirmed = 0
-        ordinary = [each for each in steps if abs(each - usual) <= spread]
+        ordinary = [each for each in self._latest(_REMEMBERED) if abs(each - usual) < 0.75 * usual]
         periods: float = step * len(ordinary) / sum(ordinary)
-        off_grid = abs(periods - nearest(periods)) * usual - spread * periods / 2
-        if verdict != ONE_SAMPLE and max(spread, off_grid / 2) < usual / 20:
+        is_whole: bool = abs(periods - nearest(periods)) < 0.1 + spread * periods / usual
+        most_spread = usual / (3 if verdict == TIME_PASSED or periods > GAP_STEPS else 20)
+        if verdict != ONE_SAMPLE and is_whole and spread < most_spread:
             is_counted = self._counted > 0 or (self.is_numbered and self._gap is NO_GAP)
             self._unconfirmed = 0 if is_counted else nearest(periods) - 1
         self._verdict, self._steady, self._count_before = verdict, usual, self._count
@@ -191,7 +192,7 @@ class StampedClock(Clock):
         """Follow a long step and its backlog. Returns whether this step is not the sensor's."""
         if self._is_bunched:
             self._since_bunch = 0 if step > 2 * self._steady else self._since_bunch + 1
-            self._is_bunched = self._since_bunch < _LONGEST_BUNCH and self._doubts < 2
+            self._is_bunched = self._since_bunch < _LONGEST_BUNCH and self._doubts < 3
             self._gap, self._lost = Gap.LOSS if not self._is_bunched else self._gap, 0
             return self._blank(stamp, self._steady)
         usual, is_first, self._is_judged = self._steady, self._is_judged, False
@@ -200,7 +201,7 @@ class StampedClock(Clock):
             if self._verdict == ONE_SAMPLE and step > GAP_STEPS * usual:
                 self._gap, self._lost = Gap.LOSS, 0
             return self._verdict == ONE_SAMPLE and self._blank(stamp, usual)
-        if self._unconfirmed and abs(step - usual) < usual / 4:
+        if self._unconfirmed and abs(step - usual) < usual / 2:
             why = f"by their stamps, samples are missing before {self._last / SECOND:.6f} s."
             self._report("lost", why, self._unconfirmed)
         self._unconfirmed = 0

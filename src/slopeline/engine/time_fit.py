@@ -6,7 +6,7 @@ from slopeline.engine.native import nearest
 
 _OFFSET_GAIN, _DRIFT_GAIN = 0.4, 0.08  # of an alpha-beta filter on each block's least delay
 _MOST_DRIFT = 0.1  # periods a sample
-_SHORTEST_BLOCK, _LONGEST_BLOCK = 4, 1024  # samples
+_FEWEST, _LONGEST_BLOCK = 4, 1024  # samples in a block
 _MEMORY = 4096  # samples over which the remembered jitter halves
 _SLOWEST_SLEW, _FASTEST_SLEW = 0.02, 0.4  # periods a sample
 _SETTLING = 64  # samples in which the least delay may not have shown itself yet
@@ -30,6 +30,8 @@ class TimeFit:
     """The part of that by which the first burst has shown the origin to be late."""
     jitter: float
     """The largest recent change in delay from one sample to the next."""
+    mean: float
+    """The usual delay."""
     latest: float
     """The delay of the latest sample that it has learned from."""
     is_exact: bool
@@ -39,16 +41,19 @@ class TimeFit:
     is_set_back: bool
     """Whether the clock has been set back, and the times are still slewing to it."""
     _period: float
+    _lead: float  # of the true times over the fit, where timestamps are rounded down
     _drift: float  # of the offset, for each sample
     _shift: int  # of the times from the even grid
     _follows: bool  # whether they slew to the fit
     _least: float  # delay in the present block
-    _in_block: int  # samples
+    _block_start: int
+    _learned: int  # samples in it
 
     def __init__(self, origin: int, period: float) -> None:
         self.origin, self._period, self._least = origin, period, inf
-        self.index = self._shift = self._in_block = 0
+        self.index = self._shift = self._block_start = self._learned = 0
         self.offset = self.first_offset = self.jitter = self._drift = self.latest = 0.0
+        self._lead = self.mean = 0.0
         self.is_exact, self.is_first_burst, self._follows = True, True, False
         self.is_set_back = False
 
@@ -66,12 +71,17 @@ class TimeFit:
         self.index += samples
         self.offset += min(samples, _SETTLING) * self._drift  # which is too unsure to go further
         if self._follows and not self.is_first_burst:
-            apart = self.offset - self._shift
+            apart = self.offset + self._lead - self._shift
             self.is_set_back = self.is_set_back and abs(apart) > 4 * _SLOWEST_SLEW * self._period
-            most = min(
-                max(abs(apart) / 4, _SLOWEST_SLEW * self._period), _FASTEST_SLEW * self._period
-            )
+            most = _SLOWEST_SLEW * self._period
+            if self.is_set_back or abs(apart) > self._period / 2:
+                most = min(abs(apart) / 4, _FASTEST_SLEW * self._period)
             self._shift += nearest(min(max(apart, -most * samples), most * samples))
+
+    def allow_for_tick(self, tick: int) -> None:
+        """Note that the timestamps are not late, but rounded down to multiples of `tick`."""
+        self._lead = max(tick - self._period, 0.0)
+        self._follows = self._is_far()
 
     def anchor(self, delay: float, samples: int) -> None:
         """After a step of about so many samples, move the grid by a delay beyond the jitter."""
@@ -84,50 +94,68 @@ class TimeFit:
         If it `fears_early`, an early one counts as jitter, since a loss before it may be false.
         """
         delay, period = self.delay(stamp, 0), self._period
-        self.is_exact = self.is_exact and abs(delay) <= _ROUNDING
         if self.is_exact:
-            return False
+            if abs(delay) <= _ROUNDING:
+                return False
+            self.is_exact = False
+            self._begin_block()
         # One early timestamp may be an outlier. Two show that the fit was too late.
         early = min(delay if self.is_first_burst else max(delay, self.latest), 0.0)
         before, self.latest = self.latest, delay
         if early < -period / 4 - self.jitter / 2:
-            self.offset, self.latest = self.offset + early, delay - early
-            self._least, self._in_block = inf, 0
+            self._move(early)
+            self._begin_block()
             if self.is_first_burst and self.index < _SETTLING:
                 self.first_offset = self.offset
             is_settled = self.index > (_SETTLING if self.jitter > period / 4 else _SETTLING // 4)
             is_settled = is_settled and not self.is_first_burst and not fears_early
             if is_settled and early < -period / 2 - self.jitter:
                 self.is_set_back = True
-            self._follows = self._follows or self.offset < -_FARTHEST * period or self.is_set_back
+            self._follows = self._follows or self.is_set_back or self._is_far()
             if fears_early:
                 self.jitter = max(self.jitter, -self.offset if self.is_first_burst else -early)
             return True
-        if (behind := min(delay, before) - period / 4 - self.jitter) > 0:  # it drifts too fast
-            self.offset, self.latest, self._follows = self.offset + behind, delay - behind, True
+        behind = min(delay, before) - period / 4 - self.jitter
+        if behind > 0 and self.jitter < period / 2:  # it drifts faster than the blocks can follow
+            self._move(behind)
+            self._follows = True
             self._drift = min(self._drift + _DRIFT_GAIN * behind, _MOST_DRIFT * period)
-            self._least, self._in_block = inf, 0
+            self._begin_block()
             return True
         if delay < -period / 2 - self.jitter and not fears_early:
             return False  # the next will tell
         delay = max(delay, min(before, 0.0) - period / 2 - self.jitter)
         self.jitter = max(self.jitter, min(abs(delay - before), inf if fears_early else period))
-        self._least, self._in_block = min(self._least, delay), self._in_block + 1
-        if self._in_block < min(max(64 * self.jitter / period, _SHORTEST_BLOCK), _LONGEST_BLOCK):
+        self._least, samples = min(self._least, delay), self.index - self._block_start
+        self._learned += 1
+        if self._learned < _FEWEST or samples < min(64 * self.jitter / period, _LONGEST_BLOCK):
             return False
-        self._end_block()
+        self._end_block(samples)
         return True
 
-    def _end_block(self) -> None:
-        period, most = self._period, _MOST_DRIFT * self._period
-        self.offset += _OFFSET_GAIN * self._least
-        self.latest -= _OFFSET_GAIN * self._least
-        self._drift = min(
-            max(self._drift + _DRIFT_GAIN * self._least / self._in_block, -most), most
-        )
-        self.jitter *= 0.5 ** (self._in_block / _MEMORY)
-        self._least, self._in_block = inf, 0
-        # The first timestamp had a delay too, so the fit may well lie that far before the grid.
-        before = min(1.25 * self.jitter, _FARTHEST * period)
-        is_near = -before - period / 50 < self.offset < self.jitter / 4 + period / 50
-        self._follows = self._follows or not is_near
+    def average(self, stamp: int) -> None:
+        """Count the latest sample's delay towards the mean, as far as jitter explains it."""
+        delay = min(self.delay(stamp, 0), 2 * self.jitter)
+        self.mean += (delay - self.mean) / min(self.index, _SETTLING)
+
+    def _move(self, change: float) -> None:
+        self.offset, self.latest = self.offset + change, self.latest - change
+        self.mean = min(self.mean - change, 2 * self.jitter)
+
+    def _begin_block(self) -> None:
+        self._least, self._block_start, self._learned = inf, self.index, 0
+
+    def _end_block(self, samples: int) -> None:
+        most = _MOST_DRIFT * self._period
+        self._move(_OFFSET_GAIN * self._least)
+        weight = self._least**2 / (self._least**2 + self.jitter**2 + 1)  # or jitter would steer it
+        change = _DRIFT_GAIN * weight * self._least / samples
+        self._drift = min(max(self._drift + change, -most), most)
+        self.jitter *= 0.5 ** (samples / _MEMORY)
+        self._begin_block()
+        self._follows = self._follows or self._is_far()
+
+    def _is_far(self) -> bool:
+        """Tell whether the fit has left the even grid, whose first timestamp had a delay too."""
+        before, room = min(1.25 * self.jitter, _FARTHEST * self._period), self._period / 50
+        return not -before - room < self.offset + self._lead < self.jitter / 4 + room

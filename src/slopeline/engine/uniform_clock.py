@@ -92,6 +92,7 @@ class UniformClock(Clock):
             self._lost = 0  # the source and the timestamps disagree on how many
         delay = fit.delay(stamps[row] + self._wrapped, 1 + self._lost)
         has_crept: bool = delay - fit.latest < period / 2 and self._gap is NO_GAP  # as drift does
+        has_crept = has_crept and fit.jitter < period / 2
         self._lateness = delay if delay > limit and not has_crept else 0.0
         if not self._lateness:
             return False
@@ -118,7 +119,7 @@ class UniformClock(Clock):
         is_bursty: bool = self._burst > 0 and fit.index - self._burst_end <= self._burst
         if is_bursty:  # so the next burst may yet catch up
             needed = max(needed, 3)
-        least, lowest, calm, each = first, row, 0, row
+        least, lowest, calm, each, total, rows = first, row, 0, row, first, 1
         has_waited: bool = False
         wrapped, before = self._wrapped, stamps[row] + self._wrapped
         while calm < needed and least > limit and each - row < _MOST_AHEAD:
@@ -136,6 +137,7 @@ class UniformClock(Clock):
             is_apart: bool = stamp - before > period / 2
             has_waited, before = has_waited or is_apart, stamp
             calm = 0 if delay < least - period / 10 - fit.jitter / 2 else calm + is_apart
+            total, rows = total + delay, rows + 1
             if delay < least:
                 least, lowest = delay, each
         is_undecided: bool = each == count and not calm and (self.is_numbered or is_bursty)
@@ -145,8 +147,11 @@ class UniformClock(Clock):
             self._lateness, self._backlog = 0.0, lowest - row
             if has_waited:  # so it was no burst, but jitter
                 fit.jitter = max(fit.jitter, min(first, 1.5 * fit.jitter + period / 20))
+        elif total / rows - fit.mean < period / 2:  # on average, it is as late as ever
+            self._lateness = 0.0
         else:
             self._is_unplaced = is_bursty or first - least > period / 2 + fit.jitter
+            self._is_unplaced = self._is_unplaced or first < 1.25 * fit.jitter
             self._lateness, self._backlog = least, 1 + lowest - row
         self._was_undecided = is_undecided
         if first - least > period / 2 + fit.jitter:
@@ -157,7 +162,10 @@ class UniformClock(Clock):
 
     def _place(self, stamp: int) -> int:
         fit, step = self._fit, self._step_to(stamp)
-        fit.is_first_burst = fit.is_first_burst and step < self._period / 2
+        if fit.is_first_burst and step >= self._period / 2:
+            fit.is_first_burst = False
+            if self._has_ties and not stamp % step:
+                fit.allow_for_tick(step)
         if fit.is_first_burst:
             self._burst = self._burst_end = fit.index + 1
         fit.skip(1 + self._lost)
@@ -170,6 +178,8 @@ class UniformClock(Clock):
         if self._gap is not NO_GAP and step > self._max_gap:
             self._lost = 0
         self._has_ties = self._has_ties or stamp == self._last
+        if fit.jitter:
+            fit.average(stamp)
         if self._backlog:
             self._backlog -= 1
             self._blanks, self._is_unplaced = (
