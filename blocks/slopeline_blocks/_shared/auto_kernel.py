@@ -8,8 +8,8 @@ from slopeline.block import Block
 from slopeline.engine import AdaptiveFir
 from slopeline.errors import SettingError, log
 from slopeline.kernels.loop_settings import LoopSettings, LoopTooFast
-from slopeline.tuning.online import Past, Refit, as_integers
-from slopeline.tuning.refits import Refits, Tuned
+from slopeline.tuning.online import Past, Tuned, as_integers
+from slopeline.tuning.refits import Refits
 from slopeline.tuning.refitter import Refitter
 
 
@@ -52,7 +52,7 @@ class AutoKernel:
         """Return each channel's kernel, from the latest filter that has had the channel."""
         return {name: (k, own) for own in self._schedules for name, k in own.running().items()}
 
-    def _begin(self, past: Past, seconds: float) -> Callable[[], Refit | None]:
+    def _begin(self, past: Past, seconds: float) -> Callable[[], Tuned | None]:
         assert self._refitter
         return self._refitter.begin(self.live, self._block.report, past, seconds)
 

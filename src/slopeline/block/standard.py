@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from types import MappingProxyType
 
 from slopeline.engine import Operation
+from slopeline.frame import Frame
 from slopeline.kernels import Kernel
 from slopeline.kernels.loop_settings import UNSTATED, LoopSettings
 from slopeline.kernels.transfer import Transfer
@@ -38,6 +39,11 @@ class Standard:
     """What it has to say, if its loop has proved too fast for the rate."""
     bus_address: str | None = None
     """The topic or stream that it reads or writes, so that a sink never feeds its own source."""
+    idle_period: float | None = None
+    """The seconds between calls to `idle`, if it gives rows while a live input is silent."""
+
+    def idle(self) -> list[Frame]:
+        return []
 
     def expect_inputs(self, inputs: Mapping[str, Upstream]) -> None:
         """Take note of the inputs, by name. It is called before `open`."""

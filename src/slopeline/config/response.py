@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from slopeline.block import Sink
 from slopeline.block.standard import offers
 from slopeline.config.graph import Graph
 from slopeline.ingest.readers import Readers
@@ -87,6 +88,8 @@ def order_of(graph: Graph, name: str) -> int | None:
         own = node.block.kernel.order if node.block.kernel else None
         if node.type == "differentiator":
             own = int(node.settings.get("order", own or 1))
+        elif node.type == "tachometer":
+            own = 1
         elif node.type in _KEEP_ORDER or not node.inputs:
             own = 0
         before, *others = {found[other] for other in node.inputs} or {0}
@@ -98,10 +101,17 @@ def readers_of(graph: Graph, source: str) -> Readers:
     after = [node for name, node in graph.nodes.items() if source in graph.upstream(name) - {name}]
     columns = [node.block.settings.columns for node in after if node.type == "unwrap"]
     renamed = bool(columns) and any(node.settings.get("rename") for node in after)
+    timers = {node.name for node in after if node.type == "tachometer"}
+
+    def is_beside(name: str) -> bool:
+        return any(name in graph.upstream(each) or each in graph.upstream(name) for each in timers)
+
     return Readers(
         _short_derivatives(graph, source),
         None if None in columns or renamed else [name for names in columns for name in names],
         max((node.block.rate or 0.0 for node in after), default=0.0),
+        bool(timers)
+        and all(isinstance(node.block, Sink) or is_beside(node.name) for node in after),
     )
 
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from slopeline import core
 
 if TYPE_CHECKING or core.NAME != "c":
-    from slopeline.engine.adaptive_fir import AdaptiveFir, RecentRows, Taps
+    from slopeline.engine.adaptive_fir import AdaptiveFir, Limits, Taps
     from slopeline.engine.array_filter import ArrayFilter
     from slopeline.engine.channel_monitor import LONG_RUN, ChannelMonitor, Motion
     from slopeline.engine.clock import GAP_STEPS, SHORT_JUMP, Clock, longest_silence
@@ -28,6 +28,7 @@ if TYPE_CHECKING or core.NAME != "c":
     from slopeline.engine.parity import ParityMonitor
     from slopeline.engine.per_channel import AtOneRate, PerChannel, check_rate
     from slopeline.engine.quantiser import Quantiser, nearest_floats
+    from slopeline.engine.recent_rows import RecentRows
     from slopeline.engine.row_encoder import RowEncoder
     from slopeline.engine.rows import Relabel, Scale, Select
     from slopeline.engine.spacing import Spacing
@@ -38,6 +39,7 @@ if TYPE_CHECKING or core.NAME != "c":
         ResolutionMonitor,
         StreamMonitor,
     )
+    from slopeline.engine.tachometer import Tachometer
     from slopeline.engine.tracker import Tracker
     from slopeline.engine.uniform_clock import UniformClock
     from slopeline.engine.unwrap import Unwrap
@@ -69,6 +71,7 @@ __all__ = [
     "JoinInlet",
     "Joiner",
     "Labeller",
+    "Limits",
     "Motion",
     "Newest",
     "Operation",
@@ -88,6 +91,7 @@ __all__ = [
     "Stopwatch",
     "StreamMonitor",
     "Sums",
+    "Tachometer",
     "Taps",
     "Tracker",
     "UniformClock",

@@ -6,80 +6,97 @@ from typing import Protocol
 import numpy as np
 
 from slopeline import core
-from slopeline.engine.history import History
 from slopeline.engine.native import doubles, isnan, longs, new_frame, rows_of
+from slopeline.engine.noise_gate import NoiseGate
 from slopeline.engine.operation import Operation, piece_of, values_of
-from slopeline.frame import SECOND, Floats, Frame, Ints, Stream
+from slopeline.engine.outlier_gate import OutlierGate
+from slopeline.engine.recent_rows import RecentRows
+from slopeline.engine.tachometer import EdgeTimer
+from slopeline.frame import SECOND, Floats, Frame, Stream
 from slopeline.kernels import Kernel
 from slopeline.kernels.period import steady_period
 
 _FADE = 64  # rows over which a new kernel takes over
-_NOISE_ROWS = 32  # over which the noise estimate is averaged
+_NOISE_ROWS, _CALM_ROWS = 32, 256  # over which third differences are averaged
+_ROUGH, _ROUGH_DECAY = 3.0, 0.8  # times their usual size; and how a larger one fades, a row
 _SAME_STEP = 1.25  # the factor within which trusted timestamps keep their kernels
 _BURST = SECOND // 4  # for which faster samples may be only a sender that catches up after a stall
 _LEAD_IN = 33  # trusted timestamps that show the rate, before a kernel is designed for a loop
 _MAX_TERMS = 1 << 21  # rows × channels × taps at once, which bounds the working memory
-_BREAK = 8  # empty rows that stand for a gap of unknown length; no fit bridges so many
-
-
-class RecentRows:
-    """A long history on a clock that never jumps. Before the first row, all values are missing."""
-
-    history: History
-    run: int
-    """The rows since the start, or since the last gap of unknown length."""
-    _step: float
-    _count: int  # of all rows so far
-    _has_offset: bool
-    _offset: int  # from the stream's clock to this one
-
-    def __init__(self, channels: int, kept: int, step: float) -> None:
-        t = np.rint(np.arange(-kept, 0) * step).astype(np.int64)
-        self.history, self._step = History(t, np.full((kept, channels), nan)), step
-        self.run = self._count = self._offset = 0
-        self._has_offset = False
-
-    def add(self, t: Ints, values: Floats) -> None:
-        history, count = self.history, len(t)
-        if not self._has_offset:
-            self._offset = history.times(1).item() + round(self._step) - t.item(0)
-            self._has_offset = True
-        history.append(t, values)
-        times = longs(history.t, history.end)
-        for row in range(history.end - count, history.end):
-            times[row] += self._offset
-        self.run, self._count = self.run + count, self._count + count
-
-    def interrupt(self, next_time: int, lost: int) -> None:
-        """Leave a gap here, of `lost` rows if that is above 0."""
-        if not self._has_offset:
-            return
-        last, offset = self.history.times(1).item(), self._offset
-        span = next_time + offset - last
-        is_known, self._offset = 0 < lost < span, 0
-        rows, step = (lost, span / (lost + 1)) if is_known else (_BREAK, self._step)
-        t = last + np.rint(np.arange(1, rows + 1) * step).astype(np.int64)
-        self.add(t, np.full((rows, self.history.data.shape[1]), nan))
-        self._offset, self._has_offset, self.run = offset, is_known, self.run if is_known else 0
-
-    def remembered(self) -> tuple[Ints, Floats]:
-        rows = min(self._count, self.history.kept)
-        return self.history.times(rows), self.history.rows(rows)
 
 
 class Taps:
-    """A kernel for each channel, and how far each one's estimate may be from the fallback's."""
+    """Kernels of one length: a row of `weights` for each channel, or one kernel for all."""
 
     weights: Floats
-    """A row for each channel, padded to one length."""
     tables: Floats  # the same, as `core.weigh` takes them
-    limits: Floats
-    """A row of least maximum deviations, and a row of them for a noise estimate of 1."""
     length: int
+    degree: int  # up to which they are exact
 
-    def __init__(self, weights: Floats, limits: Floats) -> None:
-        self.weights, self.tables, self.limits = weights, weights[:, None], limits
-        self.length = weights.shape[1]
+    def __init__(self, weights: Floats, degree: int) -> None:
+        self.weights, self.tables = weights, weights[..., None, :]
+        self.length, self.degree = weights.shape[-1], degree
+
+
+class Limits:
+    """What a fit has found for one channel, per sample period."""
+
+    deviation: float
+    """How far its estimate may always be from the fallback's."""
+    deviation_gain: float
+    """The same, for a mean third difference of 1."""
+    noise: float
+    """The RMS noise of its estimate."""
+    noise_gain: float
+    """The same for white noise, for a mean third difference of 1."""
+    gate_time: float
+    """The noise gate's time constant in rows, or 0 for no gate."""
+    times_edges: bool
+    """Whether the times of a coarse counter's edges stand in for its taps."""
+
+    def __init__(self) -> None:
+        self.deviation = self.deviation_gain = self.noise = self.noise_gain = self.gate_time = 0.0
+        self.times_edges = False
+
+
+class _Lane:
+    """The state of one channel."""
+
+    limits: Limits
+    old_limits: Limits
+    outliers: OutlierGate
+    gate: NoiseGate
+    edges: EdgeTimer
+    noise: float  # the mean size of third differences,
+    calm: float  # the same over a longer time,
+    peak: float  # and by how much a recent one has stood out
+    rows: float
+
+    def __init__(self, limits: Limits) -> None:
+        self.limits = self.old_limits = limits
+        self.outliers, self.gate, self.edges = OutlierGate(), NoiseGate(), EdgeTimer(nan)
+        self.noise = self.calm = self.peak = self.rows = 0.0
+
+    def note(self, third: float) -> None:
+        """Take the size of a third difference."""
+        self.peak *= _ROUGH_DECAY
+        if third < inf:
+            self.rows += 1
+            self.peak = max(self.peak, _ROUGH * (third - _ROUGH * self.calm))
+            self.noise += (third - self.noise) / min(self.rows, _NOISE_ROWS)
+            self.calm += (third - self.calm) / min(self.rows, _CALM_ROWS)
+
+    def noise_of(self, limits: Limits) -> float:
+        return max(limits.noise, limits.noise_gain * self.noise)
+
+    def clamp(self, estimate: float, fallback: float, limits: Limits) -> float:
+        """Keep an estimate within a limit of the fallback. If one is NaN, the other stands."""
+        limit = max(limits.deviation, limits.deviation_gain * max(self.noise, self.peak))
+        if isnan(estimate):
+            return fallback
+        if estimate > fallback + limit:
+            return fallback + limit
+        return fallback - limit if estimate < fallback - limit else estimate
 
 
 class Schedule(Protocol):
@@ -89,19 +106,25 @@ class Schedule(Protocol):
     slot: int
     recent: RecentRows
     fallback: Kernel
+    at_rest: Kernel | None
+    """What runs while a gate is closed. With None, as in no loop, that is the gate's mean."""
+    limits: list[Limits]
 
     def needs_steady_rate(self) -> bool: ...
 
     def start(self, names: tuple[str, ...], step: float, is_even: bool) -> Taps: ...
 
-    def end_slot(self, slot: int, noise: Floats) -> Taps | None: ...
+    def end_slot(self, slot: int, noise: list[float]) -> Taps | None: ...
+
+    def count_outliers(self, column: int, count: int) -> None: ...
 
 
 class AdaptiveFir(Operation):
-    """Clamps each tuned estimate to a wideband fallback's, plus or minus a limit.
+    """Runs the tuned taps between an `OutlierGate` and a `NoiseGate`.
 
-    So a move unlike any in the past is followed at once. The limit grows with the noise estimate,
-    which is a running mean of the size of third differences.
+    Each estimate is clamped to a wideband fallback's, plus or minus a limit, so that a move unlike
+    any in the past is followed at once. A move is smooth, and a bump is not: so the limit grows
+    with the size of the latest third differences.
     """
 
     _schedule: Schedule
@@ -118,13 +141,13 @@ class AdaptiveFir(Operation):
     _per_second: float
     _slot: int
     _recent: RecentRows
-    _fallback: Taps  # one row, for all channels
-    _fallback_degree: int
+    _fallback: Taps
+    _at_rest: Taps | None
     _taps: Taps
     _fading: Taps
     _faded_at: int  # the row from which those have no say
     _row: int  # the number of the next one
-    _noise: Floats
+    _lanes: list[_Lane]
 
     def __init__(self, schedule: Schedule, max_missing: int | None = None) -> None:
         self._schedule, self._order = schedule, schedule.order
@@ -193,9 +216,9 @@ class AdaptiveFir(Operation):
         self._per_second = (SECOND / self._step) ** float(self._order)
         self._taps = self._fading = schedule.start(stream.channels, step, stream.uniform)
         self._slot, self._recent, kernel = schedule.slot, schedule.recent, schedule.fallback
-        self._fallback = Taps(kernel.weights[None], np.zeros((2, 1)))
-        self._fallback.weights, self._fallback.tables = kernel.weights, kernel.weights[None]
-        self._fallback_degree, self._noise = kernel.degree or 0, np.zeros(self._channels)
+        self._fallback, rest = Taps(kernel.weights, kernel.degree or 0), schedule.at_rest
+        self._at_rest = Taps(rest.weights, self._order) if rest else None
+        self._lanes = [_Lane(limits) for limits in schedule.limits]
         self._faded_at = self._row = 0
         self._is_running = True
 
@@ -203,12 +226,15 @@ class AdaptiveFir(Operation):
         start, count, out = 0, len(frame.t), []
         if count and frame.gap:
             lost = frame.lost if frame.lost <= self._most_missing(self._taps.length) else 0
-            self._recent.interrupt(frame.t.item(0), lost)
+            self._interrupt(frame.t.item(0), lost)
         while start < count:
             terms = self._channels * (1 if self._is_even else self._taps.length)
             rows = min(count - start, self._slot - self._row % self._slot, _MAX_TERMS // terms + 1)
             piece = piece_of(frame, start, start + rows)
             self._recent.add(piece.t, values_of(piece))
+            if (screened := self._screen(rows)) < rows:
+                self._recent.retract(rows - screened)
+                piece, rows = piece_of(piece, 0, screened), screened
             out.append(
                 new_frame(piece.t, self._estimate(rows), self._output, piece.gap, piece.lost)
             )
@@ -217,50 +243,101 @@ class AdaptiveFir(Operation):
                 self._next_slot()
         return out
 
+    def _interrupt(self, time: int, lost: int) -> None:
+        history, channels = self._recent.history, self._channels
+        x = doubles(history.data, history.end * channels)
+        lane: _Lane
+        for c in range(channels):
+            lane = self._lanes[c]
+            lane.outliers.restore(x, (history.end - 1) * channels + c, channels)
+            lane.edges.interrupt()
+        self._recent.interrupt(time, lost)
+
+    def _screen(self, rows: int) -> int:
+        """Screen the latest rows for outliers, up to one that may change those before it."""
+        history, channels = self._recent.history, self._channels
+        x, t = doubles(history.data, history.end * channels), longs(history.t, history.end)
+        lane: _Lane
+        for row in range(rows):
+            newest, held = history.end - rows + row, 0
+            for c in range(channels):
+                lane = self._lanes[c]
+                lane.outliers.screen(x, t, newest, newest * channels + c, channels)
+                held += lane.outliers.held
+                if lane.outliers.outliers:
+                    self._schedule.count_outliers(c, lane.outliers.outliers)
+                    lane.outliers.outliers = 0
+            if held:
+                return row + 1
+        return rows
+
     def _next_slot(self) -> None:
-        if (taps := self._schedule.end_slot(self._row // self._slot, self._noise)) is not None:
+        noise = [self._roughness(c) for c in range(self._channels)]
+        if (taps := self._schedule.end_slot(self._row // self._slot, noise)) is not None:
             self._taps, self._fading, self._faded_at = taps, self._taps, self._row + _FADE
+            lane: _Lane
+            for lane, limits in zip(self._lanes, self._schedule.limits, strict=True):
+                lane.limits, lane.old_limits = limits, lane.limits
+
+    def _roughness(self, column: int) -> float:
+        lane: _Lane = self._lanes[column]
+        return lane.noise
 
     def _estimate(self, rows: int) -> Floats:
         """Return the estimates for the latest rows."""
         channels, history = self._channels, self._recent.history
         size, fading = rows * channels, min(self._faded_at - self._row, rows)
-        wideband = self._sums(self._fallback, rows, self._fallback_degree)
-        estimates = self._sums(self._taps, rows, self._order)
-        earlier = self._sums(self._fading, rows, self._order) if fading > 0 else estimates
-        fallback, out, old = (
-            doubles(wideband, size),
-            doubles(estimates, size),
-            doubles(earlier, size),
-        )
-        limits = doubles(self._taps.limits, 2 * channels)
-        old_limits = doubles(self._fading.limits, 2 * channels)
+        wideband, estimates = self._sums(self._fallback, rows), self._sums(self._taps, rows)
+        earlier = self._sums(self._fading, rows) if fading > 0 else estimates
+        resting = None
+        fallback, out = doubles(wideband, size), doubles(estimates, size)
+        old, rest = doubles(earlier, size), out
         x, t = doubles(history.data, history.end * channels), longs(history.t, history.end)
-        noise, steps = doubles(self._noise, channels), self._fallback.length - 1
+        steps = self._fallback.length - 1
+        lane: _Lane
         for row in range(rows):
             newest = history.end - rows + row
             # A window that spans under half its time would have many times the noise.
             span = t[newest] - t[newest - steps]
             squeezed: bool = not self._is_even and span < steps * self._step / 2
             for c in range(channels):
-                i, at = row * channels + c, newest * channels + c
-                third = (x[at] - x[at - 3 * channels]) - 3 * (
-                    x[at - channels] - x[at - 2 * channels]
-                )
-                if abs(third) < inf:
-                    noise[c] += (abs(third) - noise[c]) / _NOISE_ROWS
-                value = _clamp(out[i], fallback[i], max(limits[c], limits[channels + c] * noise[c]))
+                lane, i, at = self._lanes[c], row * channels + c, newest * channels + c
+                inner = x[at - channels] - x[at - 2 * channels]
+                lane.note(abs((x[at] - x[at - 3 * channels]) - 3 * inner))
+                if lane.outliers.held and row == rows - 1:  # which hides how rough the signal is
+                    lane.peak = max(lane.peak, _ROUGH * abs(lane.outliers.first))
+                limits, value = lane.limits, lane.clamp(out[i], fallback[i], lane.limits)
                 if row < fading:
-                    limit = max(old_limits[c], old_limits[channels + c] * noise[c])
                     share = (self._faded_at - self._row - 1 - row) / _FADE
-                    change = (_clamp(old[i], fallback[i], limit) - value) * share
+                    change = (lane.clamp(old[i], fallback[i], lane.old_limits) - value) * share
                     value += 0.0 if isnan(change) else change
-                value = value * self._per_second if self._order else value + x[at]
-                out[i] = nan if squeezed else value
+                value = nan if squeezed else value + (0.0 if self._order else x[at])
+                is_free: bool = self._at_rest is None  # of any loop's margins
+                is_guess: bool = is_free and not limits.noise  # as no motion has been fitted
+                if limits.gate_time:
+                    noise = max(
+                        lane.noise_of(limits), lane.noise_of(lane.old_limits) * (row < fading)
+                    )
+                    weight = lane.gate.opening(value, limits.gate_time, noise)
+                    value = lane.gate.denoised(value) if is_guess and not isnan(value) else value
+                    if weight < 1:
+                        quiet = lane.gate.slow
+                        if self._at_rest is not None:
+                            if resting is None:
+                                rest = doubles(resting := self._sums(self._at_rest, rows), size)
+                            quiet = rest[i] + (0.0 if self._order else x[at])
+                        value += 0.0 if isnan(quiet) else (1 - weight) * (quiet - value)
+                out[i] = value * self._per_second
+                if is_free and self._order == 1:
+                    lane.edges.take(t[newest], x[at], self._step, True)
+                    if limits.times_edges or (is_guess and lane.edges.is_crawling()):
+                        speed = lane.edges.speed(t[newest])
+                        out[i] = out[i] if isnan(speed) else speed
         return estimates
 
-    def _sums(self, taps: Taps, rows: int, exact_to: int) -> Floats:
+    def _sums(self, taps: Taps, rows: int) -> Floats:
         """Filter the latest rows, with taps that are made exact on their times."""
+        exact_to = taps.degree
         length, history, tables = taps.length, self._recent.history, None
         t, window = history.times(rows + length - 1), history.rows(rows + length - 1)
         if not self._is_even:
@@ -274,12 +351,3 @@ class AdaptiveFir(Operation):
 
     def _most_missing(self, length: int) -> int:
         return length // 10 if self._max_missing < 0 else min(self._max_missing, length)
-
-
-def _clamp(estimate: float, fallback: float, limit: float) -> float:
-    """Keep an estimate within a limit of the fallback. If one is NaN, the other stands."""
-    if isnan(estimate):
-        return fallback
-    if estimate > fallback + limit:
-        return fallback + limit
-    return fallback - limit if estimate < fallback - limit else estimate

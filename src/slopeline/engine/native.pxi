@@ -4,7 +4,7 @@
 # The compiled form of native.py, which describes each function.
 
 cimport cython
-from libc.math cimport isfinite, isnan, llrint as nearest, rint
+from libc.math cimport isfinite, isnan, llrint as nearest, rint, sqrt
 
 from slopeline import core
 from slopeline.frame import Gap

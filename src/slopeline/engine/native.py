@@ -5,6 +5,7 @@
 
 from math import isfinite as isfinite
 from math import isnan as isnan
+from math import sqrt as sqrt
 from typing import TYPE_CHECKING, Any
 
 import numpy as np

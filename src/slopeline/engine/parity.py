@@ -5,11 +5,10 @@ sensor is faulty if a residual is a material share of the speed, and no noise ex
 """
 
 from collections.abc import Callable
-from math import sqrt
 
 import numpy as np
 
-from slopeline.engine.native import doubles
+from slopeline.engine.native import doubles, sqrt
 from slopeline.engine.sensor_noise import PositionNoise, SensorNoise
 from slopeline.errors import Report
 from slopeline.frame import SECOND, Floats

@@ -1,10 +1,10 @@
 """Position and velocity from the position alone, while the second sensor is faulty."""
 
-from math import inf, nan, sqrt
+from math import inf, nan
 
 import numpy as np
 
-from slopeline.engine.native import doubles
+from slopeline.engine.native import doubles, sqrt
 from slopeline.engine.sensor_noise import PositionNoise
 from slopeline.frame import SECOND, Floats
 from slopeline.kernels.bandwidth import least_noise

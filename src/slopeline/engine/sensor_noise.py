@@ -1,10 +1,10 @@
 """Running estimates of two fused sensors' noise, from high differences of their own samples."""
 
-from math import nan, sqrt
+from math import nan
 
 import numpy as np
 
-from slopeline.engine.native import doubles, isnan, longs
+from slopeline.engine.native import doubles, isnan, longs, sqrt
 from slopeline.frame import Floats, Ints
 
 _NOISE_MEMORY = 64  # samples, at least

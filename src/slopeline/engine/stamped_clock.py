@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from slopeline.engine.clock import GAP_STEPS, Clock, WrapPeriod
-from slopeline.engine.native import NO_GAP, Longs, longs, nearest
+from slopeline.engine.native import NO_GAP, Longs, longs, nearest, rint
 from slopeline.engine.quantiser import nearest_floats
 from slopeline.errors import Report
 from slopeline.frame import SECOND, Gap, Ints, Stream
@@ -63,7 +63,7 @@ class StampedClock(Clock):
         report: Report,
     ) -> None:
         Clock.__init__(self, Stream(channels), wrap_period, report)
-        self._max_gap = float(round((max_gap or 0) * SECOND))
+        self._max_gap = rint((max_gap or 0) * SECOND)
         self._steps, self._odd = np.zeros(_REMEMBERED + 1, np.int64), []
         self._count = self._gaps_in_a_row = 0
         self._shortest, self._longest = 1.0, 0.0
@@ -82,6 +82,8 @@ class StampedClock(Clock):
         self, stamps: Longs, values: NDArray[Any], row: int, count: int, final: bool
     ) -> bool:
         step = self._step_to(stamps[row] + self._wrapped)
+        if self._max_gap == inf:  # these are a counter's edges
+            return False
         if self._is_bunched:
             if step > 2 * self._steady:
                 verdict = self._evidence(values, row, step / self._steady)

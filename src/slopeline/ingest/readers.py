@@ -11,3 +11,5 @@ class Readers:
     """The channels that they will unwrap. None: all."""
     fastest_rate: float = 0.0
     """The highest rate that they will resample to."""
+    time_edges: bool = False
+    """Whether they only time a counter's edges, so that no step between those is too long."""

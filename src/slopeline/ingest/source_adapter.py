@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 from collections.abc import Callable
 from fractions import Fraction
+from math import inf
 from typing import Any, Protocol
 
 import numpy as np
@@ -174,11 +175,12 @@ class SourceAdapter:
         if not 0 < len(set(channels)) == len(channels) <= MAX_CHANNELS:
             raise ValueError(f"a stream has 1 to {MAX_CHANNELS} channels, each with its own name")
         source, settings = self._source, self._source.settings
+        rate = source.rate if self._is_at_rate else None
         return input_stage(
             channels,
             source.report,
-            rate=source.rate if self._is_at_rate else None,
-            max_gap=settings.max_gap,
+            rate=rate,
+            max_gap=settings.max_gap or (inf if self.readers.time_edges and not rate else None),
             resolution=settings.resolution,
             fixed=settings.arithmetic == "fixed",
             ticks=TickCounter(source.tick_ns, settings.time_bits),

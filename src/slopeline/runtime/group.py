@@ -11,6 +11,7 @@ import zmq
 
 from slopeline.block import Block, Sink, Source
 from slopeline.block.source import adapter_of
+from slopeline.block.standard import offers
 from slopeline.config.registry import make_block
 from slopeline.engine import Outlet, Stopwatch
 from slopeline.errors import ConfigError, SlopelineError, log
@@ -74,6 +75,8 @@ class Group:
                 jobs.append(self._run_source(wired, wired.block))
             elif isinstance(wired.block, Sink):
                 jobs.append(self._run_sink(wired.block))
+            elif period := offers(wired.block).idle_period:
+                jobs.append(wired.run_idle(period))
         self._next_look = timebase.monotonic() + _LOOK
         self._failure: asyncio.Future[None] = asyncio.get_running_loop().create_future()
         self._tick_later()

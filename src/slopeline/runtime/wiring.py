@@ -23,7 +23,7 @@ class WiredBlock(Vertex):
         self.block = block
         self.continuity = Continuity(block)
         self.is_sink = isinstance(block, Sink)
-        self._live = live
+        self._live, self._has_ended = live, False
         self._shown: dict[str, float] = {}
         self._gates: set[asyncio.Event] | None = None
         self.on_end: Callable[[], None] | None = None
@@ -58,6 +58,13 @@ class WiredBlock(Vertex):
         for piece in self.continuity.judge(frame, self.latest):
             self.emit(piece)
 
+    async def run_idle(self, period: float) -> None:
+        """Emit the rows that the block gives by the clock, every so many seconds, until it ends."""
+        while not self._has_ended:
+            with blamed(self.block):
+                self._emit_all(offers(self.block).idle())
+            await asyncio.sleep(period)
+
     def replace_block(self, block: Block, pending: Ints) -> None:
         """Put another block in this one's place. It holds the rows of the times `pending`."""
         block.counters, self.block, self.stream = self.block.counters, block, None
@@ -65,6 +72,7 @@ class WiredBlock(Vertex):
         self.keeps_rows = self.continuity.is_settled
 
     def end(self) -> None:
+        self._has_ended = True
         if self.on_end:
             self.on_end()
         with blamed(self.block):

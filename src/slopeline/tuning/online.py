@@ -17,9 +17,10 @@ from slopeline.kernels import MAX_SHIFT, Band, Kernel, design, specify
 from slopeline.kernels.demand import Demand
 from slopeline.kernels.for_loop import Shape, quietest_safe
 from slopeline.kernels.period import steady_period
-from slopeline.kernels.subspace import ExactSpace
+from slopeline.kernels.subspace import ExactSpace, responses
 from slopeline.tuning.arrays import Floats, convolve, longest_window
 from slopeline.tuning.centered import design_centered
+from slopeline.tuning.edges import edge_speeds, through_edges
 from slopeline.tuning.exact import roundings
 from slopeline.tuning.problem import pose
 from slopeline.tuning.regrid import regrid
@@ -39,8 +40,9 @@ _MEMORY = 3.0, 3.0, 1.0, 1.0  # by order, in cycles at the motion's bandwidth
 _ROWS = 3000  # to fit on
 _FEWEST = 100  # samples
 _LENGTHS = 3  # to choose from
-_ACTIVE_RANGE = 50.0  # times the noise; a signal with a smaller range is at rest
+_ACTIVE_RANGE = 12.0  # times the noise; a signal with a smaller range is at rest
 _DEVIATION_MARGIN = 1.5  # times the 99.9th percentile of the two kernels' past difference
+_QUIETER = 0.8  # the share of the noise that is worth a change of kernel at rest
 _PRECISION = 1e-5  # of the integer taps
 
 
@@ -53,6 +55,7 @@ class Past:
     rate: float
     """In Hz."""
     wide: Floats
+    at_rest: Floats
     demand: Demand
     closes_loop: bool
     """If not, the demand only limits the kernel of a sensor at rest."""
@@ -61,12 +64,21 @@ class Past:
 
 
 @dataclass(frozen=True)
-class Refit:
-    kernel: Kernel | None = None
-    """None: the past shows too little, so the current one stays."""
-    bandwidth: float = 0.0
+class Tuned:
+    """What runs on one channel. Sizes are per sample period."""
+
+    kernel: Kernel
+    bandwidth: float
     max_deviation: float = 0.0
-    """The maximum deviation of its estimates from the wideband kernel's, per sample period."""
+    """Of its estimates from the wideband kernel's."""
+    noise: float = 0.0
+    """The RMS of that in its estimates."""
+    cycle: float = 0.0
+    """The samples in a cycle of the fastest motion."""
+    is_gated: bool = True
+    """Whether a quieter estimate takes over at rest."""
+    times_edges: bool = False
+    """Whether the times between a coarse counter's edges do better than the kernel."""
     cost: float = 1.0
     """Its error relative to that of a kernel with no margins, if that was asked for."""
 
@@ -118,30 +130,54 @@ def _shape(order: int) -> Shape:
     return Shape(order, order + 1 if order < 2 else order)
 
 
-def refit(past: Past) -> Refit:
-    """Fit a kernel. At rest, it is the quietest safe one, with a small maximum deviation."""
+def refit(past: Past) -> Tuned | None:
+    """Fit a kernel, if the past shows enough. With no motion, it is the quietest safe one."""
     present, demand = np.isfinite(past.values), past.demand
     if present.sum() < _FEWEST:
-        return Refit()
+        return None
     times = (past.t - past.t[0]) / steady_period(past.t)
     with np.errstate(all="ignore"):
-        values = past.values[present] - past.values[present][0]
-        if not (unit := float(np.ptp(values))) < np.inf:
-            return Refit()
-        samples = regrid(times[present], values / (unit or 1), round(times[-1]) + 1)
+        if not (unit := float(np.ptp(past.values[present]))) < np.inf:
+            return None
+        samples = (past.values - past.values[present][0]) / (unit or 1)
+        if through_edges(samples) is None:  # or else interpolation would blur the edges
+            samples = regrid(times[present], samples[present], round(times[-1]) + 1)
         if np.isfinite(np.diff(samples, 3)).sum() < _FEWEST // 2:
-            return Refit()
+            return None
         try:
-            weights, cost = _best(samples, past)
+            found = _best(samples, past)
         except (ConfigError, np.linalg.LinAlgError, ArithmeticError, ValueError, IndexError):
-            weights, cost = None, 1.0  # as for a sensor at rest, or one that is mostly gaps
-        kernel = as_integers(_at_rest(past) if weights is None else weights, demand.order)
-        if past.closes_loop and not demand.is_met(kernel.weights):
-            return Refit()
-        max_deviation = _max_deviation(
-            samples, kernel.weights, past.wide, is_proven=weights is not None
+            found = None  # as for a sensor at rest, or one that is mostly gaps
+        tuned = found or _tuned(past.at_rest, demand.order)
+        weights = tuned.kernel.weights
+        if past.closes_loop and not demand.is_met(weights):
+            return None
+        deviation = _max_deviation(samples, weights, past.wide, is_proven=found is not None)
+        is_gated = not past.closes_loop or _may_blend(weights, past)
+        return replace(
+            tuned, max_deviation=unit * deviation, noise=unit * tuned.noise, is_gated=is_gated
         )
-        return Refit(kernel, kernel.bandwidth(), unit * max_deviation, cost)
+
+
+def _tuned(weights: Floats, order: int) -> Tuned:
+    kernel = as_integers(weights, order)
+    return Tuned(kernel, kernel.bandwidth(), cycle=len(weights))
+
+
+def _may_blend(weights: Floats, past: Past) -> bool:
+    """Tell whether the kernel for a rest is quieter, and their blends keep the margins too."""
+    apart = difference(past.at_rest, weights)
+    blends = (difference(weights, -share * apart) for share in (0.25, 0.5, 0.75))
+    is_quieter = np.linalg.norm(past.at_rest) < _QUIETER * np.linalg.norm(weights)
+    return bool(is_quieter) and all(map(past.demand.is_met, blends))
+
+
+def difference(first: Floats, second: Floats) -> Floats:
+    """Subtract taps that may differ in length."""
+    taps = np.zeros(max(len(first), len(second)))
+    taps[: len(first)] += first
+    taps[: len(second)] -= second
+    return taps
 
 
 def as_integers(weights: Floats, order: int) -> Kernel:
@@ -151,21 +187,22 @@ def as_integers(weights: Floats, order: int) -> Kernel:
     return next(roundings(weights, order, 0, min(shift, MAX_SHIFT)))
 
 
-def _at_rest(past: Past) -> Floats:
-    demand = past.demand
-    most = min(max(ceil(_REST_WINDOW / demand.loop.crossover), len(past.wide)), MAX_TAPS)
-    kernel = quietest_safe(demand, _shape(demand.order), most=most)
-    return kernel.weights if kernel else past.wide
+@lru_cache(maxsize=64)
+def at_rest(demand: Demand, wide: Kernel) -> Kernel:
+    """Return the quietest kernel that meets the demand."""
+    most = min(max(ceil(_REST_WINDOW / demand.loop.crossover), wide.length), MAX_TAPS)
+    return quietest_safe(demand, _shape(demand.order), most=most) or wide
 
 
-def _best(samples: Floats, past: Past) -> tuple[Floats | None, float]:
-    """Return the best taps, if there is motion to fit them to, and the cost of their margins."""
+def _best(samples: Floats, past: Past) -> Tuned | None:
+    """Fit taps, if there is motion to fit them to."""
     order, present = past.demand.order, np.isfinite(samples)
-    spectrum = split_spectrum(samples, past.rate)
+    smooth = through_edges(samples)
+    spectrum = split_spectrum(samples if smooth is None else smooth, past.rate)
     if _ACTIVE_RANGE * max(spectrum.noise_rms, _quantisation_noise(samples)) > 1:
-        return None, 1.0
+        return None
     smoother = design_centered(spectrum, order, longest_window(present, 0.7) // 2)
-    target = smoother.apply(samples)
+    target = smoother.apply(samples if smooth is None else smooth)
     useful = max(round(_MEMORY[order] / spectrum.bandwidth), 34)
     longest = min(useful, longest_window(present, 0.75), MAX_TAPS)
     problem = pose(samples, target, order, 0, range(order + 3, longest + 1), _ROWS)
@@ -175,19 +212,28 @@ def _best(samples: Floats, past: Past) -> tuple[Floats | None, float]:
     choice = choose(problem, spectrum, past.demand if past.closes_loop else None, None)
     free = choose(problem, spectrum, None, None) if past.weighs_margins else None
     # A fit to a short past may still do worse than a designed kernel.
-    candidates = [*([choice.weights] if choice else []), _at_rest(past), past.wide]
+    candidates = [*([choice.weights] if choice else []), past.at_rest, past.wide]
     candidates = [weights for weights in candidates if len(weights) < len(samples) // 2]
-    misses = np.array([convolve(samples, weights) - target for weights in candidates])
+    outputs = [convolve(samples, weights) for weights in candidates]
+    if smooth is not None and order == 1 and not past.closes_loop:
+        outputs.append(edge_speeds(samples))
+    misses = np.array(outputs) - target
     errors = np.sqrt(np.square(misses[:, np.isfinite(misses).all(axis=0)]).mean(axis=1))
     cost = hypot(errors.min(), smoother.error) / hypot(free.error, smoother.error) if free else 1.0
-    return candidates[int(errors.argmin())], cost
+    weights = candidates[int(errors[: len(candidates)].argmin())]
+    gains = np.abs(responses(weights[:, None], spectrum.frequency)[:, 0])
+    return replace(
+        _tuned(weights, order),
+        noise=float(np.sqrt(gains**2 @ (spectrum.noise * spectrum.widths))),
+        cycle=1 / spectrum.bandwidth,
+        times_edges=int(errors.argmin()) == len(candidates),
+        cost=cost,
+    )
 
 
 def _max_deviation(samples: Floats, tuned: Floats, wideband: Floats, is_proven: bool) -> float:
     """Return the clamp's limit: the kernels' past difference if `is_proven`, or the noise's."""
-    taps = np.zeros(max(len(tuned), len(wideband)))
-    taps[: len(tuned)] += tuned
-    taps[: len(wideband)] -= wideband
+    taps = difference(tuned, wideband)
     # An encoder at rest shows none of the noise that it will have once it moves.
     least = 3 * float(np.linalg.norm(taps)) * _quantisation_noise(samples)
     apart = np.abs(convolve(samples, taps))

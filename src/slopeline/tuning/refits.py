@@ -6,31 +6,33 @@ samples alone, however they are cut into frames, and there is time to work out e
 
 from collections import deque
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from functools import partial
 from math import ceil, log
 
 import numpy as np
 
-from slopeline.engine import RecentRows, Taps
+from slopeline.engine import Limits, RecentRows, Taps
 from slopeline.errors import Report
-from slopeline.frame import SECOND, Floats
+from slopeline.frame import SECOND
 from slopeline.kernels import Kernel
 from slopeline.kernels.demand import Demand
 from slopeline.kernels.loop_settings import UNSTATED, LoopSettings, LoopTooFast, has_kernel, refuse
 from slopeline.kernels.period import steady_period
 from slopeline.tuning import online
-from slopeline.tuning.online import Past, Refit
+from slopeline.tuning.online import Past, Tuned
 from slopeline.tuning.oscillation import FEWEST_CYCLES, Deviation, OscillationMonitor
 from slopeline.tuning.tuner import COSTLY, costly_margins
 
-Begin = Callable[[Past, float], Callable[[], Refit | None]]
+Begin = Callable[[Past, float], Callable[[], Tuned | None]]
 """Begins a fit that is due in so many seconds. What it returns gives the result, or None."""
 
 SIGMAS = 5.0  # of the noise between a tuned kernel and the wideband one: the least clamp
 
 _SLOT, _FEWEST_SLOT = 0.5, 64  # seconds and rows, from the start of one fit to the next
-_MEMORY, _MOST_ROWS, _MOST_VALUES = 16.0, 1 << 16, 1 << 22  # seconds, rows and values remembered
+_MEMORY = 16.0, 60.0  # seconds that are remembered: at least, and within
+_USUAL_ROWS = 1 << 12, 1 << 14  # these numbers of rows
+_MOST_ROWS, _MOST_VALUES = 1 << 16, 1 << 22
+_GATE_ROWS = 28  # the noise gate's time constant is a cycle of the motion, or at least this
 _DELAY = 2  # slots from the start of a fit to its use
 _PERIOD, _PERIOD_ROWS = 4, 512  # slots and rows between the fits of one channel, at least
 _THIRD_DIFFERENCE = 3.57  # its mean size, for white noise of RMS 1
@@ -39,24 +41,14 @@ _COSTLY_FITS = 3  # in a row, before the cost of the margins is told of
 _FASTEST_RIGID = 0.05  # cycles a sample: the crossover that is kept where the rate is too low
 
 
-def _in_place(past: Past, seconds: float) -> Callable[[], Refit]:
+def _in_place(past: Past, seconds: float) -> Callable[[], Tuned | None]:
     return partial(online.refit, past)
 
 
-@dataclass(frozen=True)
-class Tuned:
-    """What runs on one channel."""
-
-    kernel: Kernel
-    bandwidth: float  # cycles a sample
-    max_deviation: float = 0.0
-
-
-def limit_per_noise(weights: Floats, wide: Kernel) -> Floats:
-    """Return the least clamp of each row of weights, for a mean third difference of 1."""
-    apart = np.pad(weights, ((0, 0), (0, max(wide.length - weights.shape[1], 0))))
-    apart[:, : wide.length] -= wide.weights
-    return np.asarray(SIGMAS * np.linalg.norm(apart, axis=1) / _THIRD_DIFFERENCE)
+def limit_per_noise(kernel: Kernel, wide: Kernel) -> float:
+    """Return a kernel's least clamp, for a mean third difference of 1."""
+    apart = online.difference(kernel.weights, wide.weights)
+    return SIGMAS * float(np.linalg.norm(apart)) / _THIRD_DIFFERENCE
 
 
 class _Channel:
@@ -79,6 +71,8 @@ class Refits:
     slot: int  # rows
     wideband: Tuned
     fallback: Kernel
+    at_rest: Kernel | None
+    limits: list[Limits]
     recent: RecentRows
 
     def __init__(
@@ -97,7 +91,7 @@ class Refits:
         self._is_too_fast = False
         self._weighs_margins = loop.crossover is None
         self._channels: list[_Channel] = []
-        self._fits: deque[tuple[int, _Channel, Callable[[], Refit | None]]] = deque()
+        self._fits: deque[tuple[int, _Channel, Callable[[], Tuned | None]]] = deque()
 
     def wide_kernel(self, rate: float) -> Kernel:
         """Design the wideband fallback for a rate in Hz."""
@@ -126,7 +120,10 @@ class Refits:
         self.rate = self._first_rate = SECOND / step * self.pace
         kernel = self.fallback = self.wide_kernel(self.rate)
         self.wideband, self._is_even = Tuned(kernel, kernel.bandwidth()), is_even
-        rows = min(round(_MEMORY * self.rate), _MOST_ROWS, _MOST_VALUES // len(names))
+        self._quietest = online.at_rest(self._demand(self.rate), kernel)
+        self.at_rest = None if self.loop.crossover == "none" else self._quietest
+        rows = round(max(_MEMORY[0] * self.rate, np.clip(_MEMORY[1] * self.rate, *_USUAL_ROWS)))
+        rows = min(rows, _MOST_ROWS, _MOST_VALUES // len(names))
         period = step if is_even else round(step)
         self.recent = RecentRows(len(names), max(rows, online.MAX_TAPS + 1), period)
         self.slot = max(round(_SLOT * self.rate), _FEWEST_SLOT)
@@ -145,16 +142,19 @@ class Refits:
             return self._first_rate
         return SECOND / steady_period(t) * self.pace
 
-    def end_slot(self, slot: int, noise: Floats) -> Taps | None:
+    def end_slot(self, slot: int, noise: list[float]) -> Taps | None:
         """Do what is due after so many slots. Returns the taps, if a kernel has changed."""
+        changes = 0
         for column, channel in enumerate(self._channels if self.loop.crossover != "none" else ()):
-            self._monitor(column, channel, noise.item(column))
+            was_testing = channel.monitor.is_testing
+            self._monitor(column, channel, noise[column])
+            changes += channel.monitor.is_testing != was_testing
         if self._fits and self._fits[0][0] == slot:
             _, channel, result = self._fits.popleft()
-            if (found := result()) and found.kernel:
-                channel.waiting = Tuned(found.kernel, found.bandwidth, found.max_deviation)
+            if found := result():
+                channel.waiting = found
                 self._weigh_margins(channel, found.cost)
-        changes = sum(map(self._change_kernel, self._channels))
+        changes += sum(map(self._change_kernel, self._channels))
         tunable = [channel for channel in self._channels if not channel.monitor.is_confirmed]
         if tunable and (channel := min(tunable, key=lambda each: each.due)).due <= slot:
             channel.due = slot + min(max(_PERIOD, _PERIOD_ROWS // self.slot), slot // 2 + 1)
@@ -168,8 +168,22 @@ class Refits:
         weights = np.zeros((len(running), length))
         for own, each in zip(weights, running, strict=True):
             own[: each.kernel.length] = each.kernel.weights
-        by_noise = limit_per_noise(weights, self.fallback)
-        return Taps(weights, np.array([[each.max_deviation for each in running], by_noise]))
+        self.limits = list(map(self._limits, self._channels))
+        return Taps(weights, self.order)
+
+    def _limits(self, channel: _Channel) -> Limits:
+        limits, tuned = Limits(), channel.running
+        limits.deviation, limits.noise = tuned.max_deviation, tuned.noise
+        limits.deviation_gain = limit_per_noise(tuned.kernel, self.fallback)
+        limits.noise_gain = float(np.linalg.norm(tuned.kernel.weights)) / _THIRD_DIFFERENCE
+        if tuned.is_gated and not (channel.monitor.is_testing or channel.monitor.is_confirmed):
+            limits.gate_time = max(tuned.cycle, _GATE_ROWS)
+        limits.times_edges = tuned.times_edges
+        return limits
+
+    def count_outliers(self, column: int, count: int) -> None:
+        name = self._channels[column].name
+        self._report("outliers", f"left out an outlier in {name!r}.", count)
 
     def _demand(self, rate: float) -> Demand:
         if not self.loop.hertz:
@@ -183,9 +197,10 @@ class Refits:
         grains = round(log(self.measured_rate() / self._first_rate, _RATE_GRAIN))
         self.rate = rate = self._first_rate * _RATE_GRAIN**grains
         t, values = self.recent.remembered()
-        own, wide = values[:, self._channels.index(channel)], self.wideband.kernel.weights
+        own = values[:, self._channels.index(channel)].copy()  # as a suspect may yet be put back
+        kernels = self.wideband.kernel.weights, self._quietest.weights
         closes_loop = self.loop.crossover != "none"
-        return Past(own, t, rate, wide, self._demand(rate), closes_loop, self._weighs_margins)
+        return Past(own, t, rate, *kernels, self._demand(rate), closes_loop, self._weighs_margins)
 
     def _change_kernel(self, channel: _Channel) -> bool:
         if channel.waiting and not channel.monitor.is_testing:
@@ -205,7 +220,7 @@ class Refits:
         if monitor.is_testing and channel.rows < rows:
             return
         values, channel.rows = self.recent.remembered()[1][-rows - 2 :, column], 0
-        by_noise = limit_per_noise(tuned.kernel.weights[None], wide).item() * noise
+        by_noise = limit_per_noise(tuned.kernel, wide) * noise
         deviation = Deviation.of(values, tuned.kernel.weights, wide.weights)
         monitor.update(deviation, by_noise / SIGMAS, max(tuned.max_deviation, by_noise))
         if monitor.is_confirmed:

@@ -17,10 +17,10 @@ from slopeline.errors import Report
 from slopeline.kernels import Kernel
 from slopeline.kernels.demand import Demand
 from slopeline.kernels.loop import Loop
-from slopeline.tuning.online import Past, Refit, refit
+from slopeline.tuning.online import Past, Tuned, refit
 
 _ONE_THREAD = dict.fromkeys(["OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"], "1")
-_ARRAYS = {"values": "f8", "t": "i8", "wide": "f8"}  # in a Past
+_ARRAYS = {"values": "f8", "t": "i8", "wide": "f8", "at_rest": "f8"}  # in a Past
 _LATE = (
     "a refit was not ready in time, and is left out. The estimates stay sound, but a replay will "
     "differ from them. Leave the machine more time, or tune fewer channels."
@@ -60,21 +60,24 @@ class Refitter:
 
     def begin(
         self, live: bool, report: Report, past: Past, seconds: float
-    ) -> Callable[[], Refit | None]:
+    ) -> Callable[[], Tuned | None]:
         """Start a refit, and return a getter for it. Only samples faster than real time wait."""
         began, future = self._time(), self._thread.submit(self._ask, past)
 
-        def result() -> Refit | None:
+        def result() -> Tuned | None:
             is_late = live and not future.done() and self._time() - began > seconds / 2
             if is_late or future.cancelled():
                 future.cancel()
                 report("late_refits", _LATE)
                 return None
-            asked, found = monotonic(), future.result()
-            self._waited += monotonic() - asked
-            if not found:
+            asked = monotonic()
+            try:
+                return future.result()
+            except (OSError, EOFError):
                 report("late_refits", "the process that refits has ended. It is started again.")
-            return found
+                return None
+            finally:
+                self._waited += monotonic() - asked
 
         return result
 
@@ -100,22 +103,24 @@ class Refitter:
             with contextlib.suppress(OSError):
                 process.communicate()
 
-    def _ask(self, past: Past) -> Refit | None:
+    def _ask(self, past: Past) -> Tuned | None:
         try:
             if not self._process:
                 self._start()
             assert self._process
             arrays = {name: getattr(past, name).tobytes() for name in _ARRAYS}
             _send(self._process.stdin, vars(past) | arrays | {"demand": astuple(past.demand)})
-            taps, denominator, *figures = _receive(self._process.stdout)
+            fields = _receive(self._process.stdout)
         except (OSError, EOFError):
             self._stop()
+            raise
+        if not fields:
             return None
         order = past.demand.order
-        kernel = Kernel(taps, denominator, order, 0, order) if taps else None
-        if kernel:
-            _ = kernel.weights  # cached here, off the event loop
-        return Refit(kernel, *figures)
+        taps, denominator = fields.pop("kernel")
+        kernel = Kernel(taps, denominator, order, 0, order)
+        _ = kernel.weights  # cached here, off the event loop
+        return Tuned(kernel, **fields)
 
 
 def _send(pipe: IO[bytes] | None, message: Any) -> None:
@@ -144,8 +149,8 @@ def _serve() -> None:
             fields |= {name: np.frombuffer(fields[name], kind) for name, kind in _ARRAYS.items()}
             order, loop, safe = fields.pop("demand")
             found = refit(Past(demand=Demand(order, Loop(*loop), safe), **fields))
-            taps = (found.kernel.taps, found.kernel.denominator) if found.kernel else ((), 1)
-            _send(sys.stdout.buffer, [*taps, found.bandwidth, found.max_deviation, found.cost])
+            taps = found and {"kernel": (found.kernel.taps, found.kernel.denominator)}
+            _send(sys.stdout.buffer, taps and vars(found) | taps)
 
 
 if __name__ == "__main__":
