@@ -86,8 +86,8 @@ def encoder(seconds, seed, top=1.5, rate=1000):
     return np.round((np.sin(phase) / omega).sum(1) / COUNT) * COUNT, np.cos(phase).sum(1)
 
 
-def closed_loop(block, joint, crossover, seconds):
-    """Follows a slow sine through a pipeline. Returns each second's swing, and the counters."""
+def closed_loop(block, joint, crossover, seconds, stop=np.inf):
+    """Follows a slow sine until `stop`. Returns each second's swing, and the counters."""
     (free, new, old), (p, d), rate = joint.steps, joint.gains(crossover), joint.rate
     random, errors = np.random.default_rng(0), []
     source = {"type": "push_source", "rate": rate}
@@ -96,7 +96,7 @@ def closed_loop(block, joint, crossover, seconds):
     async def run():
         state, torques = np.zeros(4), [0.0] * (int(joint.delay) + 1)
         async with Pipeline({"blocks": blocks}) as pipeline:
-            for t in np.arange(round(seconds * rate)) / rate:
+            for t in np.minimum(np.arange(round(seconds * rate)) / rate, stop):
                 angle = round(joint.reading @ state / COUNT + random.normal(0, 0.3)) * COUNT
                 await pipeline.push({"x": angle})
                 speed, goal = (await anext(pipeline)).values.item(), 0.2 * (1 - np.cos(t))

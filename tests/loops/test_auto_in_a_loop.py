@@ -105,3 +105,21 @@ def test_a_feed_that_slows_down_below_what_its_loop_needs_goes_on_with_a_warning
     out, counters = run_pushed({"v": AUTO | {"crossover": 5}}, {"x": t / 1e9}, t)
     np.testing.assert_allclose(out["v.x"][-20:], 1, rtol=1e-6)
     assert counters["v"]["unsafe_kernel"] == 1
+
+
+@pytest.mark.parametrize("joint", [Joint(11), Joint(40, 0.3)])
+def test_it_does_not_hunt_at_rest(joint):
+    swings, counters = closed_loop({"kernel": "auto", "crossover": 5}, joint, 5, 7, stop=np.pi)
+    assert swings[4:].max() < COUNT
+    assert "self_excited" not in counters
+
+
+def test_at_rest_a_loop_gets_its_quietest_safe_kernel():
+    values, _ = encoder(4, seed=1, top=6)
+    values = np.r_[values, np.full(3000, values[-1])] + np.random.default_rng(0).normal(
+        0, 1e-3, 7000
+    )
+    out, kernels, _ = open_loop(values, crossover=2)
+    quietest = differentiate(values, rate=1000, mode="causal", crossover=2)
+    assert rms(out[5500:]) < 1.2 * rms(quietest[5500:])
+    assert rms(out[5500:]) < 0.5 * rms(np.convolve(values, kernels[-1].weights)[5500:7000] * 1000)

@@ -4,10 +4,11 @@ import json
 
 import numpy as np
 import pytest
+from scipy.interpolate import make_smoothing_spline
 
 import release_support as release
 from release_support import STORED
-from support import assert_same_bits, read_output
+from support import assert_same_bits, read_output, rms
 
 
 def test_every_public_name_argument_flag_and_key_is_still_there():
@@ -39,9 +40,12 @@ def test_a_command_gives_the_same_table(name):
     if name in release.TO_THE_BIT:
         assert_same_bits(now, then)
     for column, values in then.items():
-        if name.startswith("auto") and column != "t":  # it may find better kernels, but not others
+        if name.startswith("auto") and column != "t":  # it may find better filters
             np.testing.assert_array_equal(np.isnan(now[column]), np.isnan(values), column)
-            assert np.nanstd(now[column] - values) < 0.01 * np.nanstd(values), column
+            raw = read_output(STORED / ("rig.csv" if name == "auto_even" else "rig_uneven.csv"))
+            t, x = (raw[name][np.isfinite(raw["x"])] for name in "tx")
+            fitted = make_smoothing_spline(t, x)(then["t"], int("velo" in column))
+            assert rms(now[column] - fitted) < 1.05 * rms(values - fitted), column
         else:
             np.testing.assert_allclose(now[column], values, rtol=1e-9, atol=1e-7, err_msg=column)
 

@@ -5,12 +5,13 @@ from math import inf
 from slopeline.engine.native import sqrt
 
 _SLOW_TIMES = 4.0, 6.0  # the slow mean's time constant over the fast one's: in motion, and at rest
-_DRIFT = 0.18  # of the ripple's RMS; by this much the two means differ only in motion
+_DRIFT = 0.19  # of the ripple's RMS; by this much the two means differ only in motion
 _JUMP = 4.0  # times the ripple's RMS
 _LOUD = 2.2  # times the expected noise; a larger ripple is motion
+_MOST_RIPPLE, _MOST_APART = 7.0, 0.7  # times the noise, and times the ripple's RMS
 _WIENER = 1.3  # times the expected noise, which is only an estimate
-_RIPPLE_TIME, _HOLD_TIME = 1.5, 4.5  # in time constants
-_MOST_ACTIVITY, _OPEN = 6.0, 2.2  # the gate begins to open at an activity of 1
+_RIPPLE_TIME, _HOLD_TIME = 1.5, 4.0  # in time constants
+_MOST_ACTIVITY, _OPEN = 4.0, 2.2  # the gate begins to open at an activity of 1
 
 
 class NoiseGate:
@@ -49,8 +50,12 @@ class NoiseGate:
         slow_time = min(_SLOW_TIMES[0] * time + self._rested, _SLOW_TIMES[1] * time)
         self._fast += (value - self._fast) / min(time, rows)
         self.slow += (value - self.slow) / min(slow_time, rows)
-        ripple, rms = value - self._fast, sqrt(self._power)
         self._noise = noise = max(noise, self._noise * (1 - 0.5 / min(_RIPPLE_TIME * time, rows)))
+        # Both means stay near the estimate, so a large move is forgotten as soon as a small one.
+        rms = sqrt(self._power)
+        self._fast = _within(self._fast, value, _MOST_RIPPLE * noise)
+        self.slow = _within(self.slow, self._fast, _MOST_APART * rms)
+        ripple = value - self._fast
         activity = jump = inf
         if rms and noise:
             jump = abs(ripple) / (_JUMP * rms)
@@ -65,7 +70,11 @@ class NoiseGate:
         return weight
 
     def denoised(self, value: float) -> float:
-        """Return the latest estimate with its ripple scaled by a Wiener gain, unless that jumped."""
+        """Return the latest estimate, with a Wiener gain on its ripple unless that jumped."""
         floor = _WIENER * self._noise
         gain = 1 - floor * floor / self._power if self._power > floor * floor else 0.0
         return self._fast + min(max(gain, self._jump - 1), 1.0) * (value - self._fast)
+
+
+def _within(value: float, center: float, reach: float) -> float:
+    return min(max(value, center - reach), center + reach)
