@@ -15,7 +15,7 @@ NOISE = np.random.default_rng(0).normal(0, 1e-3, len(N))
 def test_outliers_are_interpolated_and_nothing_else_changes(width, jitter):
     t = N + np.random.default_rng(1).uniform(-jitter, jitter, len(N))
     clean = np.where(N % 97 == 50, np.nan, np.sin(t / 20) + NOISE)
-    bad = ((N % 400 >= 200) & (N % 400 < 200 + width)) | np.isin(N, [0, 1100, 1103, N[-1]])
+    bad = ((N % 400 >= 200) & (200 + width > N % 400)) | np.isin(N, [0, 1100, 1103, N[-1]])
     values, mask = without_outliers(clean + bad * np.where(N < 2000, 0.1, -9.9e37), t)
     assert mask.tolist() == bad.tolist()
     np.testing.assert_array_equal(values[~bad], clean[~bad])
