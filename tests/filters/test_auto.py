@@ -119,6 +119,55 @@ def test_sparse_samples_are_still_smoothed(sparse):
     assert np.nanstd(differentiate(x, t, auto=True) - motion(1, t)) < 0.02
 
 
+def with_std(x, order=1):
+    """Return the estimates and their stated errors, at 500 Hz."""
+    stage = AutoStage(order, lambda told: None, uncertainty=True)
+    (out,) = stage.feed(frame_of({"x": x, "y": -2 * x}, step=2e6)) + stage.flush()
+    assert out.channels == ("x", "y", "x.std", "y.std")
+    np.testing.assert_allclose(out.values[:, 3], 2 * out.values[:, 2], rtol=1e-3)
+    return out.values[:, 0], out.values[:, 2]
+
+
+def test_it_is_quieter_at_rest_than_any_fixed_filter_that_follows_the_move():
+    move = np.tanh((T - 6) / 0.05)
+    truth, rest = (1 - move**2) / 0.05, np.abs(T - 6) > 3
+    speed, std = with_std(move + NOISE)
+    fixed = best_butterworth(move + NOISE, truth, 1)
+    assert rms(speed - truth) < 0.6 * fixed
+    assert rms(speed[rest]) < 0.4 * fixed
+    assert np.median(std[rest]) < 0.3 * std[3000]
+
+
+def test_the_stated_error_follows_the_noise():
+    speed, std = with_std(motion() + NOISE * np.where(T < 6, 1, 4))
+    for part in slice(0, 2700), slice(3300, None):
+        assert 0.6 < rms(((speed - motion(1)) / std)[part]) < 1.5
+    assert std[0] > 2 * np.median(std[:2700])
+
+
+def test_a_polynomial_states_the_standard_error_of_one_more_degree():
+    covariance = np.polyfit(T, 3 * T + NOISE, 2, cov=True)[1]
+    slopes = np.c_[2 * T, T**0, 0 * T]
+    expected = np.sqrt(((slopes @ covariance) * slopes).sum(axis=1))
+    np.testing.assert_allclose(with_std(3 * T + NOISE)[1], expected, rtol=0.01)
+
+
+def test_a_slow_sensor_whose_range_is_twenty_times_its_noise():
+    t = np.arange(6000) / 50
+    speed = differentiate(np.sin(0.3 * t) + 100 * NOISE, t, auto=True)
+    assert rms(speed - 0.3 * np.cos(0.3 * t)) < 0.01
+
+
+def test_outliers_are_counted_and_do_not_reach_the_estimate():
+    x = motion() + NOISE
+    x[[700, 2000, 2001, 2002, 5000]] += 0.5
+    with pytest.warns(RuntimeWarning, match=r"5 outliers, the first at 1\.4 s"):
+        out = differentiate(x, T, order=2, auto=True)
+    assert rms((out - motion(2))[600:-600]) < 1.05 * best_butterworth(
+        motion() + NOISE, motion(2), 2
+    )
+
+
 def test_the_ends_can_be_left_missing():
     out = differentiate(motion() + NOISE, T, auto=True, boundary="missing")
     assert np.isnan(out[[0, 50, -50, -1]]).all()

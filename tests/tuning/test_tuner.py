@@ -39,6 +39,15 @@ def best_savgol(values, truth, order):
     )
 
 
+def test_outliers_are_reported_and_do_not_spoil_the_fit():
+    values = motion() + NOISE
+    clean, glitchy = tuned(values), tuned(values + 50 * np.isin(T, T[[400, 1500, 1501, 2200]]))
+    errors = [error(each.kernel.weights, values, motion(1)) for each in (clean, glitchy)]
+    assert errors[1] < 1.02 * errors[0]
+    assert "4 outliers, the first in sample 401" in glitchy.notes[0]
+    assert glitchy.notes[1:] == clean.notes
+
+
 @pytest.mark.parametrize("order", [0, 1, 2, 3])
 def test_it_beats_the_best_savgol_on_new_data_and_knows_its_error(order):
     tuning = tuned(motion() + NOISE, order)

@@ -170,7 +170,14 @@ def differentiate(
         stage = AdaptiveFir(Refits(order, run.report, loop, pace=speed), max_missing)
     elif auto:
         tell = logging.getLogger("slopeline").info
-        stage = AutoStage(order, tell, max_missing=max_missing, ends=boundary == "fit", pace=speed)
+        stage = AutoStage(
+            order,
+            tell,
+            max_missing=max_missing,
+            ends=boundary == "fit",
+            pace=speed,
+            report=run.report,
+        )
 
     result = np.full(rows.shape, np.nan)
     if rows.size:

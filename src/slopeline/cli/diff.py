@@ -131,6 +131,7 @@ class _Auto(FilterBlock):
             lambda choice: log.info("%s: %s", self.name, choice),
             max_missing=self.settings.max_missing,
             ends=self.settings.boundary == "fit",
+            report=self.report,
         )
 
     def filter(self, frame: Frame) -> list[Frame]:

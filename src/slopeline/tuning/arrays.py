@@ -1,6 +1,7 @@
 """Array tools for recordings with dropouts. A missing sample is NaN throughout this package."""
 
 import numpy as np
+from numpy.polynomial import Polynomial
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
@@ -33,6 +34,21 @@ def delayed(values: Floats, samples: int) -> Floats:
     """Delay `values` by `samples`, or advance them if that is negative."""
     padded = np.pad(values, abs(samples), constant_values=np.nan)
     return padded[abs(samples) - samples :][: len(values)]
+
+
+def moving_average(values: Floats, window: float) -> Floats:
+    """Average over a centered triangle `window` samples wide, reflecting at the ends."""
+    half = max(round(window / 4), 1)
+    for _ in range(2):
+        sums = np.cumsum(np.pad(values, (half + 1, half), "symmetric"))
+        values = (sums[2 * half + 1 :] - sums[: len(values)]) / (2 * half + 1)
+    return values
+
+
+def trend(run: Floats) -> Polynomial:
+    """Fit a cubic trend. It is differentiated separately, and so exactly up to the ends."""
+    steps = np.arange(0, len(run), len(run) // 2000 + 1)
+    return Polynomial.fit(steps, run[steps], 3)
 
 
 def rms(values: Floats) -> float:

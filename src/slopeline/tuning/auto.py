@@ -4,16 +4,16 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
-from numpy.polynomial import Legendre, Polynomial, legendre
+from numpy.polynomial import Legendre, legendre
 from numpy.typing import NDArray
 
 from slopeline.core import twin
 from slopeline.errors import ConfigError
 from slopeline.kernels import design
 from slopeline.kernels.subspace import compress
-from slopeline.tuning.arrays import Floats, Indices, cubic, rms
-from slopeline.tuning.centered import design_centered
-from slopeline.tuning.extension import Extension
+from slopeline.tuning.arrays import Floats, Indices, cubic, rms, trend
+from slopeline.tuning.blend import Blend, Smoother
+from slopeline.tuning.outliers import without_outliers
 from slopeline.tuning.regrid import MAX_STEP, regrid
 from slopeline.tuning.spectrum import Spectrum, split_spectrum
 
@@ -30,17 +30,19 @@ _EXCERPT = 1 << 14  # samples on each side
 
 @dataclass(frozen=True)
 class Estimate:
-    """The estimates, and the `method` that the data called for.
+    """The estimates, the expected RMS error of each, and the `method` that the data called for.
 
-    "spectrum" is a Wiener smoother that follows motion up to `crossover` cycles per sample.
-    "polynomial" is a fit of `degree`, where nothing else stands above the noise. "plain" is the
-    shortest kernel, where motion and noise cannot be told apart.
+    "spectrum" is a blend of Wiener smoothers, which on the whole follows motion up to `crossover`
+    cycles per sample. "polynomial" is a fit of `degree`, where nothing else stands above the noise.
+    "plain" is the shortest kernel, where motion and noise cannot be told apart; its error is NaN.
+    `outliers` are the rows that were interpolated.
     """
 
     values: Floats
+    std: Floats
+    outliers: Indices
     method: Literal["spectrum", "polynomial", "plain"]
     noise: float = 0.0
-    error: float = 0.0
     crossover: float = 0.0
     degree: int = 0
 
@@ -74,9 +76,11 @@ def estimate(
     dropout ends a run. Without `ends`, rows whose window reaches beyond their run are NaN.
     """
     present = np.isfinite(values)
-    out = np.full(len(values), np.nan)
+    out, std = np.full((2, len(values)), np.nan)
+    values, is_outlier = without_outliers(values, places)
+    outliers = np.flatnonzero(is_outlier)
     if not present.any():
-        return Estimate(out, "plain")
+        return Estimate(out, std, outliers, "plain")
     offset = float(values[present.argmax()])
     unit = float(np.abs(values[present] - offset).max()) or 1.0
     times, x = places[present], (values[present] - offset) / unit
@@ -94,17 +98,21 @@ def estimate(
             before, spectrum = spectrum, _spectrum(grid, rate, size, missed) or spectrum
             if spectrum.bandwidth < 1.1 * before.bandwidth:
                 break
-        smoother = _Smoother(spectrum, order, int(np.diff(_runs(grid)).max()), ends)
-        most = len(smoother.centered.taps) // 10 if max_missing is None else max_missing
-        found = smoother.at(times, grid, _pieces(times, run_of, most))
-        noise, error = unit * spectrum.noise_rms, unit * smoother.centered.error
-        choice = Estimate(out, "spectrum", noise, error, spectrum.bandwidth)
+        longest = int(np.diff(_runs(grid)).max())
+        blend = Blend(spectrum, order, longest)
+        most = len(blend.usual.centered.taps) // 10 if max_missing is None else max_missing
+        fewest = max(min(round(_FEWEST_CYCLES / spectrum.bandwidth), longest // 2), 4)
+        found = _by_blend(blend, times, grid, _pieces(times, run_of, most), fewest, ends)
+        choice = Estimate(
+            out, std, outliers, "spectrum", unit * spectrum.noise_rms, spectrum.bandwidth
+        )
     else:
         pieces = _pieces(times, run_of, len(grid) // 10 if max_missing is None else max_missing)
         found, degree, noise = _by_polynomials(times, x, pieces, order)
         method: Literal["polynomial", "plain"] = "plain" if degree is None else "polynomial"
-        choice = Estimate(out, method, unit * noise, degree=degree or 0)
-    out[present] = found * unit + (0 if order else offset)
+        choice = Estimate(out, std, outliers, method, unit * noise, degree=degree or 0)
+    out[present] = found[0] * unit + (0 if order else offset)
+    std[present] = np.where(np.isnan(found[0]), np.nan, found[1] * unit)
     return choice
 
 
@@ -116,7 +124,7 @@ def _spectrum(
         return None
     rest = grid.copy()
     for start, stop in runs[np.diff(runs)[:, 0] >= 32]:
-        rest[start:stop] -= _trend(grid[start:stop])(np.arange(stop - start))
+        rest[start:stop] -= trend(grid[start:stop])(np.arange(stop - start))
     try:
         return split_spectrum(rest, rate, size, missed)
     except ConfigError:
@@ -126,11 +134,12 @@ def _spectrum(
 def _overlooked_move(spectrum: Spectrum, grid: Floats) -> Floats | None:
     """Return an excerpt around the largest smoothing residual, unless that is only noise."""
     runs = _runs(grid)
-    smoother = _Smoother(spectrum, 0, int(np.diff(runs).max()), ends=True)
+    smoother = Smoother(spectrum, 0, int(np.diff(runs).max()))
     most, found = _OUTLIER_SIGMAS * spectrum.noise_rms, None
     for start, stop in runs[np.diff(runs)[:, 0] >= max(smoother.centered.reach, _FEWEST)]:
         run = grid[start:stop]
-        residual = np.abs(run - smoother.smoothed(run))
+        rest = run - trend(run)(np.arange(len(run)))
+        residual = np.abs(rest - smoother.apply(rest)[0])
         if residual[at := int(residual.argmax())] > most:
             half = min(len(run) - 1, _EXCERPT)  # odd reflection continues the run smoothly
             most, found = (
@@ -151,37 +160,20 @@ def _pieces(times: Floats, run_of: Indices, most: int) -> list[slice]:
     return list(map(slice, [0, *cuts.tolist()], [*cuts.tolist(), len(times)]))
 
 
-class _Smoother:
-    def __init__(self, spectrum: Spectrum, order: int, longest: int, ends: bool) -> None:
-        self.centered = design_centered(spectrum, order, longest // 2)
-        self._order = order
-        self._extension = Extension(spectrum, order, self.centered.reach) if ends else None
-        self._fewest = max(min(round(_FEWEST_CYCLES / spectrum.bandwidth), longest // 2), 4)
-
-    def at(self, times: Floats, grid: Floats, pieces: list[slice]) -> Floats:
-        found = np.full(len(times), np.nan)
-        for piece in pieces:
-            first, last = round(times[piece.start]), round(times[piece.stop - 1])
-            run = grid[first : last + 1]
-            if np.isfinite(run).sum() >= self._fewest:
-                found[piece] = cubic(self.smoothed(_filled(run)), times[piece] - first)
-        return found
-
-    def smoothed(self, run: Floats) -> Floats:
-        reach, steps = self.centered.reach, np.arange(len(run))
-        trend = _trend(run) if len(run) >= 2 * reach else Polynomial([0.0])
-        run = run - trend(steps)
-        before = after = np.full(reach, np.nan)
-        if self._extension:
-            before, after = self._extension.after(run[::-1])[::-1], self._extension.after(run)
-        smooth = self.centered.apply(np.r_[before, run, after])[reach:-reach]
-        return np.asarray(smooth + trend.deriv(self._order)(steps))
-
-
-def _trend(run: Floats) -> Polynomial:
-    """Fit a cubic trend. It is differentiated separately, and so exactly up to the ends."""
-    steps = np.arange(0, len(run), len(run) // 2000 + 1)
-    return Polynomial.fit(steps, run[steps], 3)
+def _by_blend(
+    blend: Blend, times: Floats, grid: Floats, pieces: list[slice], fewest: int, ends: bool
+) -> Floats:
+    """Smooth each piece of at least `fewest` samples. Return rows of estimates and of errors."""
+    found, reach = np.full((2, len(times)), np.nan), blend.usual.centered.reach
+    for piece in pieces:
+        first, last = round(times[piece.start]), round(times[piece.stop - 1])
+        run, places = grid[first : last + 1], times[piece] - first
+        if np.isfinite(run).sum() >= fewest:
+            values, std = blend.apply(_filled(run))
+            if not ends:
+                values[:reach] = values[-reach:] = np.nan
+            found[:, piece] = cubic(values, places), np.interp(places, np.arange(len(run)), std)
+    return found
 
 
 def _filled(run: Floats) -> Floats:
@@ -202,8 +194,8 @@ def _filled(run: Floats) -> Floats:
 def _by_polynomials(
     times: Floats, x: Floats, pieces: list[slice], order: int
 ) -> tuple[Floats, int | None, float]:
-    """Fit each piece. Return the estimates, and the longest one's degree (or None) and noise."""
-    found = np.full(len(times), np.nan)
+    """Fit each piece. Return estimates and errors, and the longest one's degree and noise."""
+    found = np.full((2, len(times)), np.nan)
     summary: tuple[int | None, float] = None, 0.0
     for piece in sorted(pieces, key=lambda piece: piece.stop - piece.start):
         t, y = times[piece], x[piece]
@@ -211,9 +203,10 @@ def _by_polynomials(
             continue
         curve, rest = _polynomial(t, y)
         if curve is None:
-            found[piece], summary = _plain(t, y, order), (None, 0.0)
+            found[0, piece], summary = _plain(t, y, order), (None, 0.0)
         else:
-            found[piece], summary = curve.deriv(order)(t), (curve.degree(), rms(rest))
+            found[:, piece] = curve.deriv(order)(t), _fit_error(curve, t, rest, order)
+            summary = curve.degree(), rms(rest)
     return found, *summary
 
 
@@ -229,6 +222,19 @@ def _polynomial(t: Floats, y: Floats) -> tuple[Legendre | None, Floats]:
     autocorrelation = [abs(rest[k:] @ rest[:-k]) / count / left[degree] for k in (1, 2, 3)]
     exact = left[degree] < 1e-20
     return curve if exact or (count >= 12 and max(autocorrelation) < 0.6) else None, rest
+
+
+def _fit_error(curve: Legendre, t: Floats, rest: Floats, order: int) -> Floats:
+    """Return the standard error of the fit's derivative, from its residual `rest`.
+
+    It allows for one more degree than was fitted, as a term that small would go unnoticed.
+    """
+    degree = min(max(curve.degree() + 1, order), len(t) - 1)
+    offset, scale = curve.mapparms()
+    waves = legendre.legvander(offset + scale * t, degree)
+    slopes = waves[:, : degree + 1 - order] @ legendre.legder(np.eye(degree + 1), order, scale)
+    gains = np.linalg.norm(slopes @ np.linalg.pinv(compress(waves)), axis=1)
+    return np.asarray(gains * np.sqrt(rest @ rest / max(len(t) - curve.degree() - 1, 1)))
 
 
 def _plain(t: Floats, y: Floats, order: int) -> Floats:

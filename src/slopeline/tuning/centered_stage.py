@@ -7,9 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from slopeline.engine import Operation
-from slopeline.errors import SettingError
+from slopeline.errors import Report, SettingError
 from slopeline.frame import SECOND, Floats, Frame, Gap, Ints, Stream
 from slopeline.kernels.loop_settings import LoopSettings
+from slopeline.tuning.arrays import rms
 from slopeline.tuning.auto import Estimate, estimate, places_of
 
 _MOST_ROWS, _FEWEST_ROWS = 240_000, 4096  # judged together; with the taps, under 2**18 for the FFT
@@ -53,13 +54,13 @@ class Stretch:
         values = np.concatenate([frame.values for frame in frames])
         return cls(t, values, gaps, lost, frames[-1].stream.floats)
 
-    def frames(self, rows: range, values: Floats) -> list[Frame]:
+    def frames(self, rows: range, values: Floats, stream: Stream) -> list[Frame]:
         starts = [
             rows.start,
             *(row for row in np.flatnonzero(self.gaps).tolist() if row in rows[1:]),
         ]
         return [
-            Frame(self.t[a:b], values[a:b], self.stream, Gap(self.gaps[a]), int(self.lost[a]))
+            Frame(self.t[a:b], values[a:b], stream, Gap(self.gaps[a]), int(self.lost[a]))
             for a, b in zip(starts, [*starts[1:], rows.stop], strict=True)
         ]
 
@@ -78,7 +79,9 @@ class Stretch:
 class AutoStage(Operation):
     """Gathers long stretches, and judges each by itself. They overlap, so no seam shows.
 
-    `tell` hears what was chosen. `pace` is the seconds of the stream's clock in a real one.
+    `tell` hears what was chosen, and `report` counts outliers. `pace` is the seconds of the
+    stream's clock in a real one. With `uncertainty`, the channels are followed by a `NAME.std` for
+    each: the expected RMS error of its values.
     """
 
     def __init__(
@@ -89,17 +92,21 @@ class AutoStage(Operation):
         max_missing: int | None = None,
         ends: bool = True,
         pace: float = 1.0,
+        report: Report | None = None,
+        uncertainty: bool = False,
     ) -> None:
         self._order = order
         self._tell = tell
         self._max_missing = max_missing
         self._ends = ends
         self._pace = pace
+        self._report = report
+        self._uncertainty = uncertainty
         self._frames: list[Frame] = []
         self._rows = 0  # in those
         self._done = 0  # the first of those, which have been given already
         self._steady = 0  # the latest rows that came at one rate
-        self._told: dict[str, Estimate] = {}
+        self._told: dict[str, float] = {}  # each channel's crossover
         self._lines = 0
 
     def feed(self, frame: Frame) -> list[Frame]:
@@ -132,14 +139,28 @@ class AutoStage(Operation):
     def _give(self, margin: int) -> list[Frame]:
         """Return all but the last `margin` rows, which wait for more."""
         stretch, rows = Stretch.of(self._frames), self._rows
-        out = np.empty_like(stretch.values)
-        for column, found in enumerate(self.estimates(stretch, range(out.shape[1]))):
+        new, stream = range(self._done, rows - margin), stretch.stream
+        names = stream.channels
+        if self._uncertainty:
+            stream = stream.picked([*range(len(names))] * 2, [*names, *(f"{n}.std" for n in names)])
+        out = np.empty((rows, len(stream.channels)))
+        for column, found in enumerate(self.estimates(stretch, range(len(names)))):
             out[:, column] = found.values
-            self._tell_of(stretch, stretch.stream.channels[column], found)
-        given = stretch.frames(range(self._done, rows - margin), out)
+            if self._uncertainty:
+                out[:, len(names) + column] = found.std
+            self._tell_of(stretch, names[column], found)
+            outliers = [row for row in found.outliers.tolist() if row in new]
+            if outliers and self._report:
+                first = stretch.t[outliers[0]] / SECOND / self._pace
+                message = (
+                    f"{names[column]!r} has {len(outliers)} outlier{'s' * (len(outliers) > 1)}, "
+                    f"the first at {first:.6g} s. Values there are interpolated."
+                )
+                self._report("outliers", message, len(outliers))
+        given = stretch.frames(new, out, stream)
         # A last stretch then has at least this much to judge by.
         kept = range(rows - 3 * margin, rows)
-        self._frames = stretch.frames(kept, stretch.values) if margin else []
+        self._frames = stretch.frames(kept, stretch.values, stretch.stream) if margin else []
         self._rows, self._done = 3 * margin, 2 * margin
         return given
 
@@ -161,16 +182,17 @@ class AutoStage(Operation):
             yield replace(
                 found,
                 values=found.values * rate**self._order,
-                error=found.error * rate**self._order,
+                std=found.std * rate**self._order,
                 crossover=found.crossover * rate,
             )
 
     def _tell_of(self, stretch: Stretch, name: str, found: Estimate) -> None:
         before = self._told.get(name)
-        if before and before.crossover / 2 <= found.crossover <= 2 * before.crossover:
+        if before is not None and before / 2 <= found.crossover <= 2 * before:
             return
-        self._told[name], self._lines = replace(found, values=np.zeros(0)), self._lines + 1
-        since = f"from {stretch.t[self._done] / SECOND / self._pace:.6g} s, " if before else ""
+        self._told[name], self._lines = found.crossover, self._lines + 1
+        start = stretch.t[self._done] / SECOND / self._pace
+        since = "" if before is None else f"from {start:.6g} s, "
         if self._lines <= _MOST_TOLD:
             self._tell(f"{since}{name!r} {self._in_words(found)}.")
         elif self._lines == _MOST_TOLD + 1:
@@ -182,8 +204,9 @@ class AutoStage(Operation):
         noise = f"noise of {found.noise:.2g} RMS"
         if found.method == "polynomial":
             return f"is taken for a polynomial of degree {found.degree}, with {noise}"
-        error = f"{found.error * self._pace**self._order:.2g}{_PER_SECOND[self._order]}"
+        known = np.isfinite(found.std).any()
+        error = rms(found.std) * self._pace**self._order if known else np.nan
         return (
             f"is followed up to {found.crossover * self._pace:.3g} Hz, where it sinks into "
-            f"{noise}. The expected error is {error}"
+            f"{noise}. The expected error is {error:.2g}{_PER_SECOND[self._order]}"
         )

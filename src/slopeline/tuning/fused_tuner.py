@@ -19,7 +19,14 @@ from slopeline.tuning.fused_target import fused_target
 from slopeline.tuning.search import length_penalty
 from slopeline.tuning.spectrum import split_spectrum
 from slopeline.tuning.timing import Timing
-from slopeline.tuning.tuner import COSTLY, check_motion, costly_margins, signal_notes, usual_demand
+from slopeline.tuning.tuner import (
+    COSTLY,
+    check_motion,
+    cleaned,
+    costly_margins,
+    signal_notes,
+    usual_demand,
+)
 
 _LONGEST = 2048  # taps
 _MEMORY = 16  # cycles at the handover frequency; older samples say little more
@@ -62,6 +69,7 @@ def tune_fused(
     if max_taps < FEWEST_TAPS:
         raise SettingError("max_taps", f"must be {FEWEST_TAPS} or more for two sensors.")
     check_motion(position[timing.rows])
+    position, notes = cleaned(position, timing, fixed_rate=rate is not None)
     unit = float(np.ptp(position[np.isfinite(position)]))
     by_stamps = rate is None and timing.judge(position / unit) == "stamps"
     rate = rate or timing.rate
@@ -70,7 +78,7 @@ def tune_fused(
     u, room = _on_grid(sensor / unit / rate**measures, x, timing, by_stamps, STATES[measures])
 
     spectrum = split_spectrum(x, rate)
-    notes = signal_notes(x, spectrum, rate)
+    notes += signal_notes(x, spectrum, rate)
     found = agree(x, u, measures, spectrum.bandwidth, rate)
     if not 1 / _SUSPECT_GAIN < found.gain < _SUSPECT_GAIN:
         notes.append(

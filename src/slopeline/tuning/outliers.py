@@ -58,7 +58,7 @@ def _residual(t: Floats, x: Floats) -> Floats:
         gain += tap**2
     size = np.abs(total) / np.sqrt(gain)
     # The first sample has an eighth of the weight in the only difference that includes it.
-    return np.r_[6 * size[0], size[0], size, size[-1], 6 * size[-1]]
+    return np.hstack([6 * size[0], size[0], size, size[-1], 6 * size[-1]])
 
 
 def _local_noise(residual: Floats) -> Floats:

@@ -13,6 +13,7 @@ from slopeline.kernels.loop_settings import UNSTATED, LoopSettings
 from slopeline.tuning.arrays import Floats, convolve, delayed, longest_window, rms
 from slopeline.tuning.centered import design_centered
 from slopeline.tuning.exact import roundings
+from slopeline.tuning.outliers import without_outliers
 from slopeline.tuning.problem import Problem, pose
 from slopeline.tuning.search import Choice, choose
 from slopeline.tuning.spectrum import Spectrum, split_spectrum
@@ -77,6 +78,7 @@ def tune(
     """
     _check_taps(max_taps, order, lag)
     check_motion(values[timing.rows])
+    values, notes = cleaned(values, timing, fixed_rate=rate is not None)
     unit = float(np.ptp(values[np.isfinite(values)]))
     clock = timing.judge(values / unit)
     by_stamps = clock == "stamps" and rate is None
@@ -90,7 +92,7 @@ def tune(
     smoother = design_centered(spectrum, order, longest_window(np.isfinite(samples), 0.7) // 2)
     target, target_error = smoother.apply(samples), smoother.error
     size = rms(target)
-    notes = signal_notes(samples, spectrum, rate) + _rate_notes(timing, rate)
+    notes += signal_notes(samples, spectrum, rate) + _rate_notes(timing, rate)
     if reference is not None:
         measured = timing.on_grid(reference / scale, by_stamps=by_stamps)
         notes += _check_reference(measured, target)
@@ -160,6 +162,23 @@ def tune(
         clock=clock,
         notes=tuple(notes),
     )
+
+
+def cleaned(values: Floats, timing: Timing, *, fixed_rate: bool) -> tuple[Floats, list[str]]:
+    """Return the values with their outliers interpolated, and a note if there were any."""
+    by_stamps = (
+        not fixed_rate and timing.judge(values / np.ptp(values[np.isfinite(values)])) == "stamps"
+    )
+    times = timing.times if by_stamps else timing.slots.astype(np.float64)
+    values = values.astype(np.float64)
+    values[timing.rows], mask = without_outliers(values[timing.rows], times)
+    if not (count := int(mask.sum())):
+        return values, []
+    return values, [
+        f"The fit leaves out {count} outlier{'s' * (count > 1)}, the first in sample "
+        f"{timing.rows[mask.argmax()] + 1}. The kernel does not reject outliers, and the expected "
+        "error does not include them."
+    ]
 
 
 def usual_demand(spectrum: Spectrum, rate: float) -> Demand:
