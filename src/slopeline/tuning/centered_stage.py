@@ -149,14 +149,7 @@ class AutoStage(Operation):
             if self._uncertainty:
                 out[:, len(names) + column] = found.std
             self._tell_of(stretch, names[column], found)
-            outliers = [row for row in found.outliers.tolist() if row in new]
-            if outliers and self._report:
-                first = stretch.t[outliers[0]] / SECOND / self._pace
-                message = (
-                    f"{names[column]!r} has {len(outliers)} outlier{'s' * (len(outliers) > 1)}, "
-                    f"the first at {first:.6g} s. Values there are interpolated."
-                )
-                self._report("outliers", message, len(outliers))
+            self._count_outliers(stretch, names[column], found, new)
         given = stretch.frames(new, out, stream)
         # A last stretch then has at least this much to judge by.
         kept = range(rows - 3 * margin, rows)
@@ -185,6 +178,16 @@ class AutoStage(Operation):
                 std=found.std * rate**self._order,
                 crossover=found.crossover * rate,
             )
+
+    def _count_outliers(self, stretch: Stretch, name: str, found: Estimate, rows: range) -> None:
+        outliers = [row for row in found.outliers.tolist() if row in rows]
+        if outliers and self._report:
+            first, end = stretch.t[[outliers[0], rows[-1]]] / SECOND / self._pace
+            message = (
+                f"{name!r} has {len(outliers)} outlier{'s' * (len(outliers) > 1)}, the first at "
+                f"{first:.6g} s, in its rows up to {end:.6g} s. Outliers are interpolated."
+            )
+            self._report("outliers", message, len(outliers))
 
     def _tell_of(self, stretch: Stretch, name: str, found: Estimate) -> None:
         before = self._told.get(name)
