@@ -108,3 +108,8 @@ def suggest(word: object, choices: Iterable[str]) -> str:
 def printable(text: str) -> str:
     """Spell out control characters, so that the text cannot steer a terminal."""
     return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
+
+
+def mostly_noise(channel: str, times: float) -> str:
+    size = f", about {float(f'{times:.2g}'):,.10g} times the signal" if times < 1e9 else ""
+    return f"the result for {channel!r} is mostly noise{size}."

@@ -18,6 +18,7 @@ FLOAT = np.dtype(np.float64)
 SECOND = 1_000_000_000
 MAX_CHANNELS = 4096
 MAX_LOST = 1 << 48  # samples in one gap; a larger count is nonsense
+STD = ".std"  # ends the name of the channel that holds the expected RMS error of another
 SAMPLED = 1  # the bit of a mark which says that its part has a sample in that row
 
 

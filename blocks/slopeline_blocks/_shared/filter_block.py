@@ -5,7 +5,7 @@ from typing import Any, Self
 
 from slopeline.block import Block, Output
 from slopeline.block.standard import Standard
-from slopeline.engine import Operation
+from slopeline.engine import Operation, Uncertainty
 from slopeline.errors import SettingError, suggest
 from slopeline.frame import Frame, Stream, after_loss
 from slopeline.kernels import Kernel
@@ -28,6 +28,30 @@ class FilterBlock(Block, Standard):
     _checked = False  # whether the names in its settings have been found in a complete stream
     _parts: ByPart | None = None
 
+    def __init__(self, name: str, settings: Any) -> None:
+        is_wanted = getattr(settings, "uncertainty", False)
+        self._uncertainty = Uncertainty(self.estimand) if is_wanted else None
+        super().__init__(name, settings)
+
+    def estimand(self, output: str) -> tuple[str, int] | None:
+        """Return the input channel that an output estimates, and which derivative of it."""
+        return None
+
+    def with_uncertainty(self, operation: Operation) -> Operation:
+        """Return the operation, with the channels `NAME.std` added if `uncertainty` is set."""
+        if not self._uncertainty:
+            return operation
+        self._uncertainty.operation = operation
+        return self._uncertainty
+
+    def value_names(self, channels: tuple[str, ...], of_part: bool) -> tuple[str, ...]:
+        """Name its `outputs`, apart from those that `uncertainty` adds."""
+        return channels
+
+    def outputs(self, channels: tuple[str, ...], of_part: bool) -> tuple[str, ...]:
+        names = self.value_names(channels, of_part)
+        return self._uncertainty.channels(names) if self._uncertainty else names
+
     def adopt(self, old: Stream, new: Stream) -> None:
         """Carry the state over to another stream. At first, `old` has no channels."""
 
@@ -42,11 +66,11 @@ class FilterBlock(Block, Standard):
     def filter(self, frame: Frame) -> Output:
         self.follow(frame)
         assert self.operation
-        frames = self.operation.feed(frame)
+        frames = self.with_uncertainty(self.operation).feed(frame)
         return frames[0] if len(frames) == 1 else frames
 
     def flush(self) -> Output:
-        return self.operation.flush() if self.operation else None
+        return self.with_uncertainty(self.operation).flush() if self.operation else None
 
     def can_split(self, stream: Stream) -> bool:
         """Tell whether copies should do its work on these parts, and check its names in them."""
@@ -74,7 +98,8 @@ class FilterBlock(Block, Standard):
     def sole_operation(self) -> Operation | None:
         kind = type(self)  # a subclass may do more with each frame
         is_plain = kind.process is FilterBlock.process and kind.filter is FilterBlock.filter
-        return self.operation if is_plain and not self._parts else None
+        operation = self.operation if is_plain and not self._parts else None
+        return operation and self.with_uncertainty(operation)
 
     def require(self, key: str, names: Collection[str], new: Stream) -> None:
         """Refuse a name that the first complete stream lacks. It may vanish later."""

@@ -3,7 +3,7 @@
 from pydantic import Field
 
 from slopeline.block import Block
-from slopeline.block.settings import Resolution, Seconds
+from slopeline.block.settings import UNCERTAINTY, Resolution, Seconds
 from slopeline.kernels.options import Arithmetic, Boundary, Irregular, Options
 from slopeline_blocks._shared.filter_block import FilterBlock
 
@@ -29,9 +29,18 @@ class KernelBlock(FilterBlock):
         resolution: Resolution | None = Field(
             None, description="The value of one count, where the input is floats. Default: 2^-32."
         )
+        uncertainty: bool = UNCERTAINTY
 
     settings: Settings
     retunable = True
+    order = 0
+    """The derivative that it estimates."""
+
+    def estimand(self, output: str) -> tuple[str, int]:
+        return output, self.order
+
+    def checked_for_noise(self, output: str) -> str | None:
+        return output
 
     @property
     def options(self) -> Options:

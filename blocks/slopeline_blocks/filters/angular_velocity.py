@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from pydantic import Field
 
 from slopeline.block import Block
-from slopeline.block.settings import Names
+from slopeline.block.settings import UNCERTAINTY, Names
 from slopeline.engine import Fir, Spacing, cut_before
 from slopeline.errors import SettingError
 from slopeline.frame import Floats, Frame, Stream
@@ -50,6 +50,7 @@ class AngularVelocity(FilterBlock):
         max_missing: int = Field(
             0, ge=0, description="A window may lack so many samples, and is fitted on the rest."
         )
+        uncertainty: bool = UNCERTAINTY
 
     settings: Settings
 
@@ -65,7 +66,7 @@ class AngularVelocity(FilterBlock):
             1, length=s.length, degree=s.degree, mode=s.mode, lag=lag, family=s.family
         )
         options = Options("float", s.boundary, max_missing=s.max_missing)
-        self._stage = Fir(self.kernel, options, self.report)
+        self._stage = self.with_uncertainty(Fir(self.kernel, options, self.report))
         self._last: Floats = np.full((1, 4), np.nan)
         self._spacing, self._idle = Spacing(), 0.0  # periods since that quaternion
         self._before = np.inf, 1.0  # the rotation up to it: radians a period, and periods
@@ -84,8 +85,11 @@ class AngularVelocity(FilterBlock):
         parts = ({stream.channels[column] for column in part.columns} for part in stream.parts)
         return bool(self._names) and any(names >= set(self._names) for names in parts)
 
-    def outputs(self, channels: tuple[str, ...], of_part: bool) -> tuple[str, ...]:
+    def value_names(self, channels: tuple[str, ...], of_part: bool) -> tuple[str, ...]:
         return _AXES if set(self._names) <= set(channels) else ()
+
+    def estimand(self, output: str) -> tuple[str, int]:
+        return output, 1  # of the summed rotations
 
     def _find_names(self, stream: Stream) -> None:
         try:

@@ -43,8 +43,18 @@ class Fir(KernelBlock):
         denominator = lcm(*(tap.denominator for tap in taps))
         whole = tuple(int(tap * denominator) for tap in taps)
         degree = _degree(Kernel(whole, denominator, s.order, s.lag))
+        if s.uncertainty and degree is None:
+            raise SettingError(
+                "uncertainty",
+                f"the taps do not estimate the derivative of order {s.order} with a gain of 1, so "
+                "their error is not defined. Rescale them, or remove this.",
+            )
+        self.order, self.checks_noise = s.order, s.order > 0
         self.kernel = Kernel(whole, denominator, s.order, s.lag, degree)
         self.operation = engine.Fir(self.kernel, self.options, self.report)
+
+    def noise_cure(self) -> str:
+        return "Use more taps, or a `differentiator` with a low `bandwidth`."
 
 
 def _degree(kernel: Kernel) -> int | None:

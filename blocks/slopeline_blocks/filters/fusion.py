@@ -7,7 +7,7 @@ from pydantic import Field
 
 from slopeline import engine
 from slopeline.block import Block
-from slopeline.block.settings import Resolution
+from slopeline.block.settings import UNCERTAINTY, Resolution
 from slopeline.errors import ConfigError, SettingError
 from slopeline.formats.fused_file import FusedFile, read_fused_file
 from slopeline.frame import SECOND, Part, Stream
@@ -56,6 +56,7 @@ class Fusion(FilterBlock):
         resolution: Resolution | None = Field(
             None, description="The value of one count, where the input is floats. Default: 2^-32."
         )
+        uncertainty: bool = UNCERTAINTY
 
     settings: Settings
     operation: engine.Fusion
@@ -114,9 +115,13 @@ class Fusion(FilterBlock):
     def can_split(self, stream: Stream) -> bool:
         return False
 
-    def outputs(self, channels: tuple[str, ...], of_part: bool) -> tuple[str, ...]:
+    def value_names(self, channels: tuple[str, ...], of_part: bool) -> tuple[str, ...]:
         columns, _ = find_pair(channels, *self._names, self.measures)
         return tuple(f"{channels[columns[0]]}.{state}" for state in STATES)
+
+    def estimand(self, output: str) -> tuple[str, int] | None:
+        name, _, state = output.rpartition(".")
+        return None if state == STATES[BIAS] else (name, STATES.index(state))
 
     def adopt(self, old: Stream, new: Stream) -> None:
         fusion, default = self.operation, self.settings.resolution or DEFAULT_RESOLUTION
@@ -137,7 +142,7 @@ class Fusion(FilterBlock):
         changed, self._units = self._units != (x, u), (x, u)
         if fusion.fuser and changed:
             fusion.fuser.sums = self._sums(fusion.fuser.kernel, fusion.fuser.step)
-        output = replace(new.floats, channels=self.outputs(new.channels, False), parts=())
+        output = replace(new.floats, channels=self.value_names(new.channels, False), parts=())
         fusion.output = fusion.output if output == fusion.output else output
 
     def _suits_rates(self) -> bool:

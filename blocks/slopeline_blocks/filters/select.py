@@ -19,6 +19,7 @@ class Select(FilterBlock):
 
     settings: Settings
     kernel = IDENTITY
+    only_picks = True
 
     def setup(self) -> None:
         self._kept = self.settings.columns or ()
@@ -40,7 +41,7 @@ class Select(FilterBlock):
     def can_split(self, stream: Stream) -> bool:
         return False  # as it has no state
 
-    def outputs(self, channels: tuple[str, ...], of_part: bool) -> tuple[str, ...]:
+    def value_names(self, channels: tuple[str, ...], of_part: bool) -> tuple[str, ...]:
         return tuple(self.settings.rename.get(name, name) for name in self._kept or channels)
 
     def _report_absent(self, rows: int) -> None:

@@ -121,7 +121,8 @@ class Smoother(KernelBlock):
 
     def setup(self) -> None:
         s, order = self.settings, getattr(self.settings, "order", 0)
-        self._order = 1 if order is None else order
+        self.order = 1 if order is None else order
+        self.checks_noise = self.order > 0
         self._maps = {k: given for k in _PER_CHANNEL if isinstance(given := getattr(s, k), dict)}
         for key in s.model_fields_set.intersection(_DESIGN_KEYS) if s.kernel else ():
             if (s.kernel, getattr(s, key)) != ("auto", "causal"):
@@ -176,6 +177,23 @@ class Smoother(KernelBlock):
     def bandwidths(self) -> dict[str, float]:
         return self._auto.bandwidths() if self._auto else {}
 
+    def checked_for_noise(self, output: str) -> str | None:
+        edges = self.settings.bandwidth
+        is_band_pass = len((edges.get(output) if isinstance(edges, dict) else edges) or ()) > 1
+        return None if is_band_pass else super().checked_for_noise(output)
+
+    def noise_cure(self) -> str:
+        s = self.settings
+        if s.crossover not in (None, "none") and not (s.bandwidth or s.length):
+            return "Its loop allows no quieter kernel. Lower `crossover`, or use a finer sensor."
+        if self._auto:
+            return "If it closes no loop, set `crossover: none`. Otherwise give its `crossover`."
+        if s.kernel:
+            return "Tune its kernel again, on a recording of this motion."
+        return (
+            super().noise_cure() if s.bandwidth else "Give it a low `bandwidth`, or `kernel: auto`."
+        )
+
     def tuned_channels(self) -> list[str]:
         return list(filter(None, dict.fromkeys([*self._designs, *self.channel_kernels])))
 
@@ -208,7 +226,7 @@ class Smoother(KernelBlock):
         own: dict[str, Any] = {k: value_for(k, v, channel) for k, v in self._maps.items()}
         own = vars(self.settings) | own
         loop, shape = LoopSettings.among(own), {key: own[key] for key in _DESIGN_KEYS}
-        return None if self.settings.kernel else specify(self._order, loop=loop, **shape), loop
+        return None if self.settings.kernel else specify(self.order, loop=loop, **shape), loop
 
     def _design_of(self, channel: str) -> Design:
         return self._designs.get(channel) or self._design(channel)
@@ -240,7 +258,7 @@ class Smoother(KernelBlock):
             raise SettingError("max_gap", "with `kernel: auto`, set this on the source.")
         if self.settings.irregular == "pairs":
             raise SettingError("irregular", "pairs suits only a centered kernel. Remove it.")
-        self._auto, self.retunable = AutoKernel(self, self._order, self.too_fast), False
+        self._auto, self.retunable = AutoKernel(self, self.order, self.too_fast), False
 
     def _use_file(self, path: Path, order: int | None) -> None:
         from slopeline.formats.kernel_file import read_kernel_file
@@ -251,6 +269,7 @@ class Smoother(KernelBlock):
             raise SettingError("kernel", str(error)) from None
         if order is not None and tuned.kernel.order != order:
             raise SettingError("kernel", f"{path} is for order {tuned.kernel.order}, not {order}.")
+        self.order = tuned.kernel.order
         self.kernel, self.needs_rate = tuned.for_channel(None), tuned.rate
         self.channel_kernels = {name: tuned.for_channel(name) for name in tuned.channels}
         self.operation = tuned.new_filter(self.options, self.report)

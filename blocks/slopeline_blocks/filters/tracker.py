@@ -7,7 +7,7 @@ from pydantic import Field
 
 from slopeline import engine
 from slopeline.block import Block
-from slopeline.block.settings import Names, per_channel
+from slopeline.block.settings import UNCERTAINTY, Names, per_channel
 from slopeline.errors import SettingError
 from slopeline.frame import MAX_CHANNELS, Floats, Stream
 from slopeline.kernels.random_walk import DERIVATIVES, steady_gains
@@ -39,9 +39,10 @@ class Tracker(FilterBlock):
             "through no lost one, and through missing values for up to 1 / bandwidth.",
         )
         columns: Names | None = Field(None, description="The channels to track. Default: all.")
+        uncertainty: bool = UNCERTAINTY
 
     settings: Settings
-    retunable = True
+    retunable = checks_noise = True
 
     def setup(self) -> None:
         given = self.settings.bandwidth
@@ -98,10 +99,19 @@ class Tracker(FilterBlock):
         self._check_names(stream)
         return super().can_split(stream)
 
-    def outputs(self, channels: tuple[str, ...], of_part: bool) -> tuple[str, ...]:
+    def value_names(self, channels: tuple[str, ...], of_part: bool) -> tuple[str, ...]:
         states = DERIVATIVES[: self.settings.order + 1]
         names = self._tracked(channels, of_part)
         return tuple(f"{name}.{state}" for name in names for state in states)
+
+    def estimand(self, output: str) -> tuple[str, int]:
+        name, _, state = output.rpartition(".")
+        return name, DERIVATIVES.index(state)
+
+    def checked_for_noise(self, output: str) -> str | None:
+        """Check the velocity alone, as the higher derivatives often go unused."""
+        name, _, state = output.rpartition(".")
+        return name if state == DERIVATIVES[1] else None
 
     def _tracked(self, channels: tuple[str, ...], of_part: bool) -> tuple[str, ...]:
         names = self.settings.columns or channels

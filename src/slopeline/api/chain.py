@@ -179,6 +179,7 @@ class Chain:
         """Do what the runtime does on timers, and name the outputs that have given no row yet."""
         if feed.wired.samples % _LOOK == 1:
             self._network.look_for_missing()
+            self._network.look_for_noise()
         if self._network.joins and (seconds := feed.elapsed()):
             for join in self._network.joins:
                 join.tick(seconds / len(set(self._feeds.values())))

@@ -22,7 +22,7 @@ from slopeline.engine import (
     Quantiser,
     nearest_floats,
 )
-from slopeline.errors import ConfigError, SettingError
+from slopeline.errors import ConfigError, SettingError, mostly_noise
 from slopeline.frame import SECOND, Floats, Frame, Ints, Stream
 from slopeline.ingest.faults import Faults
 from slopeline.ingest.input_stage import as_rows, input_stage
@@ -32,7 +32,7 @@ from slopeline.kernels.loop import Sensor
 from slopeline.kernels.loop_settings import Crossover, LoopSettings, Resonance
 from slopeline.kernels.options import Boundary, Irregular, Options
 from slopeline.tuning.centered_stage import AutoStage, refuse_beside_auto, refuse_centered_loop
-from slopeline.tuning.noise import MOST_CHANNELS, MOST_ROWS, in_words, worst_noise
+from slopeline.tuning.noise import MOST_CHANNELS, MOST_ROWS, worst_noise
 from slopeline.tuning.refits import Refits
 
 _WARNINGS = {
@@ -299,7 +299,7 @@ class _Run:
     def judge(self, order: int) -> None:
         if found := worst_noise(self._sample, self._values[:MOST_ROWS, :MOST_CHANNELS], order):
             cure = "Pass auto=True (in diff, --auto), or a bandwidth."
-            self.report("mostly_noise", f"{in_words(*found)} {cure}")
+            self.report("mostly_noise", f"{mostly_noise(*found)} {cure}")
 
     def warn(self) -> None:
         for counter, count in self._counts.items():

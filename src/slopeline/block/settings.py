@@ -42,4 +42,7 @@ Resolution = Annotated[float, Field(ge=1e-200, le=1e200)]
 Names = Annotated[tuple[str, ...], BeforeValidator(_as_list), AfterValidator(_distinct)]
 TimeUnit = Annotated[str | float, BeforeValidator(_as_unit)]
 
+UNCERTAINTY = Field(
+    False, description="Add a channel `NAME.std` for each output: its expected RMS error."
+)
 COLUMNS = Field(None, description="The channels to take, by name. Default: all that hold numbers.")

@@ -30,6 +30,10 @@ class Standard:
     """True if it can take joined rows in which only some inputs have a sample."""
     splits_parts = False
     """True if it runs on each input's own samples, so that its output's parts can be trusted."""
+    only_picks = False
+    """True if it only picks and renames channels, and leaves their values as they are."""
+    checks_noise = False
+    """True if some of its outputs may be `checked_for_noise`."""
     patience = 1.0
     """The seconds for which its join waits for a silent live feed, at least."""
     channel_kernels: Mapping[str, Kernel] = MappingProxyType({})
@@ -52,6 +56,14 @@ class Standard:
     def outputs(self, channels: tuple[str, ...], of_part: bool) -> tuple[str, ...]:
         """Name its results for these channels. For a part that it has no use for, name none."""
         return channels
+
+    def checked_for_noise(self, output: str) -> str | None:
+        """Return the input channel of an output that a live run should warn of, if it is noisy."""
+        return None
+
+    def noise_cure(self) -> str:
+        """Say how to make such an output quieter."""
+        return "Give it a lower `bandwidth`."
 
     def loop(self, channel: str | None) -> LoopSettings:
         """Return the loop that it is set to close with one of `tuned_channels`, or any other."""

@@ -25,7 +25,7 @@ from slopeline.config.loader import STDIN, STDOUT, same_file
 from slopeline.errors import ConfigError, OutputClosed, SettingError, SlopelineError, log
 from slopeline.formats.fused_file import is_fused_file, read_fused_file
 from slopeline.formats.kernel_file import read_kernel_file
-from slopeline.frame import Frame
+from slopeline.frame import STD, Frame
 from slopeline.kernels.fused import STATES
 from slopeline.kernels.loop_settings import LOOP_KEYS, LoopSettings
 from slopeline.runtime.runner import Runner
@@ -75,6 +75,12 @@ _FLAGS = {"output.path": "-o", "input.path": "FILE", "unwrap.period": "--wrap"}
 @click.option("--irregular", type=click.Choice(["fit", "pairs"]), help="[default: fit]")
 @click.option("--arithmetic", type=click.Choice(["fixed", "float"]), help="[default: fixed]")
 @click.option("--resolution", type=Positive(), help="The value of one count.  [default: 2^-32]")
+@click.option(
+    "--uncertainty",
+    is_flag=True,
+    default=None,
+    help="Add each value's expected RMS error, as d<order>.<column>.std.",
+)
 @click.option(
     "--output",
     "-o",
@@ -193,7 +199,7 @@ def _with_fusion(blocks: dict[str, Any], output: str, flags: dict[str, Any]) -> 
     if 3 in orders:
         raise SettingError("order", "two fused sensors give orders 0 to 2. Choose from those.")
     del flags["boundary"]
-    for key in flags.keys() - {"kernel", "arithmetic", "resolution"}:
+    for key in flags.keys() - {"kernel", "arithmetic", "resolution", "uncertainty"}:
         raise SettingError(key.replace("_", "-"), "does not apply to a fused kernel. Remove it.")
     if "unwrap" in blocks:
         blocks["unwrap"]["columns"] = [position]
@@ -203,7 +209,8 @@ def _with_fusion(blocks: dict[str, Any], output: str, flags: dict[str, Any]) -> 
     blocks["fusion"] = {"type": "fusion", "input": signal, **columns, **flags}
     for order in orders:
         state = f"{position}.{STATES[order]}"
-        chosen = {"columns": [state], "rename": {state: position}}
+        names = {state + end: position + end for end in ["", *[STD] * ("uncertainty" in flags)]}
+        chosen = {"columns": list(names), "rename": names}
         blocks[f"d{order}"] = {"type": "select", "input": "fusion", **chosen}
     blocks["output"] = {"type": "file_sink", "input": [f"d{n}" for n in orders], "path": output}
     return {"blocks": blocks}

@@ -63,6 +63,7 @@ def load(
         )
     _check_rates(draft, graph)
     _check_feedback(draft, graph)
+    _check_uncertainty(draft, graph)
     _skip_needless_quantising(graph)
     _mark_unsafe_dropouts(graph)
     return graph
@@ -188,6 +189,24 @@ def _check_feedback(draft: Draft, graph: Graph) -> None:
                 if offers(source).bus_address == place:
                     problem = f"{source.name!r} reads {place}, and would get these results back."
                     raise draft.error(("blocks", name), f"{problem} Publish under another name.")
+
+
+def _check_uncertainty(draft: Draft, graph: Graph) -> None:
+    """Refuse a standard filter that would take the channels `NAME.std` for signals."""
+    origins: dict[str, str] = {}  # by each block that gives such channels: the one that adds them
+    for name, node in graph.nodes.items():
+        origin = next((origins[other] for other in node.inputs if other in origins), None)
+        offer = offers(node.block)
+        if origin and offer.only_picks:
+            origins |= {} if node.block.settings.columns else {name: origin}
+        elif origin and offer.keeps_parts and not isinstance(node.block, Sink):
+            raise draft.error(
+                ("blocks", origin, "uncertainty"),
+                f"{name!r} would filter the .std channels too, which then are no longer its "
+                "errors. Set this on the last filter, or pick the values with a `select`.",
+            )
+        elif offer.keeps_parts and getattr(node.block.settings, "uncertainty", False):
+            origins[name] = name
 
 
 def _skip_needless_quantising(graph: Graph) -> None:

@@ -29,6 +29,7 @@ if TYPE_CHECKING or core.NAME != "c":
     from slopeline.engine.per_channel import AtOneRate, PerChannel, check_rate
     from slopeline.engine.quantiser import Quantiser, nearest_floats
     from slopeline.engine.row_encoder import RowEncoder
+    from slopeline.engine.row_sample import RowSample
     from slopeline.engine.rows import Relabel, Scale, Select
     from slopeline.engine.spacing import Spacing
     from slopeline.engine.stamped_clock import StampedClock
@@ -39,6 +40,7 @@ if TYPE_CHECKING or core.NAME != "c":
         StreamMonitor,
     )
     from slopeline.engine.tracker import Tracker
+    from slopeline.engine.uncertainty import Uncertainty
     from slopeline.engine.uniform_clock import UniformClock
     from slopeline.engine.unwrap import Unwrap
 else:
@@ -80,6 +82,7 @@ __all__ = [
     "Relabel",
     "ResolutionMonitor",
     "RowEncoder",
+    "RowSample",
     "Scale",
     "Select",
     "Series",
@@ -90,6 +93,7 @@ __all__ = [
     "Sums",
     "Taps",
     "Tracker",
+    "Uncertainty",
     "UniformClock",
     "Unwrap",
     "Vertex",

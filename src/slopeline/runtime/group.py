@@ -193,6 +193,7 @@ class Group:
         except SlopelineError as error:
             self._timer.cancel()
             self._failure.set_exception(error)
+        self._network.look_for_noise()
         if began > self._next_look:
             self._next_look = began + _LOOK
             self._network.look_for_missing()

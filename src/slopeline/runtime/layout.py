@@ -28,6 +28,8 @@ class BlockPlan:
     policy: Policy
     readers: Readers
     """For a source: what the blocks after it will do with its samples."""
+    is_output: bool
+    """Whether it feeds a sink, or no block at all."""
 
 
 @dataclass
@@ -75,11 +77,12 @@ def lay_out(graph: Graph, sockets: Path | None) -> dict[str, GroupPlan]:
         name: GroupPlan(name, str(graph.folder), graph.watched, _scheduling(graph, name))
         for name in graph.local_processes
     }
-    policies = graph.policies()
+    policies, outputs = graph.policies(), graph.outputs
     for node in graph.local_nodes:
         inputs = [_input_plan(graph, name, node.process) for name in node.inputs]
         readers = Readers() if inputs else readers_of(graph, node.name)
-        plan = BlockPlan(node.name, node.type, node.settings, inputs, policies[node.name], readers)
+        policy, is_output = policies[node.name], node.name in outputs
+        plan = BlockPlan(node.name, node.type, node.settings, inputs, policy, readers, is_output)
         plans[node.process].blocks.append(plan)
     ports = dict.fromkeys(graph.processes, 0)
     for number, edge in enumerate(_edges(graph, policies)):

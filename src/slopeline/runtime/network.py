@@ -8,6 +8,7 @@ from slopeline.block.standard import offers
 from slopeline.engine import Inlet, Labeller, Outlet
 from slopeline.runtime.layout import BlockPlan
 from slopeline.runtime.missing import MissingMonitor
+from slopeline.runtime.noise import NoiseMonitor
 from slopeline.runtime.retune import Retunable
 from slopeline.runtime.wiring import WiredBlock, blamed
 from slopeline.sync.join import Join
@@ -33,6 +34,13 @@ class Network:
         self.joins: list[Join] = []
         self.waits: dict[str, WaitMonitor] = {}  # by the block that the join feeds
         self._monitors: list[MissingMonitor] = []
+        self._noise_monitors = [
+            NoiseMonitor(self.blocks[plan.name])
+            for plan in plans
+            if plan.is_output
+            and offers(blocks[plan.name]).checks_noise
+            and not all(each.meaning.recorded for each in plan.inputs)
+        ]
 
     def connect(self, incoming: Mapping[tuple[str, str], Outlet]) -> None:
         """Connect each block to its inputs.
@@ -59,6 +67,10 @@ class Network:
         """Warn of any filter whose output is missing far more often than its input."""
         for monitor in self._monitors:
             monitor.look()
+
+    def look_for_noise(self) -> None:
+        """Warn of a live output that is mostly noise. Each call judges one block at most."""
+        any(monitor.look() for monitor in self._noise_monitors)
 
     def _inlets(self, plan: BlockPlan) -> Mapping[str, Inlet]:
         """Return where each of a block's inputs goes in."""

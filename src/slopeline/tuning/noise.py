@@ -41,8 +41,3 @@ def worst_noise(signal: list[Frame], result: Floats, order: int) -> tuple[str, f
             if (noise := max(given**2 - true**2, 0) ** 0.5) > _MOSTLY * true:
                 return stretch.stream.channels[column], noise / true if true else np.inf
     return None
-
-
-def in_words(channel: str, times: float) -> str:
-    size = f", about {float(f'{times:.2g}'):,.10g} times the signal" if times < 1e9 else ""
-    return f"the result for {channel!r} is mostly noise{size}."

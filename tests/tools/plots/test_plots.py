@@ -113,3 +113,17 @@ def test_a_plot_never_replaces_an_input(command, tmp_path):
     with pytest.raises(ConfigError, match="input or output too"):
         call(command, file, "--plot", tmp_path / "link.png")
     assert file.read_bytes() == ROBOT.read_bytes()
+
+
+def test_uncertainty_is_a_band_around_its_value(tmp_path, figures):
+    t = np.arange(800) / 100
+    x = np.sin(t) + np.random.default_rng(0).normal(0, 0.01, len(t))
+    np.savetxt(tmp_path / "a.csv", np.c_[t, x], delimiter=",", header="t,x", comments="")
+    flags = "--uncertainty", "-o", tmp_path / "out.csv", "--plot", tmp_path / "a.svg"
+    call("diff", tmp_path / "a.csv", "--length=15", *flags)
+    signal, velocity = figures[0].axes
+    assert not signal.collections and len(velocity.lines) == 1
+    _, value, std = np.genfromtxt(tmp_path / "out.csv", delimiter=",", skip_header=1)[600]
+    (outline,) = (path.vertices for path in velocity.collections[0].get_paths())
+    edges = np.unique(outline[outline[:, 0] == 6, 1])
+    np.testing.assert_allclose(edges, [value - 2 * std, value + 2 * std])

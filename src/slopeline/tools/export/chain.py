@@ -15,6 +15,7 @@ from slopeline.kernels import Kernel
 from slopeline.kernels.fixed_point import DEFAULT_RESOLUTION, EXPECTED_BITS, FixedPoint
 
 _FEWEST_BITS = 16  # of input, below which an export is of no use
+NO_UNCERTAINTY = "the C code gives no .std channels. Remove `uncertainty`."
 _TYPES = ("smoother", "differentiator", "fir")
 
 
@@ -152,6 +153,8 @@ def _obstacle(node: Node) -> str | None:
             "`kernel: auto` changes while it runs. Write its kernel to a file with `save`, and "
             "export with that file as the `kernel`."
         )
+    if node.block.settings.uncertainty:
+        return NO_UNCERTAINTY
     if offers(node.block).tuned_channels() and not node.block.kernel:
         return "a map of channels cannot be exported. Export a config for each value in it."
     if len(node.inputs) > 1:

@@ -11,6 +11,7 @@ from slopeline.frame import MISSING, SECOND, Ints, Stream
 from slopeline.kernels.fixed_point import DEFAULT_RESOLUTION, EXPECTED_BITS
 from slopeline.kernels.fused import STATES, FusedKernel
 from slopeline.kernels.fused_taps import SHIFT
+from slopeline.tools.export.chain import NO_UNCERTAINTY
 from slopeline.tools.export.render import (
     c_array,
     fill_templates,
@@ -72,6 +73,8 @@ def _plan(graph: Graph) -> tuple[FusedKernel, Stream, FixedSums]:
         raise ConfigError(
             f"{node.name}: the C code uses integers only. Remove `arithmetic: float`."
         )
+    if block.settings.uncertainty:
+        raise ConfigError(f"{node.name}: {NO_UNCERTAINTY}")
     if not block.measures:
         raise ConfigError(f"{node.name}: name the second sensor, as `acceleration` or `velocity`.")
     kernel, units = block.kernel_at(rate), _units(node, block, sources)

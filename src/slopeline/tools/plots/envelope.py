@@ -1,11 +1,14 @@
 """Decimates a signal of any length to a min/max envelope for drawing."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from slopeline.frame import SECOND, Floats, Ints
+from slopeline.frame import SECOND, STD, Floats, Ints
+
+BAND = 2  # times the expected RMS error, on each side of a value
 
 _LARGEST = 1e300  # beyond this, an axis overflows
 _TIME_OFFSET = 1 << 62  # makes every time positive, so that the widest bin holds them all
@@ -68,6 +71,17 @@ class Envelope:
         needed = np.column_stack([bins.broken[:, column], high > low, np.ones(len(low), bool)])
         return x[needed], y[needed]
 
+    def band(self, column: int, origin: int) -> tuple[Floats, Floats, Floats] | None:
+        """Return seconds, and the band's lower and upper edge, if the channel has a `.std`."""
+        if (name := self.channels[column] + STD) not in self.channels:
+            return None
+        bins, errors = self._bins(), self.channels.index(name)
+        x, half = (bins.first - origin) / SECOND, BAND * bins.high[:, errors]
+        edges = bins.low[:, column] - half, bins.high[:, column] + half
+        breaks = np.flatnonzero(bins.broken[:, errors])
+        low, high = (np.insert(edge, breaks, np.nan) for edge in edges)
+        return np.insert(x, breaks, x[breaks]), low, high
+
     def _bins(self) -> _Bins:
         if self._unmerged:
             bins = _Bins._make(map(np.concatenate, zip(*self._parts, strict=True)))
@@ -80,6 +94,12 @@ class Envelope:
 
     def _starts(self, t: Ints) -> NDArray[np.intp]:
         return np.flatnonzero(np.diff((t + _TIME_OFFSET) >> self._shift, prepend=-1))
+
+
+def without_errors(channels: Sequence[str]) -> list[str]:
+    """Leave out each channel that is the `.std` of another, and so is drawn as its band."""
+    errors = {name + STD for name in channels}
+    return [name for name in channels if name not in errors]
 
 
 def lone_points(y: Floats) -> NDArray[np.bool_]:

@@ -12,9 +12,9 @@ from matplotlib.lines import Line2D
 from slopeline.block import Sink
 from slopeline.config import Graph, Node
 from slopeline.errors import SlopelineError
-from slopeline.frame import SECOND, Frame, by_name
+from slopeline.frame import SECOND, STD, Frame, by_name
 from slopeline.tools.plots.canvas import MAX_LINES, PER_SECOND, drawing, first_few, legend, plain
-from slopeline.tools.plots.envelope import Envelope, lone_points
+from slopeline.tools.plots.envelope import BAND, Envelope, lone_points, without_errors
 
 _POINTS = 8000  # several for each pixel
 _SIDE_BY_SIDE = 3  # up to so many channels get axes of their own
@@ -35,13 +35,16 @@ class Trace(Sink):
 
     def process(self, frame: Frame) -> None:
         if self.envelope is None:
-            self.channels = [name.partition(".")[2] for name in frame.channels]
-            self.envelope = Envelope(tuple(self.channels[:_KEPT]), _POINTS)
-            self._names = frame.channels
+            names = [name.partition(".")[2] for name in frame.channels]
+            self.channels = without_errors(names)
+            kept = list(self.channels[:_KEPT])
+            kept += [name + STD for name in kept if name + STD in names]
+            self.envelope = Envelope(tuple(kept), _POINTS)
+            self._names, self._kept = frame.channels, [names.index(name) for name in kept]
         values = frame.values
         if frame.channels != self._names:  # a feed has joined or left
             values = by_name(values, frame.channels, self._names, np.nan)
-        values = values[:, :_KEPT]
+        values = values[:, self._kept]
         gaps = np.zeros(len(frame), bool)
         gaps[0] = bool(frame.gap)
         self.envelope.add(frame.t, values, gaps)
@@ -83,6 +86,8 @@ def plot_signals(path: Path, title: str, rows: Sequence[Row], advice: str) -> No
                 unit = "" if panel.order is None else f"\n({_unit(names, panel.order)})"
                 axes.set_ylabel(plain(panel.label, 24) + unit)
                 axes.margins(x=0.01)
+                if axes.collections:
+                    axes.set_title(f"band: ±{BAND} std", loc="right", fontsize="small", pad=2)
             column[-1].set_xlabel(f"time − {origin // SECOND} (s)" if origin else "time (s)")
             if len(names) == 1:
                 column[0].set_title(plain(names[0]))
@@ -116,8 +121,10 @@ def _panels(row: Row) -> list[_Panel]:
 
 
 def _draw(axes: Axes, envelope: Envelope, column: int, colour: str, origin: int) -> Line2D:
-    if column >= len(envelope.channels):
+    if column >= _KEPT:
         return axes.plot([], color=colour)[0]
+    if band := envelope.band(column, origin):
+        axes.fill_between(*band, color=colour, alpha=0.3, linewidth=0)
     x, y = envelope.line(column, origin)
     few = len(envelope) <= _FEW
     marked = None if few else lone_points(y).tolist()

@@ -8,9 +8,9 @@ import numpy as np
 from slopeline.block import Sink
 from slopeline.config import Graph, Node
 from slopeline.config.response import order_of
-from slopeline.errors import log
+from slopeline.errors import log, mostly_noise
 from slopeline.frame import Frame
-from slopeline.tuning.noise import MOST_CHANNELS, MOST_ROWS, in_words, worst_noise
+from slopeline.tuning.noise import MOST_CHANNELS, MOST_ROWS, worst_noise
 
 
 class _FirstRows(Sink):
@@ -57,7 +57,9 @@ def warning_of_noise(
         signal, result = samples[before].frames, samples[name].frames
         order = (order_of(graph, name) or 0) - (order_of(graph, before) or 0)
         if signal and sum(map(len, signal)) == sum(map(len, result)):
-            values = np.concatenate([frame.values for frame in result])
+            values = np.concatenate([frame.values for frame in result])[
+                :, : len(signal[0].channels)
+            ]
             if found := worst_noise(signal, values, order):
-                words = in_words(found[0].partition(".")[2], found[1])
+                words = mostly_noise(found[0].partition(".")[2], found[1])
                 log.warning("%s: %s %s", name, words, advice(name, found[1]))

@@ -13,9 +13,11 @@ from slopeline.errors import printable
 from slopeline.frame import Floats
 from slopeline.tools.plots.envelope import lone_points
 
-Lines = dict[str, tuple[Floats, Floats]]
+Lines = dict[str, tuple[tuple[Floats, Floats], tuple[Floats, Floats, Floats] | None]]
+"""By channel: its line, and its band if it has one."""
 
 _COLOURS = ("#1f77b4", "#ff7f0e", "#2ca02c", "#d62728", "#9467bd", "#8c564b", "#e377c2", "#17becf")
+_BAND_ALPHA = "38"  # in hex
 _FIRST_ROWS = 6  # shown until the user chooses
 
 
@@ -72,13 +74,16 @@ class Rows(pg.GraphicsLayoutWidget):  # type: ignore[misc]
         super().__init__()
         self._seconds = seconds
         self._plots: dict[str, pg.PlotItem] = {}
-        self._curves: dict[str, tuple[pg.PlotCurveItem, pg.ScatterPlotItem]] = {}
+        self._curves: dict[str, tuple[pg.PlotCurveItem, pg.ScatterPlotItem, pg.PlotCurveItem]] = {}
 
     def draw(self, lines: Lines, colour_of: Callable[[str], str]) -> None:
         if list(lines) != list(self._curves):
             self._arrange({name: colour_of(name) for name in lines})
-        for name, (x, y) in lines.items():
-            curve, dots = self._curves[name]
+        for name, ((x, y), band) in lines.items():
+            curve, dots, bars = self._curves[name]
+            if band:  # a bar for each bin, as Qt is slow to fill a jagged outline
+                ends = np.column_stack(band)[np.isfinite(band[1])]
+                bars.setData(ends[:, 0].repeat(2), ends[:, 1:].ravel(), connect="pairs")
             curve.setData(x, y, connect="finite")
             if (lone := lone_points(y)).any() or len(dots.data):
                 dots.setData(x[lone], y[lone])
@@ -99,6 +104,7 @@ class Rows(pg.GraphicsLayoutWidget):  # type: ignore[misc]
             self._curves[name] = (
                 pg.PlotCurveItem(np.empty(0), pen=colour),
                 pg.ScatterPlotItem(size=3, pen=None, brush=colour),
+                pg.PlotCurveItem(np.empty(0), pen=colour + _BAND_ALPHA),
             )
             for item in self._curves[name]:
                 self._plots[block].addItem(item)

@@ -10,6 +10,7 @@ from PySide6.QtCore import QMessageLogContext, Qt, QTimer, QtMsgType, qInstallMe
 from PySide6.QtGui import QKeySequence, QShortcut
 
 from slopeline.errors import printable
+from slopeline.tools.plots.envelope import without_errors
 from slopeline.tools.scope.feed import Feed
 from slopeline.tools.scope.history import History
 from slopeline.tools.scope.rows import Chooser, Lines, Rows
@@ -59,7 +60,8 @@ class ScopeWindow(QtWidgets.QWidget):
         history = self._frozen or self._feed.history
         if history.samples != self._drawn:
             self._drawn = history.samples
-            self._chooser.offer(list(dict.fromkeys(n for names in history.groups for n in names)))
+            names = (name for group in history.groups for name in without_errors(group))
+            self._chooser.offer(list(dict.fromkeys(names)))
             self._rows.draw(
                 _lines(history, self._chooser.chosen()), self._chooser.colours.__getitem__
             )
@@ -108,7 +110,11 @@ def _lines(history: History, chosen: list[str]) -> Lines:
         for group in [*history.groups.values(), history.latest]
         for column, name in enumerate(group.envelope.channels)
     }
-    return {name: places[name][0].line(places[name][1], history.latest.newest) for name in chosen}
+    now, lines = history.latest.newest, {}
+    for name in chosen:
+        envelope, column = places[name]
+        lines[name] = envelope.line(column, now), envelope.band(column, now)
+    return lines
 
 
 def show(feed: Feed) -> None:
