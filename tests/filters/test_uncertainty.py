@@ -8,7 +8,7 @@ from slopeline import Chain
 from slopeline.config import load
 from slopeline.errors import ConfigError, SettingError
 from slopeline.frame import Gap
-from support import assert_same_bits, cli, read_output, rms, run_whole, write_config
+from support import assert_same_bits, cli, read_output, rms, run_pushed, run_whole, write_config
 
 ROWS = 6000
 T = np.arange(ROWS) / 1000
@@ -142,6 +142,16 @@ def test_diff_has_a_column_for_it(tmp_path):
     out = read_output(done.stdout)
     assert list(out) == ["t", "d0.x", "d0.x.std", "d1.x", "d1.x.std"]
     assert 0.75 < honesty(out, "d1.x", motion(T, 1)) < 1.35
+
+
+def test_an_error_that_is_not_yet_known_is_no_fault():
+    x = noisy()[:400]
+    x[300] = np.nan
+    block = {"type": "differentiator", "input": "in", "bandwidth": 2, "uncertainty": True}
+    out, stats = run_pushed({"v": block}, {"x": x}, rate=1000)
+    assert np.isnan(out["v.x.std"]).mean() > 0.5
+    assert "often_missing" not in stats["v"]
+    assert stats["v"]["missing_share"] == pytest.approx(np.isnan(out["v.x"]).mean())
 
 
 def test_what_is_refused(tmp_path):

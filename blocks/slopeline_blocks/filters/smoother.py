@@ -186,6 +186,8 @@ class Smoother(KernelBlock):
         s = self.settings
         if s.crossover not in (None, "none") and not (s.bandwidth or s.length):
             return "Its loop allows no quieter kernel. Lower `crossover`, or use a finer sensor."
+        if self._auto and s.crossover == "none":
+            return "Give it a low `bandwidth` in place of `kernel`, or use a finer sensor."
         if self._auto:
             return "If it closes no loop, set `crossover: none`. Otherwise give its `crossover`."
         if s.kernel:

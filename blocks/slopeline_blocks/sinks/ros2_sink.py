@@ -13,7 +13,7 @@ from slopeline.formats.messages import ros_writer
 from slopeline.formats.messages.ros import JOINT_STATE
 from slopeline.formats.messages.ros_types import find_type
 from slopeline.formats.messages.ros_writer import FLOAT_ARRAY, JOINT_FIELDS, LATEST_STAMP, RosWriter
-from slopeline.frame import SAMPLED, Frame, Stream
+from slopeline.frame import SAMPLED, STD, Frame, Stream
 from slopeline.transport.backlog import Backlog
 from slopeline.transport.ros2.node import RosNode
 from slopeline.transport.ros2.topic import DISCOVERY_PERIOD, Ros2Topic, as_ros_name
@@ -201,7 +201,8 @@ class Ros2Sink(Sink, Standard):
             field = self._fields[name]
             if quantity != "position" and getattr(self.settings, field) != name:
                 field = quantity if field == "position" else ""
-            if field and (field, joint) not in places:
+            is_error = channel.endswith(STD) and channel[: -len(STD)] in self._stream.channels
+            if field and not is_error and (field, joint) not in places:
                 places[field, joint] = column
             elif channel not in self._left_out:
                 self._left_out.add(channel)

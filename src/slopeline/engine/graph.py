@@ -10,7 +10,7 @@ import numpy as np
 from slopeline.engine.native import count_missing, longs
 from slopeline.engine.operation import Operation
 from slopeline.errors import SettingError
-from slopeline.frame import Frame, Stream, absent_values
+from slopeline.frame import STD, Frame, Stream, absent_values
 
 
 class Inlet(Protocol):
@@ -35,9 +35,11 @@ class Outlet:
     """In rows' worth of values."""
     warm_up: int
     """The rows before the first value."""
+    has_errors: bool
+    """Whether it has channels `NAME.std`, which do not count as missing while they are unknown."""
 
     def __init__(self) -> None:
-        self.targets, self.latest, self.missing = [], None, 0.0
+        self.targets, self.latest, self.missing, self.has_errors = [], None, 0.0, False
         self.samples = self.gaps = self.warm_up = 0
 
     @property
@@ -66,6 +68,10 @@ class Outlet:
 
     def _count_faults(self, frame: Frame, missing: int) -> None:
         self.gaps += bool(frame.gap)
+        if self.has_errors:
+            names = frame.channels  # the first is a value, whatever it is called
+            frame = frame.pick([c for c in range(len(names)) if not (c and names[c].endswith(STD))])
+            missing = count_missing(frame.data)
         own = missing if frame.marks is None else missing - absent_values(frame)
         self.missing += own / frame.data.shape[1]
         if self.samples > self.warm_up:

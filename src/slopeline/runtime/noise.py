@@ -16,10 +16,11 @@ _RUN_ROWS = 256, 2048  # the fewest and the most
 _MOST_RUNS = 64
 _LONGEST_WAIT = 32  # runs' lengths from one to the next; it doubles after each one in _RUNS_NEEDED
 _RUNS_NEEDED = 3  # in which a channel moves
-_COLUMNS = 16  # of the input, that are judged
+_COLUMNS = 8  # of the input, that are judged
 _MOSTLY = 1.5  # times the signal, in RMS
 _LOWEST_BIN = 8  # the window's main lobe reaches to here, so all below counts as signal
-_ABOVE_FLOOR = 3.0  # in power: an octave with so much more than the noise floor holds motion
+_ABOVE_FLOOR = 6.0  # in power: an octave with so much more than the noise floor holds motion
+_COLOUR = 2.0  # that floor may rise by this factor with each octave down
 _MOVES = 3.0  # times the noise, in RMS, or else the sensor is at rest
 _FEWEST_COUNTS = 8  # that a moving sensor's range spans
 _ROUNDING = 1e-6  # of the range; less noise than this is only that of the last digits
@@ -91,8 +92,11 @@ def _powers(given: Floats, output: Floats) -> tuple[float, float] | None:
     x = x - window @ x / window.sum()
     of_input, of_output = (np.add.reduceat(abs(rfft(window * v)) ** 2, edges) for v in (x, y))
     bins = np.diff(edges, append=len(x) // 2 + 1)
-    variance = (of_input / bins)[-2:].min()  # of the input's noise
-    is_noise = (of_input < _ABOVE_FLOOR * variance * bins) & (edges > 0)
+    density, is_noise = of_input / bins, np.zeros(len(edges), bool)
+    variance = floor = density[-2:].min()  # of the input's noise
+    for octave in range(len(edges) - 1, 0, -1):
+        is_noise[octave] = density[octave] < _ABOVE_FLOOR * floor
+        floor = min(density[octave], _COLOUR * floor)
     moves = of_input[~is_noise].sum() > _MOVES**2 * variance * bins.sum()
     if not moves or variance**0.5 < _ROUNDING * span:
         return None

@@ -23,6 +23,7 @@ class WiredBlock(Vertex):
         self.block = block
         self.continuity = Continuity(block)
         self.is_sink = isinstance(block, Sink)
+        self.has_errors = getattr(block.settings, "uncertainty", None) is True
         self._live = live
         self._shown: dict[str, float] = {}
         self._gates: set[asyncio.Event] | None = None

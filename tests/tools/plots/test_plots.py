@@ -122,7 +122,8 @@ def test_uncertainty_is_a_band_around_its_value(tmp_path, figures):
     flags = "--uncertainty", "-o", tmp_path / "out.csv", "--plot", tmp_path / "a.svg"
     call("diff", tmp_path / "a.csv", "--length=15", *flags)
     signal, velocity = figures[0].axes
-    assert not signal.collections and len(velocity.lines) == 1
+    assert not signal.collections
+    assert len(velocity.lines) == 1
     _, value, std = np.genfromtxt(tmp_path / "out.csv", delimiter=",", skip_header=1)[600]
     (outline,) = (path.vertices for path in velocity.collections[0].get_paths())
     edges = np.unique(outline[outline[:, 0] == 6, 1])

@@ -52,6 +52,15 @@ def test_the_history_shows_what_was_sent(kind):
     assert pieces(history) == [[0, 2]]
 
 
+def test_a_std_channel_is_a_band_that_breaks_at_a_gap():
+    history = History(1)
+    history.take(msgpack.packb({"t": t, "v.x": 5, "v.x.std": 1}) for t in (0, 0.01, 0.02, 0.5))
+    seconds, low, high = history.latest.envelope.band(0, 0)
+    assert seconds[low == 3].tolist() == seconds[high == 7].tolist() == [0, 0.01, 0.02, 0.5]
+    assert np.isnan(low[-2])
+    assert history.latest.envelope.band(1, 0) is None
+
+
 @pytest.mark.parametrize("kind", ["msgpack", "frames"])
 def test_a_lost_message_is_a_gap(kind):
     messages = encoded(kind, *np.arange(5)[:, None])

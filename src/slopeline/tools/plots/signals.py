@@ -87,7 +87,7 @@ def plot_signals(path: Path, title: str, rows: Sequence[Row], advice: str) -> No
                 axes.set_ylabel(plain(panel.label, 24) + unit)
                 axes.margins(x=0.01)
                 if axes.collections:
-                    axes.set_title(f"band: ±{BAND} std", loc="right", fontsize="small", pad=2)
+                    _frame_bands(axes)
             column[-1].set_xlabel(f"time − {origin // SECOND} (s)" if origin else "time (s)")
             if len(names) == 1:
                 column[0].set_title(plain(names[0]))
@@ -130,6 +130,15 @@ def _draw(axes: Axes, envelope: Envelope, column: int, colour: str, origin: int)
     marked = None if few else lone_points(y).tolist()
     size = 5 if few else 2
     return axes.plot(x, y, ".-", color=colour, linewidth=0.8, markevery=marked, markersize=size)[0]
+
+
+def _frame_bands(axes: Axes) -> None:
+    """Say what the bands are, and crop them where they would flatten the lines."""
+    axes.set_title(f"band: ±{BAND} std", loc="right", fontsize="small", pad=2)
+    y = np.concatenate([np.asarray(line.get_ydata()) for line in axes.lines])
+    if len(y := y[np.isfinite(y)]) and (span := np.ptp(y)):
+        low, high = axes.get_ylim()
+        axes.set_ylim(max(low, y.min() - span), min(high, y.max() + span))
 
 
 def _unit(names: Sequence[str], order: int) -> str:
