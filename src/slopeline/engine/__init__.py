@@ -30,6 +30,7 @@ if TYPE_CHECKING or core.NAME != "c":
     from slopeline.engine.quantiser import Quantiser, nearest_floats
     from slopeline.engine.recent_rows import RecentRows
     from slopeline.engine.row_encoder import RowEncoder
+    from slopeline.engine.row_sample import RowSample
     from slopeline.engine.rows import Relabel, Scale, Select
     from slopeline.engine.spacing import Spacing
     from slopeline.engine.stamped_clock import StampedClock
@@ -41,6 +42,7 @@ if TYPE_CHECKING or core.NAME != "c":
     )
     from slopeline.engine.tachometer import Tachometer
     from slopeline.engine.tracker import Tracker
+    from slopeline.engine.uncertainty import Uncertainty
     from slopeline.engine.uniform_clock import UniformClock
     from slopeline.engine.unwrap import Unwrap
 else:
@@ -83,6 +85,7 @@ __all__ = [
     "Relabel",
     "ResolutionMonitor",
     "RowEncoder",
+    "RowSample",
     "Scale",
     "Select",
     "Series",
@@ -94,6 +97,7 @@ __all__ = [
     "Tachometer",
     "Taps",
     "Tracker",
+    "Uncertainty",
     "UniformClock",
     "Unwrap",
     "Vertex",
