@@ -52,7 +52,7 @@ def test_it_is_quiet_at_rest_and_follows_the_next_move_at_once(crawl):
     velocity = crawl + np.where(moves, 4 * np.sin(6 * np.pi * T), 0)
     miss = free(np.cumsum(velocity) / 1000 + NOISE)[0] - velocity
     assert rms(miss[3700:4500]) < 0.25 * rms(miss[1600:2000])
-    assert rms(miss[4500:]) < 1.5 * rms(miss[1600:2000]) < 0.4
+    assert rms(miss[4500:]) < 0.05 * rms(velocity[4500:])
 
 
 def test_a_slow_noisy_sensor_gets_a_long_memory_and_no_burst_at_first():

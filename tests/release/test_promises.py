@@ -45,7 +45,8 @@ def test_a_command_gives_the_same_table(name):
             raw = read_output(STORED / ("rig.csv" if name == "auto_even" else "rig_uneven.csv"))
             t, x = (raw[name][np.isfinite(raw["x"])] for name in "tx")
             fitted = make_smoothing_spline(t, x)(then["t"], int("velo" in column))
-            assert rms(now[column] - fitted) < 1.05 * rms(values - fitted), column
+            errors = [rms((each - fitted)[~np.isnan(values)]) for each in (now[column], values)]
+            assert errors[0] < 1.05 * errors[1], column
         else:
             np.testing.assert_allclose(now[column], values, rtol=1e-9, atol=1e-7, err_msg=column)
 

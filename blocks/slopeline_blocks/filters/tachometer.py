@@ -4,8 +4,9 @@ from pydantic import Field
 
 from slopeline import engine
 from slopeline.block import Block, Output
-from slopeline.block.settings import Rate
+from slopeline.block.settings import UNCERTAINTY, Rate
 from slopeline.block.standard import Upstream
+from slopeline.errors import SettingError
 from slopeline.frame import SECOND, Frame
 from slopeline.ingest import timebase
 from slopeline_blocks._shared.filter_block import FilterBlock
@@ -33,16 +34,22 @@ class Tachometer(FilterBlock):
             description="Seconds of edges to average over. Default: 16 polls or 16 ticks, "
             "whichever comes first; or one edge, if they are stamped.",
         )
+        uncertainty: bool = UNCERTAINTY
 
     settings: Settings
     operation: engine.Tachometer
 
     def setup(self) -> None:
         self.rate = self.settings.rate
+        if self.rate and self.settings.uncertainty:
+            raise SettingError("uncertainty", "is found at the input's own times. Remove `rate`.")
         self.operation = engine.Tachometer(
             self.settings.window, SECOND / self.rate if self.rate else 0
         )
         self._arrived: int | None = None  # the latest row, by the monotonic clock
+
+    def estimand(self, output: str) -> tuple[str, int]:
+        return output, 1
 
     def expect_inputs(self, inputs: Mapping[str, Upstream]) -> None:
         if self.rate and all(each.live for each in inputs.values()):

@@ -326,7 +326,7 @@ class AdaptiveFir(Operation):
                             if resting is None:
                                 rest = doubles(resting := self._sums(self._at_rest, rows), size)
                             quiet = rest[i] + (0.0 if self._order else x[at])
-                        value += 0.0 if isnan(quiet) else (1 - weight) * (quiet - value)
+                        value = lane.gate.blend(value, quiet, weight)
                 out[i] = value * self._per_second
                 if is_free and self._order == 1:
                     lane.edges.take(t[newest], x[at], self._step, True)

@@ -7,11 +7,11 @@ error. From there down the reference is good, and the error is the output less t
 the little noise that the reference has there.
 """
 
-from math import inf, nan, sqrt
+from math import inf, nan
 
 import numpy as np
 
-from slopeline.engine.native import Doubles, doubles, isnan
+from slopeline.engine.native import Doubles, doubles, isnan, sqrt
 from slopeline.frame import Floats
 from slopeline.kernels.octaves import DIFFERENCE, OCTAVES, filter_bank
 

@@ -2,7 +2,7 @@
 
 from math import inf
 
-from slopeline.engine.native import sqrt
+from slopeline.engine.native import isnan, sqrt
 
 _SLOW_TIMES = 4.0, 6.0  # the slow mean's time constant over the fast one's: in motion, and at rest
 _DRIFT = 0.19  # of the ripple's RMS; by this much the two means differ only in motion
@@ -30,9 +30,11 @@ class NoiseGate:
     _activity: float
     _jump: float  # the activity of the ripple alone
     _rested: float  # rows for which it has been closed
-    _rows: float
+    _rows: float  # since the latest missing value
+    _age: float  # rows in all; at the very start it closes sooner
 
     def __init__(self) -> None:
+        self._age = 0.0
         self.restart()
 
     def restart(self) -> None:
@@ -46,7 +48,8 @@ class NoiseGate:
         if not abs(value) < 1e150:
             self.restart()
             return 1.0
-        rows = self._rows = self._rows + 1
+        self._rows, self._age = self._rows + 1, self._age + 1
+        rows, early = self._rows, 1 + self._age / 4
         slow_time = min(_SLOW_TIMES[0] * time + self._rested, _SLOW_TIMES[1] * time)
         self._fast += (value - self._fast) / min(time, rows)
         self.slow += (value - self.slow) / min(slow_time, rows)
@@ -61,13 +64,19 @@ class NoiseGate:
             jump = abs(ripple) / (_JUMP * rms)
             parted = abs(self._fast - self.slow) / (_DRIFT * rms)
             activity = max(parted, jump, rms / (_LOUD * noise))
-        self._jump = max(min(jump, _MOST_ACTIVITY), self._jump * (1 - 1 / min(time, 1 + rows / 4)))
+        self._jump = max(min(jump, _MOST_ACTIVITY), self._jump * (1 - 1 / min(time, early)))
         self._power += (ripple * ripple - self._power) / min(_RIPPLE_TIME * time, rows)
-        held = self._activity * (1 - 1 / min(_HOLD_TIME * time, 1 + rows / 4))
+        held = self._activity * (1 - 1 / min(_HOLD_TIME * time, early))
         self._activity = max(min(activity, _MOST_ACTIVITY), held)
         weight = min(max((self._activity - 1) / (_OPEN - 1), 0.0), 1.0)
         self._rested = (self._rested + 1) * (1 - weight / time)
         return weight
+
+    def blend(self, value: float, quiet: float, weight: float) -> float:
+        """Mix in a quieter estimate, as far as noise explains its difference."""
+        if isnan(quiet):
+            return value
+        return value + (1 - weight) * (_within(quiet, value, _MOST_RIPPLE * self._noise) - value)
 
     def denoised(self, value: float) -> float:
         """Return the latest estimate, with a Wiener gain on its ripple unless that jumped."""

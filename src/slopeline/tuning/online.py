@@ -25,7 +25,7 @@ from slopeline.tuning.exact import roundings
 from slopeline.tuning.problem import pose
 from slopeline.tuning.regrid import regrid
 from slopeline.tuning.search import choose
-from slopeline.tuning.spectrum import split_spectrum
+from slopeline.tuning.spectrum import Spectrum, split_spectrum
 
 MAX_TAPS = 2049
 
@@ -43,6 +43,9 @@ _LENGTHS = 3  # to choose from
 _ACTIVE_RANGE = 12.0  # times the noise; a signal with a smaller range is at rest
 _DEVIATION_MARGIN = 1.5  # times the 99.9th percentile of the two kernels' past difference
 _QUIETER = 0.8  # the share of the noise that is worth a change of kernel at rest
+_GATE_TIMES = np.geomspace(28, 448, 13)  # samples; the noise gate's time constants to choose from
+_AVERAGED = 0.075  # the share of the noise that may be left in its running means
+_FREQUENCIES = np.geomspace(1e-4, 0.5, 200)
 _PRECISION = 1e-5  # of the integer taps
 
 
@@ -73,10 +76,8 @@ class Tuned:
     """Of its estimates from the wideband kernel's."""
     noise: float = 0.0
     """The RMS of that in its estimates."""
-    cycle: float = 0.0
-    """The samples in a cycle of the fastest motion."""
-    is_gated: bool = True
-    """Whether a quieter estimate takes over at rest."""
+    gate_time: float = 0.0
+    """The noise gate's time constant in samples, or 0 if no quieter estimate may take over."""
     times_edges: bool = False
     """Whether the times between a coarse counter's edges do better than the kernel."""
     cost: float = 1.0
@@ -148,20 +149,27 @@ def refit(past: Past) -> Tuned | None:
             found = _best(samples, past)
         except (ConfigError, np.linalg.LinAlgError, ArithmeticError, ValueError, IndexError):
             found = None  # as for a sensor at rest, or one that is mostly gaps
-        tuned = found or _tuned(past.at_rest, demand.order)
+        tuned = found or assess(as_integers(past.at_rest, demand.order))
         weights = tuned.kernel.weights
         if past.closes_loop and not demand.is_met(weights):
             return None
         deviation = _max_deviation(samples, weights, past.wide, is_proven=found is not None)
-        is_gated = not past.closes_loop or _may_blend(weights, past)
-        return replace(
-            tuned, max_deviation=unit * deviation, noise=unit * tuned.noise, is_gated=is_gated
-        )
+        if past.closes_loop and not _may_blend(weights, past):
+            tuned = replace(tuned, gate_time=0.0)
+        return replace(tuned, max_deviation=unit * deviation, noise=unit * tuned.noise)
 
 
-def _tuned(weights: Floats, order: int) -> Tuned:
-    kernel = as_integers(weights, order)
-    return Tuned(kernel, kernel.bandwidth(), cycle=len(weights))
+def assess(kernel: Kernel, spectrum: Spectrum | None = None) -> Tuned:
+    """Find a kernel's noise, and how long that takes to average out. By default it is white."""
+    frequency = _FREQUENCIES if spectrum is None else spectrum.frequency
+    power = np.abs(responses(kernel.weights[:, None], frequency)[:, 0]) ** 2
+    power *= np.gradient(frequency) * (1 if spectrum is None else spectrum.noise)
+    step = 1 - np.exp(-2j * np.pi * frequency)
+    fast, slow = (1 / (1 + step * (n * _GATE_TIMES[:, None] - 1)) for n in (1, 6))
+    shares = (np.abs(fast - slow) ** 2 @ power) / (np.abs(1 - fast) ** 2 @ power)
+    time = _GATE_TIMES[np.r_[shares[:-1] < _AVERAGED**2, True].argmax()]
+    noise = 0.0 if spectrum is None else float(np.sqrt(power.sum()))
+    return Tuned(kernel, kernel.bandwidth(), noise=noise, gate_time=float(time))
 
 
 def _may_blend(weights: Floats, past: Past) -> bool:
@@ -221,14 +229,8 @@ def _best(samples: Floats, past: Past) -> Tuned | None:
     errors = np.sqrt(np.square(misses[:, np.isfinite(misses).all(axis=0)]).mean(axis=1))
     cost = hypot(errors.min(), smoother.error) / hypot(free.error, smoother.error) if free else 1.0
     weights = candidates[int(errors[: len(candidates)].argmin())]
-    gains = np.abs(responses(weights[:, None], spectrum.frequency)[:, 0])
-    return replace(
-        _tuned(weights, order),
-        noise=float(np.sqrt(gains**2 @ (spectrum.noise * spectrum.widths))),
-        cycle=1 / spectrum.bandwidth,
-        times_edges=int(errors.argmin()) == len(candidates),
-        cost=cost,
-    )
+    tuned = assess(as_integers(weights, order), spectrum)
+    return replace(tuned, times_edges=int(errors.argmin()) == len(candidates), cost=cost)
 
 
 def _max_deviation(samples: Floats, tuned: Floats, wideband: Floats, is_proven: bool) -> float:

@@ -32,7 +32,6 @@ _SLOT, _FEWEST_SLOT = 0.5, 64  # seconds and rows, from the start of one fit to 
 _MEMORY = 16.0, 60.0  # seconds that are remembered: at least, and within
 _USUAL_ROWS = 1 << 12, 1 << 14  # these numbers of rows
 _MOST_ROWS, _MOST_VALUES = 1 << 16, 1 << 22
-_GATE_ROWS = 28  # the noise gate's time constant is half a cycle of the motion, or at least this
 _DELAY = 2  # slots from the start of a fit to its use
 _PERIOD, _PERIOD_ROWS = 4, 512  # slots and rows between the fits of one channel, at least
 _THIRD_DIFFERENCE = 3.57  # its mean size, for white noise of RMS 1
@@ -119,7 +118,7 @@ class Refits:
         """Put every channel on the wideband kernel. `step` is the sample period, in nanoseconds."""
         self.rate = self._first_rate = SECOND / step * self.pace
         kernel = self.fallback = self.wide_kernel(self.rate)
-        self.wideband, self._is_even = Tuned(kernel, kernel.bandwidth()), is_even
+        self.wideband, self._is_even = online.assess(kernel), is_even
         self._quietest = online.at_rest(self._demand(self.rate), kernel)
         self.at_rest = None if self.loop.crossover == "none" else self._quietest
         rows = round(max(_MEMORY[0] * self.rate, np.clip(_MEMORY[1] * self.rate, *_USUAL_ROWS)))
@@ -176,8 +175,8 @@ class Refits:
         limits.deviation, limits.noise = tuned.max_deviation, tuned.noise
         limits.deviation_gain = limit_per_noise(tuned.kernel, self.fallback)
         limits.noise_gain = float(np.linalg.norm(tuned.kernel.weights)) / _THIRD_DIFFERENCE
-        if tuned.is_gated and not (channel.monitor.is_testing or channel.monitor.is_confirmed):
-            limits.gate_time = max(tuned.cycle / 2, _GATE_ROWS)
+        if not (channel.monitor.is_testing or channel.monitor.is_confirmed):
+            limits.gate_time = tuned.gate_time
         limits.times_edges = tuned.times_edges
         return limits
 

@@ -83,3 +83,9 @@ async def test_rows_keep_coming_when_a_live_feed_of_edges_stops():
             speeds += (await anext(pipeline)).values[:, 0].tolist()
         pipeline.stop()
     assert np.nanmax(speeds) == pytest.approx(100)
+
+
+def test_its_stated_uncertainty_is_near_its_error():
+    speed = 200 + 100 * np.sin(2 * T)
+    out, _ = speed_of(np.floor(np.cumsum(speed) / 1000), uncertainty=True)
+    assert 0.5 < rms(out["v.x.std"][3000:]) / rms((out["v.x"] - speed)[3000:]) < 2

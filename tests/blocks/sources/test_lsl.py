@@ -89,8 +89,8 @@ async def test_a_sender_that_is_slow_to_answer_loses_no_sample(pylsl, question, 
     assert "is slow to answer" in run.said
 
 
-@pytest.mark.parametrize(("query", "lost"), [("", 3), ("?dejitter=false", 0)])
-async def test_a_little_jitter_hides_no_loss_and_true_stamps_can_be_kept(pylsl, query, lost):
+@pytest.mark.parametrize("query", ["", "?dejitter=false"])
+async def test_a_little_jitter_hides_no_loss_and_true_stamps_can_be_kept(pylsl, query):
     steps = np.delete(np.arange(100), [50, 51, 52])
     stamps = steps + np.random.default_rng(1).uniform(-0.15, 0.15, 97)
     with outlet(100) as arm:
@@ -98,7 +98,7 @@ async def test_a_little_jitter_hides_no_loss_and_true_stamps_can_be_kept(pylsl, 
         async with live(f"lsl://arm{query}") as run:
             await run.rows(97)
     np.testing.assert_allclose(run.out["v.wrist"][np.isfinite(run.out["v.wrist"])], -100, rtol=1e-3)
-    assert run.counters()["lost"] == lost
+    assert run.counters()["lost"] == 3
 
 
 def test_an_irregular_stream_with_a_bad_stamp_records_and_replays(pylsl, tmp_path):
