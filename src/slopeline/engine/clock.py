@@ -164,7 +164,9 @@ class Clock:
                 self._gap, self._lost, self._counted = NO_GAP, 0, 0
         if stop - start > len(dropped):
             frames.append(_run(times, values, start, stop, dropped, stream, gap, lost))
-        if stop:
+        if stop > _EVIDENCE:  # a view would keep the whole chunk in memory
+            self._values.append(given[stop - _EVIDENCE : stop].copy())
+        elif stop:
             self._values.append(given if stop == count else given[:stop])
         return frames
 
