@@ -3,9 +3,9 @@
 import re
 import shutil
 import socket
-import tomllib
 
 import pytest
+import tomllib
 
 from docs.manual import listings, prose, the_listing
 from slopeline import Pipeline

@@ -2,11 +2,11 @@
 
 import re
 import shutil
-import tomllib
 from importlib import import_module
 from pathlib import Path
 
 import pytest
+import tomllib
 
 from docs.desk import parse, publishing
 from docs.manual import PAGES, listings, pipeline_arguments, prose, words

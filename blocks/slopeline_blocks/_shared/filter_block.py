@@ -1,7 +1,9 @@
 """The base of the standard blocks that turn one stream into another."""
 
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any, Self
+from typing import Any
+
+from typing_extensions import Self
 
 from slopeline.block import Block, Output
 from slopeline.block.standard import Standard

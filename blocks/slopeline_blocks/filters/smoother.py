@@ -1,8 +1,9 @@
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, WrapValidator
+from typing_extensions import Self
 
 from slopeline.block.settings import per_channel
 from slopeline.block.standard import Upstream

@@ -7,9 +7,10 @@ from collections.abc import Callable, Coroutine, Mapping, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 from math import nan
-from typing import Any, Self
+from typing import Any
 
 from numpy.typing import ArrayLike
+from typing_extensions import Self
 
 from slopeline import core
 from slopeline.block import Block, Source

@@ -4,7 +4,7 @@ import logging
 import warnings
 from collections import Counter
 from dataclasses import replace
-from datetime import UTC, datetime, timedelta
+from datetime import datetime, timedelta, timezone
 from numbers import Integral
 from typing import Any
 
@@ -252,7 +252,7 @@ def _as_times(t: NDArray[Any]) -> NDArray[Any]:
     if t.dtype != object or not t.size:
         return t
     if isinstance(t[0], datetime):
-        t = np.array([time.astimezone(UTC) if time.tzinfo else time for time in t])
+        t = np.array([time.astimezone(timezone.utc) if time.tzinfo else time for time in t])
         t = t - t[0]
     return t.astype("m8[us]" if isinstance(t[0], timedelta) else np.float64)
 

@@ -3,9 +3,10 @@
 import ipaddress
 import re
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 from pydantic import Field, field_validator, model_validator
+from typing_extensions import Self
 
 from slopeline.block import Block
 from slopeline.errors import SettingError

@@ -3,9 +3,10 @@
 import os
 from collections.abc import Collection
 from pathlib import Path
-from typing import Annotated, Any, Self, TypeVar
+from typing import Annotated, Any, TypeVar
 
 from pydantic import Field, model_validator
+from typing_extensions import Self
 
 from slopeline.block import Block
 from slopeline.block.endpoint import EndpointSettings, host_of

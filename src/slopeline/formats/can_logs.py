@@ -3,7 +3,7 @@
 import io
 import re
 from collections.abc import Iterable, Iterator
-from datetime import UTC, datetime
+from datetime import datetime, timezone
 from itertools import chain
 from typing import Any, BinaryIO
 
@@ -63,7 +63,7 @@ def _candump(lines: Iterable[str], file: str) -> Iterator[Any]:
     from can import Message
     from cantools.logreader import Parser
 
-    parser = Parser(tz=UTC)
+    parser = Parser(tz=timezone.utc)
     for line in filter(None, map(str.strip, lines)):
         try:
             frame = parser.parse(_EXTRAS.sub("", line) if "X " in line else line)

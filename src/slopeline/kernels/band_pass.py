@@ -98,7 +98,7 @@ def _trend(half: int, degree: int, notches: list[float]) -> Floats:
     even = np.polynomial.legendre.legvander(u, degree).T[::2]
     rows = np.vstack([even, np.cos(2 * np.pi * np.outer(notches, k))])
     taper = (1 - u**2) ** 1.5  # the root of each sample's weight
-    return np.asarray(taper * np.linalg.lstsq(rows * taper, rows[:, half])[0])
+    return np.asarray(taper * np.linalg.lstsq(rows * taper, rows[:, half], rcond=None)[0])
 
 
 def _detrended(low_pass: Kernel, trend: Floats) -> Kernel:

@@ -68,7 +68,7 @@ def least_noise(
         basis, triangle = np.linalg.qr(np.vstack([rows, np.cos(phases), np.sin(phases)]).T)
         wanted = np.r_[wanted, np.zeros(2 * len(notches))]
         return np.asarray(basis @ np.linalg.lstsq(triangle.T, wanted, rcond=1e-15)[0])
-    return np.asarray(np.linalg.lstsq(rows @ rows.T, wanted)[0] @ rows)
+    return np.asarray(np.linalg.lstsq(rows @ rows.T, wanted, rcond=None)[0] @ rows)
 
 
 def _error(weights: Floats, lag: int, order: int, top: float) -> float:

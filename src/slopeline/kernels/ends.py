@@ -56,7 +56,8 @@ def by_polynomial(
     for kind, there in enumerate(patterns.T):
         if there.sum() >= max(waves.shape[1], len(rows) - max_missing):
             alike = kinds.ravel() == kind
-            curve = np.linalg.lstsq(waves[there], changes[there][:, alike])[0][: kernel.degree + 1]
+            curve = np.linalg.lstsq(waves[there], changes[there][:, alike], rcond=None)[0]
+            curve = curve[: kernel.degree + 1]
             slope = np.polynomial.legendre.legder(curve, kernel.order, scl=1 / half)
             sums[:, alike] = np.polynomial.legendre.legval(u[wanted], slope).T
             if len(notches):

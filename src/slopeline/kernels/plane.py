@@ -56,5 +56,5 @@ def border_weights(size: int, down: range, across: range) -> Floats:
     powers = [p for p in np.ndindex(weights.shape) if sum(p) <= _EXACT_DEGREE]
     rows = np.array([(y**j * x**i).ravel() for j, i in powers], dtype=np.float64)
     wanted = np.array([power == (0, 1) for power in powers])
-    change = np.linalg.lstsq(rows, wanted - rows @ weights.ravel())[0]
+    change = np.linalg.lstsq(rows, wanted - rows @ weights.ravel(), rcond=None)[0]
     return np.asarray(weights + change.reshape(weights.shape))

@@ -64,7 +64,8 @@ class Transfer:
     def noise_gain(self) -> float:
         """RMS output for white noise of RMS 1."""
         hertz, power = self._curve[0], self._gain**2
-        return float(np.sqrt((np.trapezoid(power, hertz) + power[0] * hertz[0]) * 2 / self.rate))
+        area = np.diff(hertz) @ (power[1:] + power[:-1]) / 2 + power[0] * hertz[0]
+        return float(np.sqrt(area * 2 / self.rate))
 
     @property
     def peak_gain(self) -> float:

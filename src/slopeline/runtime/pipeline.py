@@ -4,9 +4,10 @@ import asyncio
 import os
 from collections.abc import AsyncIterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any
 
 from numpy.typing import ArrayLike
+from typing_extensions import Self
 
 from slopeline.block import Sink
 from slopeline.config import Node, load

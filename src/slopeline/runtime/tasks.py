@@ -9,12 +9,17 @@ Job = Coroutine[Any, Any, None]
 
 async def together(jobs: Iterable[Job]) -> None:
     """Run jobs side by side. The first failure cancels the others, and is raised as it is."""
+    running = {asyncio.create_task(job) for job in jobs}
     try:
-        async with asyncio.TaskGroup() as tasks:
-            for job in jobs:
-                tasks.create_task(job)
-    except ExceptionGroup as failures:
-        raise failures.exceptions[0] from failures.exceptions[0].__cause__
+        while running:
+            done, running = await asyncio.wait(running, return_when=asyncio.FIRST_COMPLETED)
+            failures = [task.exception() for task in done if not task.cancelled()]
+            for failure in filter(None, failures):
+                raise failure
+    finally:
+        for task in running:
+            task.cancel()
+        await asyncio.gather(*running, return_exceptions=True)
 
 
 async def until(

@@ -186,7 +186,7 @@ def _filled(run: Floats) -> Floats:
         span = 2 * (stop - start) + 2
         low, at, high = np.searchsorted(there, [start - span, start, stop + span])
         near = there[max(min(low, at - 4), 0) : max(high, at + 4)]
-        curve = np.linalg.lstsq(np.vander((near - start) / span, 4), run[near])[0]
+        curve = np.linalg.lstsq(np.vander((near - start) / span, 4), run[near], rcond=None)[0]
         run[start:stop] = np.polyval(curve, np.arange(stop - start) / span)
     return run
 

@@ -258,7 +258,7 @@ def _check_reference(measured: Floats, estimate: Floats) -> list[str]:
     slope = (delayed(estimate, -1) - delayed(estimate, 1)) / 2
     rows = np.column_stack([estimate, slope, measured])
     rows = rows[np.isfinite(rows).all(axis=1)]
-    (factor, lead), *_ = np.linalg.lstsq(rows[:, :2], rows[:, 2])
+    (factor, lead), *_ = np.linalg.lstsq(rows[:, :2], rows[:, 2], rcond=None)
     if not 0.8 < factor < 1.25:
         raise SettingError(
             "reference",

@@ -64,7 +64,7 @@ class BulkReader:
             rows = self._load(self._with_nan_in_empty_cells(text))
         if rows is None or len(rows) != len(lines):
             return None
-        if any(np.strings.str_len(rows[field]).any() for field in self._surplus):
+        if any(np.char.str_len(rows[field]).any() for field in self._surplus):
             return None
         values = np.full((len(rows), self._count), np.nan)
         for place, field in zip(self._places, self._channels, strict=True):
@@ -76,7 +76,7 @@ class BulkReader:
         t = np.zeros(len(rows), np.int64)
         for part in self._clock.parts:
             stamps = rows[f"f{part.column}"]
-            if np.strings.str_len(stamps).max() == _STAMP_BYTES:
+            if np.char.str_len(stamps).max() == _STAMP_BYTES:
                 return None
             if (more := part.read_all(stamps)) is None or np.abs(t + 1.0 * more).max() >= 2.0**63:
                 return None

@@ -13,8 +13,9 @@ TAB_RUNS = "\t+"  # where tabs only line the columns up, so that no cell is empt
 
 _SPACED_CELL = re.compile(r"""(?:"([^"]*)"|'([^']*)'(?!\S)|(\S+))""")
 _SINGLE_QUOTED = re.compile(r"(?:\s*'[^']*'\s*(?:[,;|\t]|$))+\s*")
-_OPENS_CELL = re.compile(r'(?:^|[,;\t|])"(?:[^"]|"")*+$')
-_CLOSES_CELL = re.compile(r'(?:[^"]|"")*+(?<![,;\t|])"(?:$|[,;\t|])')
+_CELL_TEXT = r'(?=((?:[^"]|"")*))\1'  # all of it, with no backtracking
+_OPENS_CELL = re.compile(r'(?:^|[,;\t|])"' + _CELL_TEXT + "$")
+_CLOSES_CELL = re.compile(_CELL_TEXT + r'(?<![,;\t|])"(?:$|[,;\t|])')
 _MOST_LINES_IN_CELL = 8
 _MONITOR_STAMP = re.compile(r"^([\d:.]{8,}) -> ")  # as Arduino's serial monitor adds it
 

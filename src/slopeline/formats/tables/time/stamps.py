@@ -76,7 +76,7 @@ class TimeColumn:
         power = _POWERS.get(self.tick_ns) if self.tick_ns and not self.offset else None
         if power is not None and (t := _parse_scaled(cells, power)) is not None:
             return t
-        is_count = self.tick_ns and np.strings.isdigit(cells).all()
+        is_count = self.tick_ns and np.char.isdigit(cells).all()
         if is_count and (counts := _parse_scaled(cells, 0)) is not None:
             top, bottom = (self.tick_ns or 0).as_integer_ratio()
             exact = (2 * top * counts.astype(object) + bottom) // (2 * bottom) + self.offset
@@ -106,7 +106,7 @@ def _parse_scaled(cells: NDArray[np.bytes_], power: int) -> NDArray[np.int64] | 
     A column has few digit patterns, such as 00.000 or -0.00e-03. Within one, each position has a
     fixed weight, so the timestamps are one product of a matrix of digits and a vector.
     """
-    width = max(1, int(np.strings.str_len(cells).max()))
+    width = max(1, int(np.char.str_len(cells).max()))
     characters = cells.astype(f"S{width}").view(np.uint8).reshape(-1, width)
     digits = characters - np.uint8(ord("0"))
     blank = digits < 10
