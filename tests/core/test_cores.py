@@ -75,10 +75,10 @@ def test_refitting_gives_the_same_bits(seed):
     kernel = design(order, length=length, lag=int(random.integers(length)))
     steps = np.where(random.random(60) < 0.1, random.integers(500, 1500, 60), 1000)
     steps[30] += 1
-    arguments = steps.cumsum(), kernel.weights, order, kernel.lag, kernel.degree, 1000, False
-    changes = core.refit(*arguments)
-    np.testing.assert_array_equal(changes, twin.refit(*arguments))
-    several = arguments[0], random.normal(size=(3, kernel.length)), *arguments[2:-1], True
+    target = twin.Target(order, kernel.degree, kernel.lag, 1000, random.choice([0, 1234.5]))
+    changes = core.refit(t := steps.cumsum(), kernel.weights, target)
+    np.testing.assert_array_equal(changes, twin.refit(t, kernel.weights, target))
+    several = t, random.normal(size=(3, kernel.length)), target._replace(step=-1000)
     np.testing.assert_array_equal(core.refit(*several), twin.refit(*several))
 
     size = 2 ** int(random.choice([20, 55, 63])) - 1
@@ -133,19 +133,22 @@ def test_the_c_core_refuses_arrays_that_it_would_misread():
 
 @needs_c
 @given(st.integers(0, 2**32))
-def test_correcting_many_windows_at_once_gives_the_same_bits(seed):
+def test_filtering_many_uneven_windows_at_once_gives_the_same_bits(seed):
     random = np.random.default_rng(seed)
     order, rows = int(random.integers(4)), int(random.integers(1, 400))
     length = order + 2 + int(random.integers(35))
     kernel = design(order, length=length, lag=int(random.integers(length)))
     size, step = 2 ** int(random.choice([20, 49, 52, 63])) - 1, int(random.choice([1e3, 1e14]))
     steps = step + (random.random(rows + length) < random.random()) * random.integers(-400, 400)
-    counts = random.integers(-size, size, (rows + length - 1, 3))
+    counts = random.integers(-size, size, (rows + length, channels := random.choice([2, 4, 6])))
     counts[random.integers(len(counts)), 1] = MISSING
-    ours = core.fir(np.ones(length, np.int64), 8, counts)
-    theirs = ours.copy()
-    rest = counts, steps[1:].cumsum(), kernel.weights, order, kernel.lag, kernel.degree, step, 8.0
-    assert core.correct(ours, *rest) == twin.correct(theirs, *rest)
+    taps = random.integers(-99, 99, length)
+    total, lead = np.array([taps.sum() * (seed % 2)]), random.choice([0, 0.37 * step])
+    target = twin.Target(order, kernel.degree, kernel.lag, step, lead)
+    arguments = twin.Uneven(taps, 8, total, kernel.weights, target, 8.0), steps.cumsum(), counts
+    ours, theirs = np.zeros((2, rows, channels), np.int64)
+    end = len(counts) - seed % 3 // 2
+    assert core.fir_uneven(*arguments, end, ours) == twin.fir_uneven(*arguments, end, theirs)
     np.testing.assert_array_equal(ours, theirs)
 
 
@@ -155,16 +158,16 @@ def test_a_refitted_notch_is_exact_on_polynomials_and_has_no_gain_at_its_tones(o
     random, length, radians = np.random.default_rng(order), 60, np.array([3e-4, 9e-4])
     t, starts = random.integers(700, 1300, 80).cumsum(), np.array([0, 7, 20])
     present, start = random.random((3, length)) > 0.1, random.normal(size=(1, length)) / 100
-    arguments = t, starts, present, start, radians, order, 5, 3, 1000.0, 1.0, 1e3
+    arguments = t, starts, present, start, radians, order, 5, 3, 1000.0, 1.0, 1e3, 700.0
     for first, there, weights in zip(starts, present, core.notch(*arguments), strict=True):
         times = t[first : first + length][::-1]
-        steps = (times - times[5]) / 1000
+        steps = (times - times[5] - 700) / 1000
         moments = [weights @ steps**power / 60**power for power in range(4)]
         wanted = [(power == order) * math.factorial(order) / 60**power for power in range(4)]
         assert moments == pytest.approx(wanted, abs=1e-12)
         assert np.abs(weights @ np.exp(1j * np.outer(times, radians))).max() < 1e-11
         assert not weights[~there].any()
-    assert np.isnan(core.notch(*arguments[:-1], 1e-9)).all()
+    assert np.isnan(core.notch(*arguments[:-2], 1e-9, 0.0)).all()
 
 
 @given(st.integers(0, 2**32))

@@ -17,9 +17,9 @@ class AutoKernel:
     """All the self-tuning filters of one block. They share a process for their fits."""
 
     def __init__(
-        self, block: Block, order: int, too_fast: Callable[[LoopTooFast, str], None]
+        self, block: Block, order: int, lead: float, too_fast: Callable[[LoopTooFast, str], None]
     ) -> None:
-        self.live = False
+        self.live, self._lead = False, lead
         self._block, self._order, self._too_fast = block, order, too_fast
         self._schedules: list[Refits] = []
         self._refitter: Refitter | None = None
@@ -31,7 +31,8 @@ class AutoKernel:
         return AdaptiveFir(refits, self._block.settings.max_missing)
 
     def new_refits(self, loop: LoopSettings) -> Refits:
-        return Refits(self._order, self._block.report, loop, self._begin, too_fast=self._too_fast)
+        report, too_fast = self._block.report, self._too_fast
+        return Refits(self._order, report, loop, self._begin, too_fast=too_fast, lead=self._lead)
 
     def bandwidths(self) -> dict[str, float]:
         """Return each channel's, in Hz."""
@@ -72,7 +73,8 @@ class AutoKernel:
                 kernels[channel] = as_integers(tuned.kernel.weights, self._order)
         length = max(kernel.length for kernel in kernels.values())
         kernels = {
-            c: replace(k, taps=k.taps + (0,) * (length - k.length)) for c, k in kernels.items()
+            c: replace(k, taps=k.taps + (0,) * (length - k.length), lead=self._lead)
+            for c, k in kernels.items()
         }
         write_kernel_file(
             path, KernelFile(rate, kernels[widest], kernels if len(kernels) > 1 else {})

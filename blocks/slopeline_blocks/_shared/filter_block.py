@@ -9,8 +9,9 @@ from slopeline.block import Block, Output
 from slopeline.block.standard import Standard
 from slopeline.engine import Operation, Uncertainty
 from slopeline.errors import SettingError, suggest
-from slopeline.frame import Frame, Stream, after_loss
+from slopeline.frame import SECOND, Frame, Stream, after_loss
 from slopeline.kernels import Kernel
+from slopeline.kernels.designer import checked_lead
 from slopeline.sync.by_part import ByPart
 
 IDENTITY = Kernel((1,), 1)
@@ -31,6 +32,7 @@ class FilterBlock(Block, Standard):
     _parts: ByPart | None = None
 
     def __init__(self, name: str, settings: Any) -> None:
+        self.lead = checked_lead(getattr(settings, "lead", None))
         is_wanted = getattr(settings, "uncertainty", False)
         self._uncertainty = Uncertainty(self.estimand) if is_wanted else None
         super().__init__(name, settings)
@@ -43,7 +45,7 @@ class FilterBlock(Block, Standard):
         """Return the operation, with the channels `NAME.std` added if `uncertainty` is set."""
         if not self._uncertainty:
             return operation
-        self._uncertainty.operation = operation
+        self._uncertainty.operation, self._uncertainty.lead = operation, round(self.lead * SECOND)
         return self._uncertainty
 
     def value_names(self, channels: tuple[str, ...], of_part: bool) -> tuple[str, ...]:

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 from pydantic import BeforeValidator, Field, WrapValidator
 from typing_extensions import Self
 
-from slopeline.block.settings import per_channel
+from slopeline.block.settings import LEAD, per_channel
 from slopeline.block.standard import Upstream
 from slopeline.engine import Fir, FirByRate, Operation, PerChannel
 from slopeline.errors import ConfigError, SettingError, log
@@ -20,7 +20,7 @@ from slopeline_blocks._shared.kernel_block import KernelBlock
 if TYPE_CHECKING:
     from slopeline_blocks._shared.auto_kernel import AutoKernel
 
-_DESIGN_KEYS = ("bandwidth", "notch", "length", "degree", "mode", "lag", "family", "zeros")
+_DESIGN_KEYS = ("bandwidth", "notch", "length", "degree", "mode", "lag", "family", "zeros", "lead")
 _PER_CHANNEL = ("bandwidth", "crossover")
 
 
@@ -76,6 +76,7 @@ class Smoother(KernelBlock):
             None, description="causal (the default) has no lag; centered waits for half the window."
         )
         lag: int | None = Field(None, description="Samples to wait for, in place of `mode`.")
+        lead: float | None = LEAD
         family: Family | None = Field(
             None,
             description="What spare taps are spent on. Default: min-noise with `bandwidth`, "
@@ -126,7 +127,7 @@ class Smoother(KernelBlock):
         self.checks_noise = self.order > 0
         self._maps = {k: given for k in _PER_CHANNEL if isinstance(given := getattr(s, k), dict)}
         for key in s.model_fields_set.intersection(_DESIGN_KEYS) if s.kernel else ():
-            if (s.kernel, getattr(s, key)) != ("auto", "causal"):
+            if s.kernel != "auto" or (key != "lead" and getattr(s, key) != "causal"):
                 raise SettingError(key, "`kernel` settles this. Remove one of the two.")
         if s.save and s.kernel != "auto":
             raise SettingError("save", "is for `kernel: auto`. Add that, or remove this.")
@@ -261,7 +262,7 @@ class Smoother(KernelBlock):
             raise SettingError("max_gap", "with `kernel: auto`, set this on the source.")
         if self.settings.irregular == "pairs":
             raise SettingError("irregular", "pairs suits only a centered kernel. Remove it.")
-        self._auto, self.retunable = AutoKernel(self, self.order, self.too_fast), False
+        self._auto, self.retunable = AutoKernel(self, self.order, self.lead, self.too_fast), False
 
     def _use_file(self, path: Path, order: int | None) -> None:
         from slopeline.formats.kernel_file import read_kernel_file
@@ -272,7 +273,7 @@ class Smoother(KernelBlock):
             raise SettingError("kernel", str(error)) from None
         if order is not None and tuned.kernel.order != order:
             raise SettingError("kernel", f"{path} is for order {tuned.kernel.order}, not {order}.")
-        self.order = tuned.kernel.order
+        self.order, self.lead = tuned.kernel.order, tuned.kernel.lead
         self.kernel, self.needs_rate = tuned.for_channel(None), tuned.rate
         self.channel_kernels = {name: tuned.for_channel(name) for name in tuned.channels}
         self.operation = tuned.new_filter(self.options, self.report)

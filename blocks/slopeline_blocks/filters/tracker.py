@@ -1,5 +1,5 @@
 from functools import partial
-from math import tau
+from math import factorial, tau
 from typing import Annotated
 
 import numpy as np
@@ -7,7 +7,7 @@ from pydantic import Field
 
 from slopeline import engine
 from slopeline.block import Block
-from slopeline.block.settings import UNCERTAINTY, Names, per_channel
+from slopeline.block.settings import LEAD, UNCERTAINTY, Names, per_channel
 from slopeline.errors import SettingError
 from slopeline.frame import MAX_CHANNELS, Floats, Stream
 from slopeline.kernels.random_walk import DERIVATIVES, steady_gains
@@ -38,6 +38,7 @@ class Tracker(FilterBlock):
             description="It coasts through so many lost or missing samples in a row. Default: "
             "through no lost one, and through missing values for up to 1 / bandwidth.",
         )
+        lead: float | None = LEAD
         columns: Names | None = Field(None, description="The channels to track. Default: all.")
         uncertainty: bool = UNCERTAINTY
 
@@ -70,11 +71,13 @@ class Tracker(FilterBlock):
 
         def ratio(order: int, hertz: Floats) -> Gains:
             gains = steady_gains(size, tau * bandwidth / rate, hertz / bandwidth)
-            return np.asarray(gains[:, order] / (1j * hertz / bandwidth) ** order)
+            ahead = [(tau * bandwidth * self.lead) ** n / factorial(n) for n in range(size - order)]
+            return np.asarray(gains[:, order:] @ ahead / (1j * hertz / bandwidth) ** order)
 
         # The highest state is taken to stand still, so it trails the truth. The others do not.
         slow = np.array([bandwidth / 200])
-        delays = [0.0] * (size - 1) + [-float(np.angle(ratio(size - 1, slow))[0] / tau / slow[0])]
+        trail = -float(np.angle(ratio(size - 1, slow))[0] / tau / slow[0])
+        delays = [0.0 - self.lead] * (size - 1) + [trail]
         return {
             DERIVATIVES[n]: Transfer(n, rate, delay, 0.2 / bandwidth, partial(ratio, n))
             for n, delay in enumerate(delays)
@@ -123,4 +126,4 @@ class Tracker(FilterBlock):
 
     def _new(self, bandwidth: float) -> engine.Tracker:
         s = self.settings
-        return engine.Tracker(bandwidth, s.order, s.max_missing, self.report)
+        return engine.Tracker(bandwidth, s.order, s.max_missing, self.lead, self.report)

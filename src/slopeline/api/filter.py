@@ -164,7 +164,8 @@ class Filter:
     @property
     def t_ns(self) -> Ints:
         """The times that the rows from the latest `feed` or `flush` refer to."""
-        return self._engine.times() if self._engine else np.zeros(0, np.int64)
+        times = self._engine.times() if self._engine else np.zeros(0, np.int64)
+        return times + round(self.kernel.lead * SECOND)
 
     def _start(self, rows: NDArray[Any]) -> ArrayFilter:
         width, in_file = rows[0].size if rows.ndim > 1 else 1, self._file and self._file.channels

@@ -45,4 +45,9 @@ TimeUnit = Annotated[str | float, BeforeValidator(_as_unit)]
 UNCERTAINTY = Field(
     False, description="Add a channel `NAME.std` for each output: its expected RMS error."
 )
+LEAD = Field(
+    None,
+    description="Seconds to predict ahead, over a known delay. Each row then carries the time that "
+    "it refers to.",
+)
 COLUMNS = Field(None, description="The channels to take, by name. Default: all that hold numbers.")

@@ -43,6 +43,8 @@ class Standard:
     """What it has to say, if its loop has proved too fast for the rate."""
     bus_address: str | None = None
     """The topic or stream that it reads or writes, so that a sink never feeds its own source."""
+    lead = 0.0
+    """The seconds by which it predicts. The runtime adds them to the times of its rows."""
     idle_period: float | None = None
     """The seconds between calls to `idle`, if it gives rows while a live input is silent."""
 

@@ -151,45 +151,40 @@ static PyObject *fir_floats(PyObject *self, PyObject *const *args, Py_ssize_t n)
     return out;
 }
 
+/* From the tuple (order, degree, lag, step, lead). */
+static int as_target(PyObject *tuple, npy_intp length, Target *to)
+{
+    if (!PyTuple_Check(tuple) || PyTuple_GET_SIZE(tuple) != 5)
+        return 0;
+    PyObject **item = &PyTuple_GET_ITEM(tuple, 0);
+    *to = (Target){(int)PyLong_AsLong(item[0]), (int)PyLong_AsLong(item[1]), PyLong_AsLong(item[2]),
+                   PyLong_AsLongLong(item[3]), PyFloat_AsDouble(item[4])};
+    return !PyErr_Occurred() && 0 <= to->order && to->order <= MAX_ORDER && 0 <= to->lag && to->lag < length;
+}
+
 static PyObject *refit(PyObject *self, PyObject *const *args, Py_ssize_t n)
 {
-    REQUIRE(n == 7 && is_array(args[0], NPY_INT64, 1));
+    REQUIRE(n == 3 && is_array(args[0], NPY_INT64, 1));
     int several = is_array(args[1], NPY_DOUBLE, 2);
     REQUIRE(several || is_array(args[1], NPY_DOUBLE, 1));
-    long order = PyLong_AsLong(args[2]), lag = PyLong_AsLong(args[3]);
-    long degree = PyLong_AsLong(args[4]);
-    int64_t step = PyLong_AsLongLong(args[5]);
     npy_intp length = DIM(args[1], several), rows = DIM(args[0], 0) - length + 1;
     npy_intp count = several ? DIM(args[1], 0) : 1, shape[] = {count, rows, length};
-    REQUIRE(0 <= order && order <= MAX_ORDER && 0 <= lag && lag < length && rows > 0);
+    Target to;
+    REQUIRE(as_target(args[2], length, &to) && rows > 0);
     const int64_t *t = DATA(args[0]);
     const double *weights = DATA(args[1]);
-
-    const int whole = args[6] == Py_True;
-
-    npy_intp even = 0; /* how many steps in a row have been `step` */
-    while (even < rows + length - 2 && t[even + 1] - t[even] == step)
-        even++;
-    if (even == rows + length - 2 || length == 1)
+    if (length == 1 || is_even(t + rows + length - 2, rows + length - 1, to.step))
         Py_RETURN_NONE;
     double *u = PyMem_Malloc(3 * length * sizeof *u);
     PyObject *out = u ? PyArray_SimpleNew(2 + several, shape + !several, NPY_DOUBLE)
                       : PyErr_NoMemory();
-    even = 0;
-    for (npy_intp i = 1; out && i < rows + length - 1; i++) {
-        even = t[i] - t[i - 1] == step ? even + 1 : 0;
-        if (i < length - 1)
-            continue;
-        double *w = (double *)DATA(out) + (i - length + 1) * length;
-        const Kernels changes = {w, count, length, rows * length};
-        if (even >= length - 1)
-            for (npy_intp k = 0; k < count; k++)
-                memset(w + k * changes.stride, 0, length * sizeof *w);
+    for (npy_intp r = 0; out && r < rows; r++) {
+        const Kernels fitted = {(double *)DATA(out) + r * length, count, length, rows * length};
+        if (!is_even(t + r + length - 1, length, to.step))
+            refit_window(t + r + length - 1, weights, &to, u, fitted);
         else
-            refit_window(t + i, weights, (int)order, lag, (int)degree, step, u, changes);
-        for (npy_intp j = 0; whole && j < count; j++)
-            for (npy_intp k = 0; k < length; k++)
-                w[j * changes.stride + k] += weights[j * length + k];
+            for (npy_intp k = 0; k < count; k++)
+                memcpy(fitted.taps + k * fitted.stride, weights + k * length, length * sizeof *u);
     }
     PyMem_Free(u);
     return out;
@@ -257,42 +252,48 @@ static PyObject *add_sums(PyObject *self, PyObject *const *args, Py_ssize_t n)
     return PyLong_FromLong(beyond);
 }
 
-static PyObject *correct(PyObject *self, PyObject *const *args, Py_ssize_t n)
+static PyObject *fir_uneven(PyObject *self, PyObject *const *args, Py_ssize_t n)
 {
-    REQUIRE(n == 9 && is_array(args[0], NPY_INT64, 2) && is_writable(args[0]));
-    REQUIRE(is_array(args[1], NPY_INT64, 2) && is_array(args[3], NPY_DOUBLE, 1));
-    const Correction s = {DATA(args[3]),          DIM(args[3], 0),
-                          DIM(args[0], 1),        PyLong_AsLong(args[5]),
-                          PyLong_AsLong(args[4]), PyLong_AsLong(args[6]),
-                          PyLong_AsLongLong(args[7]), PyFloat_AsDouble(args[8])};
-    const npy_intp rows = DIM(args[0], 0), before = s.length - 1;
-    REQUIRE(DIM(args[1], 0) == before + rows && DIM(args[1], 1) == s.channels);
-    REQUIRE(is_vector(args[2], NPY_INT64, before + rows));
-    REQUIRE(0 <= s.order && s.order <= MAX_ORDER && 0 <= s.lag && s.lag < s.length);
-    double *work = PyMem_Malloc(4 * s.length * sizeof *work);
+    REQUIRE(n == 5 && PyTuple_Check(args[0]) && PyTuple_GET_SIZE(args[0]) == 6);
+    REQUIRE(is_array(args[1], NPY_INT64, 1) && is_array(args[2], NPY_INT64, 2));
+    REQUIRE(is_array(args[4], NPY_INT64, 2) && is_writable(args[4]));
+    PyObject *const *design = &PyTuple_GET_ITEM(args[0], 0);
+    const npy_intp end = PyLong_AsSsize_t(args[3]), rows = DIM(args[4], 0), channels = DIM(args[4], 1);
+    Uneven s = {.gain = PyFloat_AsDouble(design[5])};
+    REQUIRE(as_fir(design, channels, &s.exact) && is_vector(design[2], NPY_INT64, 1));
+    const npy_intp length = s.exact.length, before = length - 1, start = end - rows - before;
+    REQUIRE(is_vector(design[3], NPY_DOUBLE, length) && as_target(design[4], length, &s.to));
+    REQUIRE(start >= 0 && end <= DIM(args[1], 0) && end <= DIM(args[2], 0) && DIM(args[2], 1) == channels);
+    s.total = (Fir){DATA(design[2]), 1, channels, s.exact.shift}, s.weights = DATA(design[3]);
+    const int64_t *x = (int64_t *)DATA(args[2]) + start * channels, *t = (int64_t *)DATA(args[1]) + start;
+    int64_t *out = DATA(args[4]);
+    if (rows >= BATCH && is_even(t + before + rows - 1, before + rows, s.to.step) &&
+        fir_span(&s.exact, x + before * channels, rows * channels, out))
+        return PyLong_FromLong(0);
+    double short_work[4 * 256], *work = length <= 256 ? short_work : PyMem_Malloc(4 * length * sizeof *work);
     if (!work)
         return PyErr_NoMemory();
     long overflows = 0;
     for (npy_intp r = 0; r < rows;) {
-        const int64_t *x = (int64_t *)DATA(args[1]) + r * s.channels, *t = (int64_t *)DATA(args[2]) + r;
-        int64_t *out = (int64_t *)DATA(args[0]) + r * s.channels;
-        const int batched = 1 < s.length && s.length < LONG_SUM && r % BATCH == 0 && r + BATCH <= rows &&
-                            !is_even(t + before + BATCH - 1, before + BATCH, s.step);
-        const long found = batched ? correct_batch(&s, x, t, out) : -1;
-        overflows += found < 0 ? correct_window(&s, x + before * s.channels, t + before, work, out) : found;
-        r += found < 0 ? 1 : BATCH;
+        const int batched = 1 < length && length < LONG_SUM && r % BATCH == 0 && r + BATCH <= rows;
+        const long found = batched ? uneven_batch(&s, x + r * channels, t + r, out + r * channels) : -1;
+        overflows += found >= 0 ? found : uneven_window(&s, x + (r + before) * channels, t + r + before,
+                                                        work, out + r * channels);
+        r += found >= 0 ? BATCH : 1;
     }
-    PyMem_Free(work);
+    if (work != short_work)
+        PyMem_Free(work);
     return PyLong_FromLong(overflows);
 }
 
 static PyObject *notch(PyObject *self, PyObject *const *args, Py_ssize_t n)
 {
-    REQUIRE(n == 11 && is_array(args[0], NPY_INT64, 1) && is_array(args[3], NPY_DOUBLE, 2));
+    REQUIRE(n == 12 && is_array(args[0], NPY_INT64, 1) && is_array(args[3], NPY_DOUBLE, 2));
     REQUIRE(is_array(args[4], NPY_DOUBLE, 1) && (args[1] == Py_None || is_array(args[1], NPY_INT64, 1)));
     const Notch s = {DIM(args[3], 1),           PyLong_AsLong(args[6]),    DIM(args[4], 0),
                      PyLong_AsLong(args[5]),    PyLong_AsLong(args[7]),    DATA(args[4]),
-                     PyFloat_AsDouble(args[8]), PyFloat_AsDouble(args[9]), PyFloat_AsDouble(args[10])};
+                     PyFloat_AsDouble(args[8]), PyFloat_AsDouble(args[9]), PyFloat_AsDouble(args[10]),
+                     PyFloat_AsDouble(args[11])};
     const int64_t *starts = args[1] == Py_None ? NULL : DATA(args[1]);
     const npy_intp windows = DIM(args[0], 0) - s.length + 1, rows = starts ? DIM(args[1], 0) : windows;
     const npy_bool *present = args[2] == Py_None ? NULL : DATA(args[2]);
@@ -342,7 +343,7 @@ static PyObject *missing(PyObject *self, PyObject *const *args, Py_ssize_t n)
 #define METHOD(name) {#name, (PyCFunction)(void (*)(void))name, METH_FASTCALL, NULL}
 static PyMethodDef methods[] = {
     METHOD(quantise), METHOD(floats),   METHOD(fir),     METHOD(fir_floats), METHOD(refit),
-    METHOD(weigh),    METHOD(add_sums), METHOD(correct), METHOD(notch),      METHOD(resample),
+    METHOD(weigh),    METHOD(add_sums), METHOD(notch),   METHOD(fir_uneven), METHOD(resample),
     METHOD(missing),  METHOD(unpack),   METHOD(pack),
     {0},
 };

@@ -4,7 +4,7 @@ typedef struct {
     npy_intp length, lag, count; /* of taps, in rows, and of notches */
     int order, degree;
     const double *radians; /* of each notch, in one unit of time */
-    double step, slope, most_noise;
+    double step, slope, most_noise, lead;
 } Notch;
 
 /* Makes `row` orthonormal to the `earlier` rows before it, and takes its `goal` along. */
@@ -39,7 +39,7 @@ VECTORISED static void refit_notch(const Notch *s, const int64_t *t, const npy_b
     memset(goal, 0, rules * terms * sizeof *goal);
     for (npy_intp k = 0; k < length; k++) {
         samples += row[k] = !present || present[k];
-        u[k] = (double)(t[-k] - t[-s->lag]) / span;
+        u[k] = ((double)(t[-k] - t[-s->lag]) - s->lead) / span;
         w[k] = weights[k] * stretch * row[k];
         for (npy_intp n = 0; n < s->count; n++) {
             const double phase = (double)(t[-k] - t[-s->lag]) * s->radians[n];

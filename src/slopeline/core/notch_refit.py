@@ -31,13 +31,15 @@ def notch(
     step: float,
     slope: float,
     most_noise: float,
+    lead: float,
 ) -> Floats:
     """Return a row of weights per `step**order` for each window of `t` that begins at `starts`.
 
     Without `starts` that is every window. `present` has a row for each, newest sample first, and
     `weights` one row or one for each. `radians` are the notches, per unit of `t`. Polynomials up
-    to `degree` give `slope` times their derivative. A row is NaN if its noise gain would pass
-    `most_noise`. The C core agrees to rounding only, as its sines are another library's.
+    to `degree` give `slope` times their derivative at `lead` after the sample `lag`. A row is NaN
+    if its noise gain would pass `most_noise`. The C core agrees to rounding only, as its sines are
+    another library's.
     """
     length = weights.shape[1]
     starts = np.arange(len(t) - length + 1) if starts is None else starts
@@ -49,7 +51,8 @@ def notch(
         offsets = times - times[:, lag, None]
         with np.errstate(all="ignore"):
             gain = slope * (step / span) ** order
-            rules = [(r, g * gain) for r, g in _polynomials(offsets / span, there, degree, order)]
+            u = (offsets - lead) / span
+            rules = [(r, g * gain) for r, g in _polynomials(u, there, degree, order)]
             for phase in (offsets * each for each in radians):
                 for wave in np.cos(phase), np.sin(phase):
                     rules.append(_orthonormal(wave * there, 0.0, rules))

@@ -48,8 +48,7 @@ typedef struct {
 /* Move each kernel as little as possible to make it exact on polynomials at the times `u`, by one
  * step along each of the polynomials that are orthogonal there. `p` and `q` are scratch. */
 static inline __attribute__((always_inline)) void
-fit_taps(Kernels kernels, const double *restrict u, double *restrict p, double *restrict q,
-         int order, int degree)
+fit_taps(Kernels kernels, const double *restrict u, double *p, double *q, int order, int degree)
 {
     const npy_intp length = kernels.length;
     double dp[MAX_ORDER + 1] = {1}, dq[MAX_ORDER + 1] = {0}, last_norm = 1; /* derivatives at 0 */
@@ -68,10 +67,10 @@ fit_taps(Kernels kernels, const double *restrict u, double *restrict p, double *
         double centre;
         SUM(centre, length, CENTRE);
         const double a = centre / norm, b = norm / last_norm;
-        for (npy_intp k = 0; k < length; k++) {
-            double next = (u[k] - a) * p[k] - b * q[k];
-            q[k] = p[k], p[k] = next;
-        }
+        double *restrict next = q;
+        for (npy_intp k = 0; k < length; k++)
+            next[k] = (u[k] - a) * p[k] - b * next[k];
+        q = p, p = next;
         for (int m = order; m >= 0; m--) {
             double next = (m ? m * dp[m - 1] : 0.0) - a * dp[m] - b * dq[m];
             dq[m] = dp[m], dp[m] = next;
@@ -80,24 +79,35 @@ fit_taps(Kernels kernels, const double *restrict u, double *restrict p, double *
     }
 }
 
-/* The `changes` to each row of `weights` for the window of times that ends at `t`. `u` is scratch
- * for three windows. */
-VECTORISED static void refit_window(const int64_t *t, const double *restrict weights, int order,
-                                    npy_intp lag, int degree, int64_t step, double *restrict u,
-                                    Kernels changes)
+/* What the taps are to be exact on. The estimate is for `lead` after the sample `lag`. */
+typedef struct {
+    int order, degree;
+    npy_intp lag;
+    int64_t step;
+    double lead;
+} Target;
+
+/* Refit each row of `weights` to the window of times that ends at `t`. `u` is scratch for three
+ * windows. */
+VECTORISED static void refit_window(const int64_t *t, const double *restrict weights,
+                                    const Target *to, double *restrict u, Kernels fitted)
 {
-    const npy_intp length = changes.length;
-    double pace = (double)(length - 1) / (double)(t[0] - t[1 - length]), stretch = 1;
-    for (npy_intp k = 0; k < length; k++)
-        u[k] = to_double(t[-k] - t[-lag]) * pace;
-    for (npy_intp i = 0; i < changes.count; i++)
-        memcpy(changes.taps + i * changes.stride, weights + i * length, length * sizeof *weights);
-    fit_taps(changes, u, u + length, u + 2 * length, order, degree);
-    for (int m = 0; m < order; m++)
-        stretch *= (double)step * pace;
-    for (npy_intp i = 0; i < changes.count; i++) {
-        double *restrict w = changes.taps + i * changes.stride;
+    const npy_intp length = fitted.length;
+    const int64_t now = t[-to->lag], *oldest = t + 1 - length;
+    const double span = (double)(*t - *oldest), pace = (double)(length - 1) / span, lead = to->lead;
+    if (span < SMALL)
         for (npy_intp k = 0; k < length; k++)
-            w[k] = w[k] * stretch - weights[i * length + k];
-    }
+            u[k] = (small_to_double(t[-k] - now) - lead) * pace;
+    else
+        for (npy_intp k = 0; k < length; k++)
+            u[k] = ((double)(t[-k] - now) - lead) * pace;
+    for (npy_intp i = 0; i < fitted.count; i++)
+        memcpy(fitted.taps + i * fitted.stride, weights + i * length, length * sizeof *weights);
+    fit_taps(fitted, u, u + length, u + 2 * length, to->order, to->degree);
+    double stretch = 1;
+    for (int m = 0; m < to->order; m++)
+        stretch *= fabs((double)to->step) * pace;
+    for (npy_intp i = 0; i < fitted.count; i++)
+        for (npy_intp k = 0; k < length; k++)
+            fitted.taps[i * fitted.stride + k] *= stretch;
 }

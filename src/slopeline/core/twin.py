@@ -34,6 +34,31 @@ class Template(NamedTuple):
     """A row for each number: its place in the text, and its role."""
 
 
+class Target(NamedTuple):
+    """What refitted weights estimate, and on which polynomials they are exact."""
+
+    order: int
+    degree: int
+    lag: int
+    step: int
+    """The sample period, in the unit of the times; negated if even windows need a refit too."""
+    lead: float = 0.0
+    """In that unit too: the estimate is for so long after the sample `lag`."""
+
+
+class Uneven(NamedTuple):
+    """A fixed-point filter, with what it takes to refit it."""
+
+    taps: Ints
+    shift: int
+    total: Ints
+    """One tap: the sum of the others."""
+    weights: Floats
+    target: Target
+    gain: float
+    """From a sum of weighted counts to the output's counts."""
+
+
 def quantise(values: Floats, unit: Floats, whole: NDArray[np.bool_]) -> Ints | None:
     """Round to counts of each channel's `unit`; NaN is missing.
 
@@ -86,32 +111,28 @@ def fir_floats(
     """
 
 
-def refit(
-    t: Ints, weights: Floats, order: int, lag: int, degree: int, step: int, whole: bool
-) -> Floats | None:
-    """For each window of `t`, find the least change to `weights` that is exact to `degree`.
+def refit(t: Ints, weights: Floats, target: Target) -> Floats | None:
+    """For each window of `t`, change `weights` as little as possible to be exact on the target.
 
-    Returns the changes, or if `whole` the changed weights, still per `step**order`. A window whose
-    steps all equal `step` needs no change; if that is so for all, the result is None. Rows of
-    `weights` give a table each.
+    They are still per `step**order`. A window whose steps all equal `step` needs no change; if
+    that is so for all, the result is None. Rows of `weights` give a table each.
     """
-    length = weights.shape[-1]
+    length, (order, degree, lag, step, lead) = weights.shape[-1], target
     uneven = np.diff(t) != step
     if length == 1 or not uneven.any():
         return None
     if weights.ndim == 2:
-        return np.array([refit(t, own, order, lag, degree, step, whole) for own in weights])
+        return np.array([refit(t, own, target) for own in weights])
     times = windows(t, length)
     with np.errstate(all="ignore"):
         pace = (length - 1) / (times[:, :1] - times[:, -1:]).astype(np.float64)
-        u = (times - times[:, lag : lag + 1]) * pace
-        fitted = fit_taps(weights, u, order, degree, sum_in_parts)
+        u = (times - times[:, lag : lag + 1] - float(lead)) * pace
         stretch = np.ones_like(pace)
         for _ in range(order):
-            stretch *= float(step) * pace
-        changes = fitted * stretch - weights
-    changes = np.where(windows(uneven, length - 1).any(axis=1, keepdims=True), changes, 0.0)
-    return np.ascontiguousarray(changes + weights if whole else changes)
+            stretch *= float(abs(step)) * pace
+        fitted = fit_taps(weights, u, order, degree, sum_in_parts) * stretch
+    is_uneven = windows(uneven, length - 1).any(axis=1, keepdims=True)
+    return np.ascontiguousarray(np.where(is_uneven, fitted, weights))
 
 
 def weigh(
@@ -177,20 +198,36 @@ def add_sums(out: Ints, sums: Floats, gain: float) -> int:
     return int((~absent & ~fits).sum())
 
 
-def correct(
-    out: Ints,
-    rows: Ints,
-    t: Ints,
-    weights: Floats,
-    order: int,
-    lag: int,
-    degree: int,
-    step: int,
-    gain: float,
-) -> int:
-    """Correct the `out` of `fir` for uneven times. Returns how many values overflowed."""
-    changes = refit(t, weights, order, lag, degree, step, False)
-    return 0 if changes is None else add_sums(out, weigh(changes, rows), gain)
+def fir_uneven(design: Uneven, t: Ints, rows: Ints, end: int, out: Ints) -> int:
+    """Fill `out` from the windows of `rows` that end before the row `end`, at their times `t`.
+
+    An even window gets the exact sum of `fir`, and any other that of its refitted weights. Returns
+    how many values overflowed, and so are missing.
+    """
+    taps, shift, total, weights, target, gain = design
+    t, rows = (each[end - len(out) - len(taps) + 1 : end] for each in (t, rows))
+    uneven = np.r_[0, np.cumsum(np.diff(t) != target.step)]
+    is_even = uneven[len(taps) - 1 :] == uneven[: len(out)]
+    beyond = np.zeros(out.shape, bool)
+    if (fitted := refit(t, weights, target)) is not None:
+        newest, sums = rows[len(taps) - 1 :], weigh(fitted, rows)
+        out[:] = _saturated(total, shift, newest)
+        add_sums(out, sums, gain)
+        beyond = (out == MISSING) & ~np.isnan(sums)
+    if is_even.any():
+        out[is_even] = _saturated(taps, shift, rows)[is_even]
+        is_whole = ~windows(rows == MISSING, len(taps))[is_even].any(axis=2)
+        beyond[is_even] = (out[is_even] == MISSING) & is_whole
+    return int(beyond.sum())
+
+
+def _saturated(taps: Ints, shift: int, rows: Ints) -> Ints:
+    """Do `fir`, but make each result that overflows missing."""
+    if (out := fir(taps, shift, rows)) is not None:
+        return out
+    each = [fir(taps, shift, own[::-1, None]) for row in windows(rows, len(taps)) for own in row]
+    counts = [MISSING if one is None else one.item() for one in each]
+    return np.array(counts, np.int64).reshape(-1, rows.shape[1])
 
 
 def resample(t: Ints, rows: Floats, step: float, length: int) -> Floats:

@@ -1,13 +1,12 @@
-/* Correcting a fixed-point filter's output for uneven times: `refit`, `weigh` and `add_sums` in
- * one pass, with the same bits. */
+/* A fixed-point filter on uneven times: `refit`, `weigh` and `add_sums` in one pass, with the same
+ * bits. A window whose steps are even gets the exact sum of `fir`. */
 
 typedef struct {
+    Fir exact, total; /* the taps, and one tap that is their sum */
     const double *weights;
-    npy_intp length, channels, lag;
-    int order, degree;
-    int64_t step;
+    Target to;
     double gain;
-} Correction;
+} Uneven;
 
 static int is_even(const int64_t *t, npy_intp length, int64_t step)
 {
@@ -26,25 +25,74 @@ static inline double near_difference(int64_t a, int64_t b, uint64_t *spread)
     return small_to_double((int64_t)change);
 }
 
-/* Corrects the window whose newest row is at `x` and `t`. Returns how many values overflowed.
- * `work` is scratch for four windows. */
-VECTORISED static long correct_window(const Correction *s, const int64_t *x, const int64_t *t,
-                                      double *work, int64_t *out)
+typedef uint64_t Words __attribute__((vector_size(8 * ABREAST), aligned(8)));
+
+/* As `weighted`, for ABREAST neighbouring channels of counts whose newest are at `x`. Returns 0
+ * unless all of their differences from those are exact. */
+static inline __attribute__((always_inline)) int
+weighted_abreast(const double *w, const int64_t *x, npy_intp length, npy_intp channels, double *sums)
 {
-    const npy_intp length = s->length, channels = s->channels;
-    if (is_even(t, length, s->step))
-        return 0;
-    double *changes = work + 3 * length;
-    refit_window(t, s->weights, s->order, s->lag, s->degree, s->step, work,
-                 (Kernels){changes, 1, length, 0});
+    const Words newest = *(Words *)x, offset = bits_of(MAGIC) - newest;
+    Words spread = (newest + (1ULL << 62)) >> 63 << 63; /* further out, a difference could wrap */
+    Lanes total = {0};
+    const npy_intp parts = length >= LONG_SUM ? PARTS : 1;
+    for (npy_intp part = 0; part < parts; part++) {
+        Lanes sum = {0};
+        for (npy_intp k = part; k < length; k += parts) {
+            const Words change = *(Words *)(x - k * channels) + offset;
+            spread |= change ^ bits_of(MAGIC);
+            sum += w[k] * ((Lanes)change - MAGIC);
+        }
+        total = part ? total + sum : sum;
+    }
+    LANES_AT(sums) = total;
+    return !((spread[0] | spread[1] | spread[2] | spread[3]) >> 52);
+}
+
+/* Sets a count to the response to the constant `*newest`, plus a sum. Returns 1 if it overflows. */
+static inline int set_count(const Uneven *s, const int64_t *newest, double sum, int64_t *out)
+{
+    *out = *newest == MISSING || isnan(sum) ? MISSING : 0;
+    if (!*out && *s->total.taps && !fir_wide(&s->total, newest, 1, out))
+        return *out = MISSING, 1;
+    return add_sum(out, sum * s->gain);
+}
+
+static long even_window(const Uneven *s, const int64_t *x, int64_t *out)
+{
     long overflows = 0;
-    for (npy_intp c = 0; c < channels; c++) {
-        uint64_t spread = 0;
-        for (npy_intp k = 0; k < length; k++)
-            work[k] = near_difference(x[c - k * channels], x[c], &spread);
-        for (npy_intp k = 0; spread >= SMALL && k < length; k++)
-            work[k] = difference(&(Table){x, 0, 1, channels}, c - k * channels, c);
-        overflows += add_sum(&out[c], weighted(changes, work, 0, length) * s->gain);
+    if (!fir_wide(&s->exact, x, s->exact.channels, out))
+        for (npy_intp c = 0; c < s->exact.channels; c++)
+            if (!fir_wide(&s->exact, x + c, 1, out + c))
+                out[c] = MISSING, overflows++;
+    return overflows;
+}
+
+/* Filters the window whose newest row is at `x` and `t`. Returns how many values overflowed.
+ * `work` is scratch for four windows. */
+VECTORISED static long uneven_window(const Uneven *s, const int64_t *x, const int64_t *t,
+                                     double *work, int64_t *out)
+{
+    const npy_intp length = s->exact.length, channels = s->exact.channels;
+    if (is_even(t, length, s->to.step))
+        return even_window(s, x, out);
+    double *w = work + 3 * length, sums[ABREAST];
+    refit_window(t, s->weights, &s->to, work, (Kernels){w, 1, length, 0});
+    long overflows = 0;
+    for (npy_intp c = 0, first = 0, summed = 0; c < channels; c++) {
+        if (c >= summed && channels >= ABREAST) {
+            first = Py_MIN(c, channels - ABREAST);
+            summed = weighted_abreast(w, x + first, length, channels, sums) ? first + ABREAST : 0;
+        }
+        if (c >= summed) {
+            uint64_t spread = 0;
+            for (npy_intp k = 0; k < length; k++)
+                work[k] = near_difference(x[c - k * channels], x[c], &spread);
+            for (npy_intp k = 0; spread >= SMALL && k < length; k++)
+                work[k] = difference(&(Table){x, 0, 1, channels}, c - k * channels, c);
+            first = c, sums[0] = weighted(w, work, 0, length);
+        }
+        overflows += set_count(s, x + c, sums[c - first], out + c);
     }
     return overflows;
 }
@@ -57,9 +105,10 @@ VECTORISED static long correct_window(const Correction *s, const int64_t *x, con
 #define GROUPS (BATCH / ABREAST)
 #define EACH_GROUP for (int g = 0; g < GROUPS; g++)
 static inline __attribute__((always_inline)) void
-refit_lanes(const Correction *s, const double *t, Lanes (*restrict w)[LONG_SUM + 1])
+refit_lanes(const Uneven *s, const double *t, Lanes (*restrict w)[LONG_SUM + 1])
 {
-    const npy_intp length = s->length;
+    const npy_intp length = s->exact.length;
+    const int order = s->to.order, degree = s->to.degree;
     const Lanes zero = {0}, one = zero + 1;
     _Alignas(64) Lanes u[GROUPS][LONG_SUM + 1], p[GROUPS][LONG_SUM + 1], q[GROUPS][LONG_SUM + 1];
     Lanes dp[GROUPS][MAX_ORDER + 1], dq[GROUPS][MAX_ORDER + 1];
@@ -72,29 +121,29 @@ refit_lanes(const Correction *s, const double *t, Lanes (*restrict w)[LONG_SUM +
     }
     EACH_GROUP
         for (npy_intp k = 0; k < length; k++) {
-            u[g][k] = (LANES_AT(t + g * ABREAST - k) - LANES_AT(t + g * ABREAST - s->lag)) * pace[g];
+            u[g][k] = (LANES_AT(t + g * ABREAST - k) - LANES_AT(t + g * ABREAST - s->to.lag) - s->to.lead) * pace[g];
             w[g][k] = one * s->weights[k], p[g][k] = one, q[g][k] = zero;
         }
-    for (int j = 0; j <= s->degree; j++) {
+    for (int j = 0; j <= degree; j++) {
         EACH_GROUP {
             Lanes squares = zero, centre = zero, got = zero;
             for (npy_intp k = 0; k < length; k++) {
                 const Lanes square = p[g][k] * p[g][k];
                 squares += square, centre += u[g][k] * square, got += w[g][k] * p[g][k];
             }
-            move[g] = (dp[g][s->order] - got) / squares;
-            if (j < s->degree)
+            move[g] = (dp[g][order] - got) / squares;
+            if (j < degree)
                 a[g] = centre / squares, b[g] = squares / norm[g], norm[g] = squares;
         }
         EACH_GROUP
             for (npy_intp k = 0; k < length; k++)
                 w[g][k] += move[g] * p[g][k];
-        for (int g = 0; j < s->degree && g < GROUPS; g++) {
+        for (int g = 0; j < degree && g < GROUPS; g++) {
             for (npy_intp k = 0; k < length; k++) {
                 const Lanes next = (u[g][k] - a[g]) * p[g][k] - b[g] * q[g][k];
                 q[g][k] = p[g][k], p[g][k] = next;
             }
-            for (int m = s->order; m >= 0; m--) {
+            for (int m = order; m >= 0; m--) {
                 const Lanes lower = m ? (double)m * dp[g][m - 1] : zero;
                 const Lanes next = lower - a[g] * dp[g][m] - b[g] * dq[g][m];
                 dq[g][m] = dp[g][m], dp[g][m] = next;
@@ -103,10 +152,10 @@ refit_lanes(const Correction *s, const double *t, Lanes (*restrict w)[LONG_SUM +
     }
     EACH_GROUP {
         Lanes stretch = one;
-        for (int m = 0; m < s->order; m++)
-            stretch *= (double)s->step * pace[g];
+        for (int m = 0; m < order; m++)
+            stretch *= fabs((double)s->to.step) * pace[g];
         for (npy_intp k = 0; k < length; k++)
-            w[g][k] = w[g][k] * stretch - s->weights[k];
+            w[g][k] *= stretch;
     }
 }
 
@@ -119,47 +168,44 @@ static inline int exact_column(const int64_t *x, npy_intp stride, npy_intp rows,
     return spread < SMALL;
 }
 
-/* Corrects BATCH windows of under LONG_SUM taps, the first of which starts at `x` and `t`. Returns
- * how many values overflowed, or -1 with nothing changed if doubles cannot hold the times. */
-VECTORISED static long correct_batch(const Correction *s, const int64_t *x, const int64_t *t,
-                                     int64_t *out)
+/* Filters BATCH windows of under LONG_SUM taps, the first of which starts at `x` and `t`. Returns
+ * how many values overflowed, or -1 if a window is even, or doubles cannot hold every difference. */
+VECTORISED static long uneven_batch(const Uneven *s, const int64_t *x, const int64_t *t,
+                                    int64_t *restrict out)
 {
-    const npy_intp length = s->length, channels = s->channels, rows = BATCH + length - 1;
+    const npy_intp length = s->exact.length, channels = s->exact.channels, rows = BATCH + length - 1;
     double column[BATCH + LONG_SUM], sums[BATCH];
-    _Alignas(64) Lanes changes[GROUPS][LONG_SUM + 1];
+    _Alignas(64) Lanes w[GROUPS][LONG_SUM + 1];
+    int64_t any_even = 0;
+    for (npy_intp r = 0; r < BATCH; r++)
+        any_even |= t[r + length - 1] - t[r] == (length - 1) * s->to.step;
+    for (npy_intp r = 0; any_even && r < BATCH; r++)
+        if (is_even(t + r + length - 1, length, s->to.step))
+            return -1;
     if (!exact_column(t, 1, rows, column))
         return -1;
-    refit_lanes(s, column + length - 1, changes);
-    for (npy_intp r = 0; r < BATCH; r++)
-        for (npy_intp k = is_even(t + r + length - 1, length, s->step) ? length : 0; k--;)
-            changes[r / ABREAST][k][r % ABREAST] = 0;
+    refit_lanes(s, column + length - 1, w);
     long overflows = 0;
     for (npy_intp c = 0; c < channels; c++) {
-        const int exact = exact_column(x + c, channels, rows, column);
-        for (int g = 0; exact && g < GROUPS; g += 4) {
+        if (x[c] == MISSING || !exact_column(x + c, channels, rows, column))
+            return -1;
+        for (int g = 0; g < GROUPS; g += 4) {
             const double *newest = column + g * ABREAST + length - 1;
             Lanes sum[4] = {{0}};
-            for (npy_intp k = 0; k < length; k++)
+            for (npy_intp k = 1; k < length; k++)
                 for (int j = 0, at = 0; j < 4; j++, at += ABREAST)
-                    sum[j] += changes[g + j][k] * (LANES_AT(newest + at - k) - LANES_AT(newest + at));
+                    sum[j] += w[g + j][k] * (LANES_AT(newest + at - k) - LANES_AT(newest + at));
             for (int j = 0; j < 4; j++)
-                LANES_AT(sums + (g + j) * ABREAST) = sum[j] * s->gain;
+                LANES_AT(sums + (g + j) * ABREAST) = sum[j];
         }
-        for (npy_intp r = 0; !exact && r < BATCH; r++) {
-            const Table table = {x + (r + length - 1) * channels + c, 0, 1, channels};
-            double sum = 0;
-            for (npy_intp k = 0; k < length; k++)
-                sum += changes[r / ABREAST][k][r % ABREAST] * difference(&table, -k * channels, 0);
-            sums[r] = sum * s->gain;
-        }
-        uint64_t spread = 0; /* small sums on counts that are far from the limits need no care */
+        int64_t counts[BATCH];
+        uint64_t spread = *s->total.taps ? SMALL : 0; /* a derivative's small sums need no care */
         for (npy_intp r = 0; r < BATCH; r++)
-            spread |= ((uint64_t)round_small(sums[r]) + SMALL / 2) |
-                      ((uint64_t)out[r * channels + c] + (1ULL << 62)) >> 63 << 63;
-        for (npy_intp r = 0; spread < SMALL && r < BATCH; r++)
-            out[r * channels + c] += round_small(sums[r]);
+            spread |= (uint64_t)(counts[r] = round_small(sums[r] * s->gain)) + SMALL / 2;
         for (npy_intp r = 0; spread >= SMALL && r < BATCH; r++)
-            overflows += add_sum(&out[r * channels + c], sums[r]);
+            overflows += set_count(s, x + (r + length - 1) * channels + c, sums[r], counts + r);
+        for (npy_intp r = 0; r < BATCH; r++)
+            out[r * channels + c] = counts[r];
     }
     return overflows;
 }

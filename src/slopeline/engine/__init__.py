@@ -19,7 +19,7 @@ if TYPE_CHECKING or core.NAME != "c":
     from slopeline.engine.fused_sums import FixedSums, FloatSums, Sums
     from slopeline.engine.fuser import Fuser
     from slopeline.engine.fusion import Fusion
-    from slopeline.engine.graph import Inlet, Outlet, Stopwatch, Vertex
+    from slopeline.engine.graph import Inlet, Outlet, Stopwatch, Vertex, later
     from slopeline.engine.hold import held_at
     from slopeline.engine.input_stage import InputStage
     from slopeline.engine.join import NEVER, Input, Joiner, JoinInlet, Labeller, marks_of
@@ -104,6 +104,7 @@ __all__ = [
     "check_rate",
     "cut_before",
     "held_at",
+    "later",
     "longest_silence",
     "marks_of",
     "nearest_floats",

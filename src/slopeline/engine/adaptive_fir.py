@@ -6,6 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from slopeline import core
+from slopeline.core.twin import Target
 from slopeline.engine.native import doubles, isnan, longs, new_frame, rows_of
 from slopeline.engine.noise_gate import NoiseGate
 from slopeline.engine.operation import Operation, piece_of, values_of
@@ -32,10 +33,11 @@ class Taps:
     tables: Floats  # the same, as `core.weigh` takes them
     length: int
     degree: int  # up to which they are exact
+    target: Target | None  # of their refits
 
     def __init__(self, weights: Floats, degree: int) -> None:
         self.weights, self.tables = weights, weights[..., None, :]
-        self.length, self.degree = weights.shape[-1], degree
+        self.length, self.degree, self.target = weights.shape[-1], degree, None
 
 
 class Limits:
@@ -103,6 +105,8 @@ class Schedule(Protocol):
     """Chooses the taps. They change only at the ends of slots, which have a set number of rows."""
 
     order: int
+    lead: float
+    """How far the taps predict, in nanoseconds of the stream's clock."""
     slot: int
     recent: RecentRows
     fallback: Kernel
@@ -341,13 +345,17 @@ class AdaptiveFir(Operation):
         length, history, tables = taps.length, self._recent.history, None
         t, window = history.times(rows + length - 1), history.rows(rows + length - 1)
         if not self._is_even:
-            tables = core.refit(t, taps.weights, self._order, 0, exact_to, int(self._step), True)
+            taps.target = taps.target or self._target_of(taps)
+            tables = core.refit(t, taps.weights, taps.target)
         most, degree = self._most_missing(length), max(self._order + 1, 2)
         tables = taps.tables if tables is None else tables
         sums = core.weigh(tables, window, t, 0, most, exact_to, degree)
         if (early := length + rows - 1 - self._recent.run) > 0:
             rows_of(sums, 0, min(early, rows)).fill(nan)
         return sums
+
+    def _target_of(self, taps: Taps) -> Target:
+        return Target(self._order, taps.degree, 0, int(self._step), self._schedule.lead)
 
     def _most_missing(self, length: int) -> int:
         return length // 10 if self._max_missing < 0 else min(self._max_missing, length)

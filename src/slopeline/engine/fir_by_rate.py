@@ -39,6 +39,7 @@ class FirByRate(Operation):
     _meter: RateMeter
     _recent: deque[Frame]
     _rows: int  # in those
+    _kept: int  # rows that are enough to warm up a new filter
     _pending: int  # rows that have come in and not yet gone out
     _repeats: int  # rows that a new filter gives, and the last one gave already
 
@@ -54,7 +55,7 @@ class FirByRate(Operation):
         self._too_fast, self._notified = too_fast, False
         self._fir, self._rate, self._stream, self._is_even = None, 0.0, Stream(()), False
         self._meter, self._recent = RateMeter(_FIRST_LOOK, _LONGEST_LOOK, 4.0), deque()
-        self._rows = self._pending = self._repeats = 0
+        self._rows = self._kept = self._pending = self._repeats = 0
 
     def kernel_at(self, rate: float) -> Kernel:
         """Design the kernel for a rate in Hz."""
@@ -111,13 +112,13 @@ class FirByRate(Operation):
         self._rows += len(frame.t)
         self._pending += len(frame.t)
         out = [] if self._fir is None else self._passed(self._fir.feed(frame))
+        self._forget()
         return out if self._meter.due else out + self._look()
 
     def _look(self) -> list[Frame]:
         """Read the rate, and put a new filter in place if it calls for one."""
         period, error = self._meter.read()
         if self._fir is not None:
-            self._forget(2 * self._fir.window.kernel.length + _LONGEST_LOOK)
             rise = _SAFE_RISE if isinstance(self._recipe, InLoop) else _TOLERANCE
             change = SECOND / period / self._rate - 1 if period else 0.0
             if -_TOLERANCE - 3 * error <= change <= rise + 3 * error:
@@ -141,8 +142,8 @@ class FirByRate(Operation):
         self._repeats = self._rows - self._pending
         return [out for frame in self._recent for out in fir.feed(frame)]
 
-    def _forget(self, keep: int) -> None:
-        while (spare := self._rows - max(keep, self._pending)) > 0:
+    def _forget(self) -> None:
+        while (spare := self._rows - max(self._kept, self._pending)) > 0:
             oldest: Frame = self._recent.popleft()
             self._rows -= min(spare, len(oldest.t))
             if spare < len(oldest.t):
@@ -163,6 +164,6 @@ class FirByRate(Operation):
 
     def _new_fir(self, rate: float) -> Fir:
         kernel, self._rate = self.kernel_at(rate), rate
-        most = self._options.max_missing
+        most, self._kept = self._options.max_missing, 2 * kernel.length + 2 * _LONGEST_LOOK
         most = self._recipe.spare(kernel) if most is None else most
         return Fir(kernel, replace(self._options, max_missing=most, quiet_ends=True), self._report)

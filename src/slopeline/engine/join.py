@@ -122,7 +122,7 @@ class Joiner:
             if not each.rows:
                 return False
             frame: Frame = each.frames[0]
-            if frame.t is not first.t and frame.t.tobytes() != first.t.tobytes():
+            if frame.t is not first.t and not _are_equal(frame.t, first.t):
                 return False
         return longs(first.t, 1)[0] > self.done
 
@@ -174,6 +174,12 @@ class Joiner:
             copy_columns(own, 0, count, marks, place)
             place += count
         return marks
+
+
+def _are_equal(t: Ints, other: Ints) -> bool:
+    if len(t) == len(other) == 1:
+        return longs(t, 1)[0] == longs(other, 1)[0]
+    return t.tobytes() == other.tobytes()
 
 
 def _can_give(inputs: list[Input]) -> bool:

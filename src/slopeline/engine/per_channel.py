@@ -60,7 +60,8 @@ class PerChannel(Operation):
             for place in range(len(group.columns)):
                 copy_columns(frame.data, group.columns[place], 1, data, place)
             own = new_frame(frame.t, data, group.input, frame.gap, frame.lost)
-            group.waiting += group.operation.feed(own)
+            results = group.operation.feed(own)
+            group.waiting = group.waiting + results if group.waiting else results
         return out + self._merge()
 
     def flush(self) -> list[Frame]:

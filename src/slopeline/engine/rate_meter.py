@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from slopeline.engine.native import copy_rows, rows_of
+from slopeline.engine.native import copy_rows, longs, rows_of, sqrt
 from slopeline.frame import Ints
 from slopeline.kernels.period import mean_period
 
@@ -39,10 +39,27 @@ class RateMeter:
 
     def read(self) -> tuple[float, float]:
         """Return the period in nanoseconds, or 0; and its relative standard error."""
-        reading = mean_period(self._times[: self._filled()], 0.0, self._gap)
+        reading = self._plain_reading() or mean_period(self._times[: self._filled()], 0, self._gap)
         self._steps = min(4 * self._steps, self._longest)
         self.due = self._steps + 1
         return reading
+
+    def _plain_reading(self) -> tuple[float, float] | None:
+        """Do `mean_period` with no sorting, which would delay a sample, if no step is left out."""
+        steps = self._filled() - 1
+        t = longs(self._times, steps + 1)
+        longest: int = 0
+        usual: int = 0
+        for k in range(steps):
+            longest = max(longest, t[k + 1] - t[k])
+        mean, squares = (t[steps] - t[0]) / max(steps, 1), 0.0
+        for k in range(steps):
+            step = t[k + 1] - t[k]
+            if step < 1:
+                return None
+            usual += step * self._gap > longest
+            squares += (step - mean) * (step - mean)
+        return (mean, sqrt(squares) / mean / steps) if 2 * usual > steps else None
 
     def _filled(self) -> int:
         return self._steps + 1 - self.due

@@ -45,11 +45,13 @@ class Tracker(Operation):
     """Runs one filter for each channel, and gives its position and `order` derivatives.
 
     It follows the covariance, which is what makes the start, uneven steps and missing samples come
-    out right. It coasts through `max_missing` lost or missing samples.
+    out right. It coasts through `max_missing` lost or missing samples. Its output is the state as
+    predicted `lead` seconds ahead.
     """
 
     _omega: float  # the bandwidth, in radians a second
     _size: int
+    _lead: float  # in radians
     _max_missing: float
     _report: Report
     _placeholders: Placeholders
@@ -66,9 +68,10 @@ class Tracker(Operation):
     _scratch: Floats
 
     def __init__(
-        self, bandwidth: float, order: int, max_missing: int | None, report: Report
+        self, bandwidth: float, order: int, max_missing: int | None, lead: float, report: Report
     ) -> None:
         self._omega, self._size, self._report = tau * bandwidth, order + 1, report
+        self._lead = lead * self._omega
         self._max_missing = inf if max_missing is None else max_missing
         self._placeholders = Placeholders(max_missing or 0)
         self._stream, self._estimates, self._is_started, self._step = Stream(()), [], False, 0.0
@@ -113,7 +116,10 @@ class Tracker(Operation):
                 good = self._update(estimate, value if abs(value) < _LARGEST else nan, repeats)
                 state, per_second = doubles(estimate.state, size), 1.0
                 for n in range(size):
-                    out[at + n] = state[n] * per_second if good else nan
+                    ahead: float = 0.0
+                    for m in range(size - 1 if self._lead else n, n, -1):  # Horner's rule
+                        ahead = (ahead + state[m]) * self._lead / (m - n)
+                    out[at + n] = (state[n] + ahead) * per_second if good else nan
                     per_second *= self._omega
         if huge or restarts:
             self._report_faults(huge, restarts)

@@ -27,11 +27,14 @@ class Uncertainty(Operation):
     """Runs `operation`, which gives a row for each row, and appends a channel `NAME.std` for each.
 
     `estimand` tells which input channel an output channel estimates, and which derivative of it.
-    An output for which it returns None gets no such channel.
+    An output for which it returns None gets no such channel. Estimates that predict by `lead`
+    nanoseconds are judged once the samples of their time have come.
     """
 
     operation: Operation
     _estimand: Callable[[str], tuple[str, int] | None]
+    lead: int
+    _predictions: deque[tuple[int, list[float]]]  # each with the time that it is for
     _waiting: deque[Frame]  # input, for which the output has yet to come
     _row: int  # in the first of those
     _held: int  # rows in all of them
@@ -48,7 +51,7 @@ class Uncertainty(Operation):
 
     def __init__(self, estimand: Callable[[str], tuple[str, int] | None]) -> None:
         self.operation, self._estimand, self._named = Operation(), estimand, {}
-        self._waiting = deque()
+        self._waiting, self._predictions, self.lead = deque(), deque(), 0
         self._row = self._held = self._cut_short = self._last = 0
         self._input = self._values = self._output = Stream(())
         for order in range(4):  # now, rather than while the first sample waits
@@ -103,12 +106,33 @@ class Uncertainty(Operation):
         self._last, start = self._next_time(), self._row * self._width
         x = doubles(given.data, start + self._width)
         columns = longs(self._columns, 2 * len(self._meters))
+        if self.lead:
+            row = []
+            for n in range(len(self._meters)):
+                row.append(y[values + columns[2 * n + 1]])
+            predicted = self._predicted(row, bool(given.gap and not given.lost and not self._row))
         for n in range(len(self._meters)):
             meter: ErrorMeter = self._meters[n]
             sample: float = x[start + columns[2 * n]] if columns[2 * n] >= 0 else nan
             value: float = nan if self._cut_short else y[values + columns[2 * n + 1]]
-            meter.add(seconds if seconds >= 0 else inf, sample, value)
+            meter.add(
+                seconds if seconds >= 0 else inf, sample, predicted[n] if self.lead else value
+            )
             y[errors + n] = nan if isnan(value) else meter.std
+
+    def _predicted(self, row: list[float], restarts: bool) -> list[float]:
+        """Keep the latest row's values, and interpolate those that were predicted for its time."""
+        kept, now = self._predictions, self._last
+        if restarts or (kept and (len(kept[-1][1]) != len(row) or kept[-1][0] >= now + self.lead)):
+            kept.clear()
+        kept.append((now + self.lead, row))
+        while len(kept) > 1 and kept[1][0] <= now:
+            kept.popleft()
+        if kept[0][0] > now:
+            return [nan] * len(row)
+        (start, before), (end, after) = kept[0], kept[1]
+        share = (now - start) / (end - start)
+        return [a + share * (b - a) for a, b in zip(before, after, strict=True)]
 
     def _next_time(self) -> int:
         given: Frame = self._waiting[0]

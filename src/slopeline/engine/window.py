@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from slopeline import core
+from slopeline.core.twin import Target, Uneven
 from slopeline.engine.history import History
 from slopeline.engine.native import (
     NO_GAP,
@@ -17,6 +18,7 @@ from slopeline.engine.native import (
     isnan,
     longs,
     new_frame,
+    new_table,
     rows_of,
 )
 from slopeline.engine.operation import Operation, piece_of
@@ -61,6 +63,8 @@ class Window(Operation):
     _shift: int
     _gain: float  # from a floating-point sum to the output
     _dc_gain: float  # in floating point
+    _target: Target
+    _uneven: Uneven | None  # for counts on trusted timestamps, if they need only the usual refit
     _notch: uneven.NotchRefit | None
     _is_plain: bool  # whether uneven times need only the usual refit
     # State
@@ -138,7 +142,11 @@ class Window(Operation):
         kernel, self._stream, self._channels = self.kernel, stream, len(stream.channels)
         self._step = 0 if stream.uniform else max(int(stream.step), 1)
         self._max_rows = max(_MAX_TERMS // (self._length * self._channels), 1)
-        self._notch = uneven.NotchRefit(kernel, *self._units()) if kernel.notch else None
+        step, second = self._units()
+        self._notch = uneven.NotchRefit(kernel, step, second) if kernel.notch else None
+        sign = -1 if kernel.lead and not uneven.is_at_rate(kernel, step, second) else 1
+        lead, self._uneven = kernel.lead * second, None
+        self._target = Target(self._order, self._degree, self._lag, sign * self._step, lead)
         if stream.scale is None:
             self._fixed, self._output = None, stream
             self._gain = float(per_second(kernel, stream))
@@ -149,6 +157,9 @@ class Window(Operation):
     def _use(self, fixed: FixedPoint) -> None:
         self._fixed, self._output = fixed, fixed.output
         self._taps, self._shift, self._gain = fixed.taps, fixed.shift, fixed.gain
+        if self._step and self._is_plain and self._degree >= 0 and self._length > 1:
+            weights, target = self._weights, self._target
+            self._uneven = Uneven(fixed.taps, fixed.shift, fixed.total, weights, target, fixed.gain)
 
     def _units(self) -> tuple[float, float]:
         """Return a period and a second in the unit of a window's times: rows, if those are even."""
@@ -191,16 +202,20 @@ class Window(Operation):
         if self._has_dropouts and self._seen + count < self._length:  # no window is full yet
             return blank(count, self._output)
         dropouts: bool = self._has_dropouts or (self._max_missing > 0 and count_missing(data) > 0)
-        rows, self._overflows = self._history.rows(self._length - 1 + count), 0
+        history, reach, self._overflows = self._history, self._length - 1 + count, 0
         if self._fixed is None:
-            out: Any = self._weigh(rows, count, dropouts)
-        elif (out := core.fir(self._taps, self._shift, rows)) is None:
+            out: Any = self._weigh(history.rows(reach), count, dropouts)
+        elif self._uneven is not None:
+            out = new_table(count, self._channels, False)
+            self._overflows = core.fir_uneven(
+                self._uneven, history.t, history.data, history.end, out
+            )
+        elif (out := core.fir(self._taps, self._shift, rows := history.rows(reach))) is None:
             return None
-        else:
-            if self._step:
-                self._correct(out, rows)
-            if dropouts and count_missing(out):
-                self._fill_in(out, rows, count)
+        elif self._step and (weights := self._refitted(history.times(reach))) is not None:
+            self._correct(out, rows, weights)
+        if dropouts and self._fixed is not None and count_missing(out):
+            self._fill_in(out, history.rows(reach), count)
         if self._overflows and not self._accepts_overflows():
             return None
         self._has_dropouts = dropouts and count_missing(self._history.rows(self._length)) > 0
@@ -215,28 +230,22 @@ class Window(Operation):
                     self._unstarted -= 1
                     break
 
-    def _correct(self, out: Ints, rows: Ints) -> None:
-        """Add to the exact sums what uneven times change."""
-        t = self._history.times(len(rows))
-        if self._is_plain:
-            self._overflows = core.correct(
-                out,
-                rows,
-                t,
-                self._weights,
-                self._order,
-                self._lag,
-                self._degree,
-                self._step,
-                self._gain,
-            )
-        elif (changes := self._changes(t)) is not None:
-            self._overflows = core.add_sums(out, core.weigh(changes, rows), self._gain)
+    def _correct(self, out: Ints, rows: Ints, weights: Floats) -> None:
+        """Add to the exact sums what each window's own `weights` change. Those are used up."""
+        if len(out) > 1:
+            weights -= self._weights
+        else:  # for which NumPy would take longer than all the rest
+            own, usual = doubles(weights, self._length), doubles(self._weights, self._length)
+            for k in range(self._length):
+                own[k] -= usual[k]
+        self._overflows = core.add_sums(out, core.weigh(weights, rows), self._gain)
 
-    def _changes(self, t: Ints) -> Floats | None:
-        """Return how the weights change for each window of these times, if any does."""
+    def _refitted(self, t: Ints) -> Floats | None:
+        """Return the weights for each window of these times, unless all are the kernel's own."""
+        if self._is_plain:
+            return core.refit(t, self._weights, self._target)
         if self._notch is None:
-            refit = uneven.fit_changes if self._options.irregular == "fit" else uneven.pairs_changes
+            refit = uneven.band_pass if self._options.irregular == "fit" else uneven.pairs
             return refit(self.kernel, t, self._step)
         times, length, even = longs(t, len(t)), self._length, 0
         even_windows = []
@@ -246,11 +255,10 @@ class Window(Operation):
                 even_windows.append(row - length + 1)
         if len(even_windows) > len(t) - length:
             return None
-        changes: Floats = self._notch.weights(t)
-        changes -= self._weights
+        weights: Floats = self._notch.weights(t)
         if even_windows:
-            changes[even_windows] = 0
-        return changes
+            weights[even_windows] = self._weights
+        return weights
 
     def _fill_in(self, out: Ints, rows: Ints, count: int) -> None:
         """Put a bridged estimate in the place of each exact sum that is missing."""
@@ -264,13 +272,9 @@ class Window(Operation):
 
     def _weigh(self, rows: NDArray[Any], count: int, dropouts: bool) -> NDArray[Any]:
         """Filter each window of `rows` with floating-point weights, and bridge any `dropouts`."""
-        length, lag, weights = self._length, self._lag, None
+        length, lag = self._length, self._lag
         t = np.arange(len(rows)) if dropouts and not self._step else self._history.times(len(rows))
-        if self._step and self._is_plain:
-            weights = core.refit(t, self._weights, self._order, lag, self._degree, self._step, True)
-        elif self._step and (weights := self._changes(t)) is not None:
-            weights += self._weights
-        if weights is None:
+        if not self._step or (weights := self._refitted(t)) is None:
             weights = self._weights[None]
         exact_to = self._order if self._degree < 0 else self._degree
         degree = max(exact_to, self._order + 1, 2)  # of the curve that a dropout is filled from
@@ -333,11 +337,14 @@ class Window(Operation):
         if count <= max(self._degree, too_few, 0):
             return self._frame(times, blank(len(times), self._output))
         ticks, (step, second) = t if self._step else np.arange(count), self._units()
+        lead = kernel.lead * second / step
         if self._quiet_ends or self._max_missing:
             steps, notches = (ticks - ticks[0]) / step, np.array(kernel.notch) * (step / second)
-            base, sums = ends.by_polynomial(kernel, steps, rows, wanted, self._max_missing, notches)
+            most = self._max_missing
+            base, sums = ends.by_polynomial(kernel, steps, rows, wanted, most, notches, lead)
         else:
-            base, sums = ends.by_weights(kernel, (ticks[::-1] - ticks[wanted, None]) / step, rows)
+            steps = (ticks[::-1] - ticks[wanted, None]) / step - lead
+            base, sums = ends.by_weights(kernel, steps, rows)
         self._overflows = 0
         out = self._from_sums(base.repeat(len(sums), axis=0), np.ascontiguousarray(sums))
         if self._overflows and not self._accepts_overflows():

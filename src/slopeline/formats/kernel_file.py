@@ -11,7 +11,8 @@
 Taps are newest first, over the denominator `2**shift`. Those of a long kernel are written as one
 text of numbers and spaces, which reads many times as fast as a list.
 
-Version 2 has taps on two sensors: see `fused_file`.
+Version 2 has taps on two sensors: see `fused_file`. Version 3 is version 1 with a `lead`, the
+seconds by which the taps predict.
 """
 
 import os
@@ -32,10 +33,12 @@ from slopeline.engine import AtOneRate, Fir, Operation, PerChannel
 from slopeline.errors import ConfigError, Report, SlopelineError, suggest
 from slopeline.formats import yaml_text
 from slopeline.kernels import MAX_SHIFT, MAX_TUNED_LENGTH, SHORT, Kernel
+from slopeline.kernels.designer import checked_lead
 from slopeline.kernels.options import Options
 
 VERSION = 1
 FUSED_VERSION = 2
+LEAD_VERSION = 3
 TUNE_AGAIN = "Write the file again with `pipeline tune`."
 
 _MAX_TAP_SUM = 1 << 62
@@ -84,10 +87,11 @@ def read_kernel_file(path: Path) -> KernelFile:
 def write_kernel_file(path: Path, content: KernelFile) -> None:
     """Write the file whole or not at all, and only if it would read back as it is."""
     document: dict[str, Any] = {
-        "version": VERSION,
+        "version": LEAD_VERSION if content.kernel.lead else VERSION,
         "rate": float(content.rate),
         "order": content.kernel.order,
         "lag": content.kernel.lag,
+        **({PlainKey("lead"): content.kernel.lead} if content.kernel.lead else {}),
         "kernel": _entry(content.kernel, content.kernel),
     }
     if content.channels:
@@ -185,12 +189,13 @@ def _parse(document: object) -> KernelFile:
             f"version: a filter on one sensor reads version {VERSION}, not {version}, which has "
             "taps on two. Give this file to a `fusion` block."
         )
-    if type(version) is not int or version != VERSION:
+    if type(version) is not int or version not in (VERSION, LEAD_VERSION):
         raise ConfigError(
-            f"version: this slopeline reads up to {FUSED_VERSION}, not {reprlib.repr(version)}. "
+            f"version: this slopeline reads up to {LEAD_VERSION}, not {reprlib.repr(version)}. "
             "Upgrade slopeline, or tune again."
         )
-    check_keys("", document, ("version", "rate", "order", "lag", "kernel"), ("channels",))
+    keys = ("version", "rate", "order", "lag", "kernel") + ("lead",) * (version == LEAD_VERSION)
+    check_keys("", document, keys, ("channels",))
     rate = document["rate"]
     if type(rate) not in (int, float) or not 0 < rate <= 1e9:
         raise ConfigError(f"rate: must be above 0 and at most 1e9 Hz, not {reprlib.repr(rate)}.")
@@ -210,6 +215,9 @@ def _parse(document: object) -> KernelFile:
                 f"{place}: has {channels[name].length} taps, but the file's kernel has "
                 f"{kernel.length}. Add zeros to the end of the shorter one."
             )
+    if lead := checked_lead(document.get("lead"), lag > 0):
+        ahead = partial(replace, rate=float(rate), lead=lead)
+        kernel, channels = ahead(kernel), {name: ahead(own) for name, own in channels.items()}
     return KernelFile(float(rate), kernel, channels)
 
 

@@ -19,7 +19,7 @@ _MIN_CYCLES = (
 )
 _MAX_CYCLES = 64  # cycles in a window, which none follows
 
-Taps = Callable[[int], tuple[Floats, int]]
+Taps = Callable[[int], tuple[Floats, float]]
 """Maps a length to its weights, newest first, and their lag."""
 
 
@@ -53,7 +53,7 @@ def quietest(
 
 
 def least_noise(
-    order: int, length: int, lag: int, degree: int, zeros: int, notches: Sequence[float] = ()
+    order: int, length: int, lag: float, degree: int, zeros: int, notches: Sequence[float] = ()
 ) -> Floats:
     """Compute the taps of `solve` in floats, which is quick enough to try many lengths."""
     legendre = np.polynomial.legendre
@@ -71,7 +71,7 @@ def least_noise(
     return np.asarray(np.linalg.lstsq(rows @ rows.T, wanted, rcond=None)[0] @ rows)
 
 
-def _error(weights: Floats, lag: int, order: int, top: float) -> float:
+def _error(weights: Floats, lag: float, order: int, top: float) -> float:
     """Return the largest error up to `top` cycles per sample, as `Kernel.bandwidth` does."""
     time = lag - np.arange(len(weights), dtype=np.float64)
     time -= weights @ time ** (order + 1) / factorial(order + 1)  # from the instant described

@@ -11,6 +11,7 @@ The regions are a little larger than the demand's, as room for tolerances and fo
 from collections.abc import Sequence
 from dataclasses import dataclass
 from math import ceil, log
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -78,7 +79,7 @@ class Bounds:
     """
 
     def __init__(
-        self, demands: Sequence[Demand], length: int, bandwidth: float = 0.0, lag: int = 0
+        self, demands: Sequence[Demand], length: int, bandwidth: float = 0.0, lag: float = 0
     ) -> None:
         crossovers = [demand.loop.crossover for demand in demands]
         self.frequency = f = _grid(min(crossovers), length, [*crossovers, bandwidth])
@@ -119,7 +120,9 @@ class Bounds:
         """Bound the phase up to the crossover: the estimate's own, and the whole controller's."""
         f, loop = self.frequency, demand.loop
         edge = np.exp(1j * np.radians(90 - _LIMIT_FRACTION * MAX_PHASE_COST))
-        pairs = [(edge, 0.0), (edge.conjugate(), 0.0), (1.0, _LEAST_GAIN)]
+        ahead = np.exp(2j * np.pi * f * demand.lead)
+        pairs: list[tuple[Any, float]] = [(edge, 0.0), (edge.conjugate() * ahead, 0.0)]
+        pairs.append((1.0, _LEAST_GAIN))
         if demand.order == 1:
             proportional, (derivative,) = loop.terms(np.array([loop.crossover]))
             own = (proportional + derivative) * edge  # the normal, in the controller's plane

@@ -1,6 +1,7 @@
 """Defines the margins that a loop demands of a kernel, and tests whether a kernel has them."""
 
 from dataclasses import dataclass
+from math import inf
 
 import numpy as np
 
@@ -19,17 +20,19 @@ class Demand:
     """A velocity must make `loop` and slower ones safe; or, if not `safe`, only stable.
 
     Any other order closes no loop of that kind. It must keep its phase error within the same limit
-    up to the crossover, and nowhere have over twice the ideal gain.
+    up to the crossover, and nowhere have over twice the ideal gain. An estimate that predicts
+    `lead` samples ahead may gain that much more phase.
     """
 
     order: int
     loop: Loop
     safe: bool = True
+    lead: float = 0.0
 
     @classmethod
-    def rigid(cls, order: int, crossover: float, safe: bool = True) -> "Demand":
+    def rigid(cls, order: int, crossover: float, safe: bool = True, lead: float = 0.0) -> "Demand":
         """Return the demand of an unknown loop, which is taken as a rigid mass with no delay."""
-        return cls(order, Loop(max(crossover, 1e-7), 0.0, ()), safe)
+        return cls(order, Loop(max(crossover, 1e-7), 0.0, ()), safe, lead)
 
     @property
     def frequency(self) -> Floats:
@@ -46,8 +49,9 @@ class Demand:
         """Test an estimate by its gain relative to the ideal derivative, at `frequency`."""
         frequency, loop = self.frequency, self.loop
         if self.order != 1:
-            phase = np.angle(ratio[frequency <= loop.crossover], deg=True)
-            return bool(max(abs(phase)) <= MAX_PHASE_COST and max(abs(ratio)) <= MAX_OVERSHOOT)
+            phase = np.angle(ratio[below := frequency <= loop.crossover], deg=True)
+            error = np.maximum(-phase, phase - 360 * self.lead * frequency[below])
+            return bool(max(error) <= MAX_PHASE_COST and max(abs(ratio)) <= MAX_OVERSHOOT)
         coarse = Estimate(frequency[::-3][::-1], ratio[::-3][::-1])
         margins = (coarse.margins(loop.at(share * loop.crossover)) for share in CROSSOVER_FRACTIONS)
         if not self.safe:
@@ -55,3 +59,8 @@ class Demand:
         return all(each.are_sufficient for each in margins) and Estimate(frequency, ratio).is_safe(
             loop
         )
+
+
+def foreseeable(lead: float) -> float:
+    """Return about the highest frequency that a straight line predicts `lead` ahead, to 10%."""
+    return 0.04 / lead if lead else inf

@@ -14,7 +14,7 @@ from slopeline.kernels.in_loop import InLoop
 from slopeline.kernels.kernel import MAX_LENGTH, SHORT, Kernel
 from slopeline.kernels.loop import Sensor
 from slopeline.kernels.loop_settings import UNSTATED, Crossover, LoopSettings, Resonance
-from slopeline.kernels.recipe import Band, Notched, Recipe, shortest, solved
+from slopeline.kernels.recipe import Band, OfLength, Recipe, shortest, solved
 
 Family = Literal["holoborodko", "savgol", "min-noise", "finite-difference"]
 Mode = Literal["causal", "centered"]
@@ -24,6 +24,7 @@ MAX_SHIFT = 61  # of a tuned kernel's denominator, which is a power of two
 MAX_DEGREE = 32
 MAX_ZEROS = 16
 MAX_NOTCHES = 16
+MAX_LEAD = 1e6  # seconds
 
 
 def design(
@@ -42,6 +43,7 @@ def design(
     loop_delay: float | None = None,
     resonance: Resonance | None = None,
     sensor: Sensor | None = None,
+    lead: float | None = None,
 ) -> Kernel:
     """Design a smoother or a differentiator in exact arithmetic.
 
@@ -57,7 +59,7 @@ def design(
     notch : float or sequence of float, optional
         Frequencies to remove, in Hz.
     rate : float, optional
-        That of the samples, in Hz, for `bandwidth`, `notch` and `crossover`.
+        That of the samples, in Hz, for `bandwidth`, `notch`, `crossover` and `lead`.
     degree : int, optional
         The highest power of time on which the estimate is exact. Default: `order + 1`, or more
         where a band-pass, or a bandwidth near a notch, needs it.
@@ -78,6 +80,8 @@ def design(
         In Hz, where the machine may resonate. Default: from twice the crossover up.
     sensor : {"motor", "load"}, optional
         On which side of the machine's spring the sensor is. Default: the motor's.
+    lead : float, optional
+        The seconds to predict ahead of the newest sample, exactly on the same polynomials.
 
     Returns
     -------
@@ -103,6 +107,7 @@ def design(
     39
     """
     shape: dict[str, Any] = {"degree": degree, "mode": mode, "lag": lag, "zeros": zeros}
+    shape["lead"] = lead
     loop = LoopSettings.parse(crossover, loop_delay, resonance, sensor)
     found = specify(
         order, length=length, bandwidth=bandwidth, notch=notch, family=family, loop=loop, **shape
@@ -111,7 +116,7 @@ def design(
         return found
     if rate is None:
         raise SettingError(
-            "rate", "is needed for a bandwidth, a notch or a crossover. Give it, in Hz."
+            "rate", "is needed for a bandwidth, a notch, a crossover or a lead. Give it, in Hz."
         )
     _check_hertz("rate", rate)
     kernel, notices = at_rate(found, loop, rate)
@@ -138,6 +143,7 @@ def specify(
     lag: int | None = None,
     family: Family | None = None,
     zeros: int | None = None,
+    lead: float | None = None,
     loop: LoopSettings = UNSTATED,
 ) -> Kernel | Recipe:
     """Do the part of `design` that needs no rate. Return a `Recipe` if the rest needs one."""
@@ -166,6 +172,12 @@ def specify(
         raise SettingError("degree", f"must be at least the order. Use {order} or more.")
 
     centered = mode == "centered"
+    lead = checked_lead(lead, centered or bool(lag))
+    if lead and degree == order:
+        raise SettingError(
+            "degree",
+            f"at {degree}, the estimate is a constant, and cannot follow `lead`. Raise it by one.",
+        )
     if edges or notches or by_loop:
         _check_in_hertz(edges, notches, length, family)
         # Zeros cost taps, so a min-noise kernel gives them up where it would be too narrow.
@@ -176,15 +188,16 @@ def specify(
         # At a high degree, a one-sided kernel amplifies the middle band too much for a loop.
         highest = least if degree is not None else MAX_DEGREE if centered else least + 2
         if by_loop:
-            return InLoop(*shape, loop, centered or family != "min-noise" or zeros is not None)
+            in_family = centered or family != "min-noise" or zeros is not None
+            return InLoop(*shape, loop, in_family, lead=lead)
         if len(edges) == 2:
             _check_centered(centered, lag)
             return BandPass(*shape, edges[0], edges[1], highest)
         if edges:
-            return Band(*shape, edges[0], highest)
+            return Band(*shape, edges[0], highest, lead=lead)
         if length:
             _check_fit(length, least, tried[0] or 0, centered, lag, len(notches))
-        return Notched(*shape, length and int(length))
+        return OfLength(*shape, length and int(length), lead=lead)
     if family == "finite-difference":
         length = length or shortest((order + 1 if degree is None else degree) + 1, centered, lag)
         degree = _finite_difference_degree(order, length, degree)
@@ -198,8 +211,25 @@ def specify(
 
     if family == "holoborodko":
         zeros = length - 1 - degree
+    if lead:
+        return OfLength(int(order), int(degree), 0, (int(zeros),), (), int(length), lead=lead)
     lag = length // 2 if centered else lag or 0
     return solved(int(order), int(length), int(lag), int(degree), int(zeros))
+
+
+def checked_lead(lead: object, waits: bool = False) -> float:
+    """Return a `lead` in seconds, or 0 for None. `waits`: whether the filter has a lag."""
+    if lead is None:
+        return 0.0
+    if isinstance(lead, bool) or not isinstance(lead, Real) or not 0 <= float(lead) <= MAX_LEAD:
+        raise SettingError("lead", f"must be from 0 to {MAX_LEAD:g} seconds, not {lead!r}.")
+    if lead and waits:
+        raise SettingError(
+            "lead",
+            "predicts ahead of the newest sample, while a centered filter or one with a `lag` "
+            "waits for later ones. Set `mode` to causal, or leave out `lead`.",
+        )
+    return float(lead)
 
 
 def _finite_difference_degree(order: int, length: int, degree: int | None) -> int:

@@ -35,18 +35,20 @@ def by_polynomial(
     wanted: range,
     max_missing: int,
     notches: Floats,
+    lead: float,
 ) -> Fit:
     """Return the same estimates in linear time, and on the samples that are present.
 
     `steps` are the times of the samples, oldest first and from 0. A sine at each of `notches`, in
-    cycles a step, is fitted along with the polynomial, and left out of the estimates.
+    cycles a step, is fitted along with the polynomial, and left out of the estimates. Those
+    are for `lead` steps after their rows.
     """
     assert kernel.degree is not None
     present = ~np.isnan(rows) if rows.dtype.kind == "f" else rows != MISSING
     base = np.take_along_axis(rows, present.argmax(axis=0)[None], axis=0)
     changes = twin.differences(rows, base)
     half = steps[-1] / 2 or 1.0
-    u = steps / half - 1
+    u, at = steps / half - 1, (steps[wanted] + lead) / half - 1
     phases = 2 * np.pi * np.outer(steps, notches)
     waves = np.hstack(
         [np.polynomial.legendre.legvander(u, kernel.degree), np.cos(phases), np.sin(phases)]
@@ -59,9 +61,9 @@ def by_polynomial(
             curve = np.linalg.lstsq(waves[there], changes[there][:, alike], rcond=None)[0]
             curve = curve[: kernel.degree + 1]
             slope = np.polynomial.legendre.legder(curve, kernel.order, scl=1 / half)
-            sums[:, alike] = np.polynomial.legendre.legval(u[wanted], slope).T
+            sums[:, alike] = np.polynomial.legendre.legval(at, slope).T
             if len(notches):
-                noise = _noise_gains(kernel, waves[there], u[wanted]) / half**kernel.order
+                noise = _noise_gains(kernel, waves[there], at) / half**kernel.order
                 sums[np.ix_(noise > MOST_NOISE * kernel.noise_gain, alike)] = np.nan
     return base, np.where(present[wanted], sums, np.nan)
 

@@ -10,7 +10,7 @@ import numpy as np
 from slopeline.kernels.bounds import Bounds
 from slopeline.kernels.constrained import Constraints, fit_within
 from slopeline.kernels.demand import Demand
-from slopeline.kernels.kernel import MAX_TUNED_LENGTH, Kernel
+from slopeline.kernels.kernel import MAX_TUNED_LENGTH, Kernel, in_samples
 from slopeline.kernels.loop import HIGHEST_CROSSOVER, MAX_PHASE_COST
 from slopeline.kernels.notch import as_integers, rounded
 from slopeline.kernels.solve import determined, nearest
@@ -52,12 +52,13 @@ def quietest_safe(
     fewest += ceil(1 / min(shape.nulls)) if shape.nulls else 0
     stretch = FOLLOWED * (1 + shape.order) / 2 / bandwidth
     lengths = [min(max(round(each * stretch), fewest) + shape.lag, most) for each in _WINDOWS]
-    bounds = Bounds([demand], lengths[-1], bandwidth, shape.lag)
+    lag = shape.lag - demand.lead
+    bounds = Bounds([demand], lengths[-1], bandwidth, lag)
     f, best = bounds.frequency, None
     start = rough_response(demand, f)
     for length in dict.fromkeys(lengths):
         basis = Pieces(length, shape.lag, _PIECE_TERMS).basis
-        space = ExactSpace.of(basis, shape.order, shape.lag, shape.degree, np.array(shape.nulls))
+        space = ExactSpace.of(basis, shape.order, lag, shape.degree, np.array(shape.nulls))
         ideal = (2j * np.pi * f) ** shape.order
         constraints = Constraints(bounds, responses(basis, f) / ideal[:, None], start)
         usual = 4 * (4 * np.pi * bandwidth) ** shape.order * bandwidth**0.5
@@ -66,7 +67,7 @@ def quietest_safe(
             start, weights = constraints.start, basis @ found.coefficients
             if best and np.linalg.norm(weights) > _MIN_IMPROVEMENT * best.noise_gain:
                 break
-            if demand.is_met((kernel := _as_kernel(weights, shape)).weights):
+            if demand.is_met((kernel := _as_kernel(weights, shape, demand.lead)).weights):
                 best = kernel
     return best
 
@@ -111,9 +112,9 @@ def highest_crossover(demand: Demand, works: Callable[[Demand], object]) -> floa
     return good
 
 
-def _as_kernel(weights: Floats, shape: Shape) -> Kernel:
-    """Round to small integer taps that are exact on the shape's polynomials."""
-    exact = shape.order, shape.lag, shape.degree, 0
+def _as_kernel(weights: Floats, shape: Shape, lead: float) -> Kernel:
+    """Round to small integer taps that are exact on the shape's polynomials, `lead` ahead."""
+    exact = shape.order, shape.lag - in_samples(lead, 1.0), shape.degree, 0
     fine = nearest(as_integers(weights.tolist()), *exact)
     bits = _NOTCH_BITS if shape.nulls else _BITS
     taps, denominator = rounded(fine, determined(*exact), shape.degree + 1, 0, bits)

@@ -24,25 +24,27 @@ class InLoop(Recipe):
     in_family: bool
 
     def choose(self, rate: float) -> Found:
-        demand, find = Demand(self.order, self.loop.at(rate)), partial(self._quietest, rate)
+        demand = Demand(self.order, self.loop.at(rate), lead=self.lead * rate)
+        find = partial(self._quietest, rate)
         if kernel := find(demand):
             return kernel, None
         cures = "leave out `mode`, `family` and `zeros`, " * self.in_family
         cures += "lower `lag`, " * bool(self.lag) + "leave out `notch`, " * bool(self.notch)
+        cures += "lower `lead`, " * bool(self.lead)
         raise self.loop.refusal(demand, rate, find, cures)
 
     def nearest(self) -> Band:
         """Return the fallback for a sample rate that is too low for the loop."""
         assert self.loop.hertz
         shape = self.order, self.degree, self.lag, self.zeros, self.notch
-        return Band(*shape, _NEAREST_BANDWIDTH * self.loop.hertz)
+        return Band(*shape, _NEAREST_BANDWIDTH * self.loop.hertz, lead=self.lead)
 
     def _quietest(self, rate: float, demand: Demand) -> Kernel | None:
         if not self.in_family:
             nulls = tuple(hertz / rate for hertz in self.notch)
             kernel = quietest_safe(demand, Shape(self.order, self.degree, self.lag or 0, nulls))
-            if kernel and self.notch:
-                kernel = replace(kernel, notch=self.notch, rate=rate)
+            if kernel and (self.notch or self.lead):
+                kernel = replace(kernel, notch=self.notch, rate=rate, lead=self.lead)
             return kernel if kernel and has_notches(kernel) else None
         zeros, crossover = self.zeros[0], demand.loop.crossover
         lengths = self.lengths(zeros, rate) if crossover <= HIGHEST_CROSSOVER else range(0)

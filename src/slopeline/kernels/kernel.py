@@ -40,9 +40,11 @@ class Kernel:
     notch : tuple of float
         The frequencies that it removes, in Hz, on samples at `rate`.
     rate : float, optional
-        In Hz: what a kernel with a notch, or a band-pass, was designed for.
+        In Hz: what a kernel with a notch or a lead, or a band-pass, was designed for.
     low_pass : Kernel, optional
         For a band-pass: the kernel that it would be without its lower edge.
+    lead : float
+        How many seconds after the newest sample the estimate refers to, on samples at `rate`.
 
     Examples
     --------
@@ -60,6 +62,7 @@ class Kernel:
     notch: tuple[float, ...] = ()
     rate: float | None = None
     low_pass: "Kernel | None" = None
+    lead: float = 0.0
 
     def __post_init__(self) -> None:
         common = gcd(self.denominator, *self.taps)
@@ -74,6 +77,11 @@ class Kernel:
     def notch_cycles(self) -> list[float]:
         """The notches in cycles a sample."""
         return [hertz / (self.rate or 1) for hertz in self.notch]
+
+    @property
+    def _instant(self) -> int | Fraction:
+        """How many samples before the newest the estimate refers to."""
+        return self.lag - in_samples(self.lead, self.rate or 1.0)
 
     @cached_property
     def weights(self) -> NDArray[np.float64]:
@@ -102,20 +110,22 @@ class Kernel:
 
     def moment(self, power: int) -> Fraction:
         """Return the estimate for the signal `t**power`, at the time 0 that it refers to."""
-        times = range(self.lag, self.lag - self.length, -1)
-        return Fraction(sum(map(mul, self.taps, map(pow, times, repeat(power)))), self.denominator)
+        first, step = self._instant.as_integer_ratio()
+        times = range(first, first - step * self.length, -step)
+        total = sum(map(mul, self.taps, map(pow, times, repeat(power))))
+        return Fraction(total, self.denominator * step**power)
 
     @cached_property
     def delay(self) -> float:
         """How far the estimate of a slow signal trails the newest sample.
 
-        This is `lag`, except where `degree == order`. A designed kernel then describes the middle
-        of its window, whatever its mode is called.
+        This is `lag`, or less than 0 with a `lead`, except where `degree == order`. A designed
+        kernel then describes the middle of its window, whatever its mode is called.
         """
         lowest = next((p for p in range(self.length) if self.moment(p)), None)
         if lowest is None:
-            return float(self.lag)
-        return float(self.lag - self.moment(lowest + 1) / self.moment(lowest) / (lowest + 1))
+            return float(self._instant)
+        return float(self._instant - self.moment(lowest + 1) / self.moment(lowest) / (lowest + 1))
 
     @cached_property
     def noise_gain(self) -> float:
@@ -187,6 +197,11 @@ class Kernel:
             if error := self.moment(power) / factorial(power) - (power == self.order):
                 return error, power
         return Fraction(0), self.length
+
+
+def in_samples(lead: float, rate: float) -> int | Fraction:
+    """Return a time in seconds as a simple fraction of samples at a rate in Hz."""
+    return Fraction(lead * rate).limit_denominator(1 << 16) if lead else 0
 
 
 def widest_run(frequency: NDArray[np.float64], holds: NDArray[np.bool_]) -> tuple[float, float]:

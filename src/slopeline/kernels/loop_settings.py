@@ -153,7 +153,9 @@ class LoopSettings:
         if not self.hertz:
             return None
         loop = self.at(rate)
-        if loop.crossover < 0.5 and Demand(kernel.order, loop).is_met(kernel.weights):
+        if loop.crossover < 0.5 and Demand(kernel.order, loop, lead=kernel.lead * rate).is_met(
+            kernel.weights
+        ):
             return None
         return (
             f"this kernel is not safe at a crossover of {self.hertz:g} Hz; `pipeline check` shows "
@@ -185,7 +187,7 @@ def in_words(spans: Sequence[Span], rate: float = 1.0) -> str:
 
 def has_kernel(demand: Demand) -> bool:
     """Tell whether a kernel meets the demand. A velocity must also be exact on a parabola."""
-    degree = 2 if demand.order == 1 else demand.order
+    degree = demand.order + (demand.order == 1 or demand.lead > 0)
     return quietest_safe(demand, Shape(demand.order, degree)) is not None
 
 

@@ -11,20 +11,20 @@ from math import pi, sin
 import numpy as np
 
 from slopeline.kernels.bandwidth import least_noise
-from slopeline.kernels.solve import Taps, determined, nearest
+from slopeline.kernels.solve import Lag, Taps, determined, nearest
 
 _BITS = 32  # of the largest tap, above the error of rounding
 _EXACT_ZEROS = 2  # at Nyquist. Each further one would cost a bit, so those hold to rounding.
 
 
 def solve_notched(
-    order: int, length: int, lag: int, degree: int, zeros: int, notches: Sequence[float]
+    order: int, length: int, lag: Lag, degree: int, zeros: int, notches: Sequence[float]
 ) -> Taps:
     if degree + 1 + zeros + 2 * len(notches) == length:
         pairs = [Fraction(4 * sin(pi * notch) ** 2) for notch in notches]
         fine = determined(order, lag, degree, zeros, pairs)
     else:
-        start = least_noise(order, length, lag, degree, zeros, notches)
+        start = least_noise(order, length, float(lag), degree, zeros, notches)
         fine = nearest(as_integers(start.tolist()), order, lag, degree, zeros)
     zeros = min(zeros, _EXACT_ZEROS)
     taps = rounded(fine, determined(order, lag, degree, zeros), degree + 1, zeros)

@@ -1,7 +1,7 @@
 """Designs kernels that are specified in Hz, and so have different taps at each sample rate."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
 from math import ceil, inf, tau
 
@@ -9,7 +9,7 @@ import numpy as np
 
 from slopeline.errors import SettingError
 from slopeline.kernels.bandwidth import least_noise, quietest
-from slopeline.kernels.kernel import MAX_LENGTH, SHORT, TOLERANCE, Kernel
+from slopeline.kernels.kernel import MAX_LENGTH, SHORT, TOLERANCE, Kernel, in_samples
 from slopeline.kernels.notch import solve_notched
 from slopeline.kernels.solve import solve
 from slopeline.kernels.transfer import Floats
@@ -35,6 +35,8 @@ class Recipe:
     """The numbers of zeros to try in turn. None: as many as there is room for."""
     notch: tuple[float, ...]
     """In Hz, rising."""
+    lead: float = field(default=0.0, kw_only=True)
+    """In seconds."""
 
     def at(self, rate: float) -> Found:
         """Return the kernel for this rate in Hz. Raises a SettingError if there is none."""
@@ -49,7 +51,7 @@ class Recipe:
 
     def simplest(self) -> Kernel:
         """Return a short kernel of this shape, which needs no rate."""
-        plain, zeros = replace(self, notch=()), self.zeros[0]
+        plain, zeros = replace(self, notch=(), lead=0.0), self.zeros[0]
         return plain.kernel(zeros, 1.0, plain.lengths(zeros, 1.0)[:2][-1])
 
     def lengths(self, zeros: int | None, rate: float) -> range:
@@ -62,16 +64,18 @@ class Recipe:
     def kernel(self, zeros: int | None, rate: float, length: int) -> Kernel:
         if zeros is None:
             zeros = length - 1 - self.degree - 2 * len(self.notch)
-        shape = self.order, length, self._lag(length), self.degree, zeros
-        if not self.notch:
-            return solved(*shape)
-        taps, denominator = solve_notched(*shape, [hertz / rate for hertz in self.notch])
+        lag = self._lag(length)
+        if not (self.notch or self.lead):
+            return solved(self.order, length, lag, self.degree, zeros)
+        shape = self.order, length, lag - in_samples(self.lead, rate), self.degree, zeros
+        notches = [hertz / rate for hertz in self.notch]
+        taps, denominator = solve_notched(*shape, notches) if notches else solve(*shape)
         return Kernel(
-            tuple(taps), denominator, self.order, self._lag(length), self.degree, self.notch, rate
+            tuple(taps), denominator, self.order, lag, self.degree, self.notch, rate, lead=self.lead
         )
 
-    def taps(self, zeros: int | None, rate: float, length: int) -> tuple[Floats, int]:
-        lag = self._lag(length)
+    def taps(self, zeros: int | None, rate: float, length: int) -> tuple[Floats, float]:
+        lag = self._lag(length) - self.lead * rate
         if zeros is None:
             return self.kernel(zeros, rate, length).weights, lag
         notches = [hertz / rate for hertz in self.notch]
@@ -111,8 +115,8 @@ class Recipe:
 
 
 @dataclass(frozen=True)
-class Notched(Recipe):
-    """Notches in a kernel of a given length, or else of one that suits them."""
+class OfLength(Recipe):
+    """A kernel with notches or a lead: of a given length, or else of one that suits the notches."""
 
     length: int | None
 
@@ -188,6 +192,13 @@ class Band(Recipe):
     def _widest(self, rate: float) -> Found:
         short = [self.kernel(z, rate, n) for z in self.zeros for n in self.lengths(z, rate)[:3]]
         kernel = max(short, key=Kernel.bandwidth)
+        if self.lead and replace(self, lead=0.0)._reaching(rate, TOLERANCE):
+            raise SettingError(
+                "lead",
+                f"{self.lead:g} s ahead, degree {self.degree} follows motion only up to "
+                f"{kernel.bandwidth() * rate:.3g} Hz, not {self.bandwidth:g} Hz. Lower `lead` or "
+                "`bandwidth`, or raise `degree`.",
+            )
         return kernel, (
             f"samples at {rate:.4g} Hz cannot give a bandwidth of {self.bandwidth:g} Hz. The "
             f"widest kernel is used, which has {kernel.bandwidth() * rate:.3g} Hz and rejects "

@@ -3,6 +3,7 @@
 With taps h[k], newest sample first:
 
 1. sum(h[k] * (lag - k)**p) is order! for p == order, and 0 for the other p up to `degree`.
+   A kernel that predicts has a `lag` below 0, which need not be whole.
 2. sum(h[k] * (-1)**k * k**p) is 0 for p below `zeros`.
 3. sum(h[k] * exp(2j * pi * f * k)) is 0 for the frequency f of each notch: see notch.py.
 4. Any freedom that is left minimises sum(h[k]**2).
@@ -10,23 +11,24 @@ With taps h[k], newest sample first:
 
 from collections.abc import Sequence
 from fractions import Fraction
-from math import comb, factorial, lcm
+from math import comb, floor, lcm, perm
 from operator import mul
 
 import numpy as np
 
 Taps = tuple[list[int], int]
 """Integer taps and their common denominator, not yet in lowest terms."""
+Lag = int | Fraction
 
 
-def solve(order: int, length: int, lag: int, degree: int, zeros: int) -> Taps:
+def solve(order: int, length: int, lag: Lag, degree: int, zeros: int) -> Taps:
     if degree + 1 + zeros == length:
         return determined(order, lag, degree, zeros)
     return nearest(([0] * length, 1), order, lag, degree, zeros)
 
 
 def determined(
-    order: int, lag: int, degree: int, zeros: int, notches: Sequence[Fraction] = ()
+    order: int, lag: Lag, degree: int, zeros: int, notches: Sequence[Fraction] = ()
 ) -> Taps:
     """Solve in closed form the case in which rules 1 to 3 leave no freedom.
 
@@ -38,7 +40,11 @@ def determined(
     terms = degree + 1
     unit = lcm(*range(1, terms + 1))
     minus_log = [0] + [unit // n for n in range(1, terms)]  # -log(1 - u), times unit
-    series = [(-1) ** n * comb(lag, n) for n in range(terms)]  # (1 - u)**lag
+    binomials = [Fraction(1)]  # (1 - u)**lag
+    for n in range(degree):
+        binomials.append(binomials[-1] * (n - lag) / (n + 1))
+    whole = lcm(*(each.denominator for each in binomials))
+    series = [int(each * whole) for each in binomials]
     for _ in range(order):
         series = [sum(map(mul, series[: n + 1], minus_log[n::-1])) for n in range(terms)]
 
@@ -47,7 +53,7 @@ def determined(
         for n in range(1, terms):
             series[n] += series[n - 1] // 2
 
-    denominator = unit**order << (degree + zeros)
+    denominator = whole * unit**order << (degree + zeros)
     for s in notches:
         a, b = s.as_integer_ratio()  # divide by a - a*u + b*u**2, with room made as above
         quotient = [0, 0]
@@ -68,19 +74,19 @@ def determined(
     return taps, denominator
 
 
-def nearest(start: Taps, order: int, lag: int, degree: int, zeros: int) -> Taps:
+def nearest(start: Taps, order: int, lag: Lag, degree: int, zeros: int) -> Taps:
     """Make the least change to `start` that obeys rules 1 and 2.
 
     That change is a combination of the rules' own rows, which are the powers of the time u = lag -
     k: plain for rule 1, and times (-1)**u for rule 2.
     """
     taps, unit = np.array(start[0], dtype=object), start[1]
-    length = len(taps)
+    length, lead, lag = len(taps), Fraction(floor(lag) - lag), floor(lag)
     u = np.arange(lag, lag - length, -1).astype(object)
     rows = [(p, False) for p in range(degree + 1)] + [(p, True) for p in range(zeros)]
     sums = _power_sums(lag - length + 1, lag + 1, 2 * max(degree, zeros))
     gram = [[sums[a != b][p + q] for q, b in rows] for p, a in rows]
-    wanted = [factorial(order) * unit if row == (order, False) else 0 for row in rows]
+    wanted = [0 if a or p < order else perm(p, order) * lead ** (p - order) * unit for p, a in rows]
     if taps.any():
         signed = taps, taps * (1 - 2 * (u % 2))
         wanted = [goal - signed[a] @ u**p for goal, (p, a) in zip(wanted, rows, strict=True)]
@@ -108,7 +114,7 @@ def _power_sums(start: int, stop: int, highest: int) -> tuple[list[int], list[in
     return plain, signed
 
 
-def eliminate(matrix: list[list[int]], wanted: list[int]) -> list[Fraction]:
+def eliminate(matrix: list[list[int]], wanted: Sequence[Lag]) -> list[Fraction]:
     """Gaussian elimination. The matrix is positive definite, so no pivot is zero."""
     rows = [[*map(Fraction, row), Fraction(b)] for row, b in zip(matrix, wanted, strict=True)]
     for i, pivot in enumerate(rows):

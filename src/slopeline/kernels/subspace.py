@@ -65,7 +65,7 @@ class ExactSpace:
 
     @classmethod
     def of(
-        cls, basis: Floats, order: int, lag: int, degree: int = 0, nulls: Floats | None = None
+        cls, basis: Floats, order: int, lag: float, degree: int = 0, nulls: Floats | None = None
     ) -> "ExactSpace":
         """Build the space of taps that are exact up to the order, or to `degree` if that is more.
 

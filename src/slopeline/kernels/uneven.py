@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from slopeline import core
 from slopeline.core import twin
+from slopeline.core.twin import Target
 from slopeline.frame import Floats, Ints
 from slopeline.kernels.band_pass import TREND_DEGREE
 from slopeline.kernels.kernel import Kernel
@@ -16,28 +17,28 @@ MOST_NOISE = 30  # times the kernel's. Samples that need more cannot tell a notc
 SAME_STEP = 1e-9  # of itself, by which a step may differ from the one that a notch was made for
 
 
-def fit_changes(kernel: Kernel, t: Ints, step: int) -> Floats | None:
-    """For each window of `t`, find the least change that keeps the kernel exact on polynomials."""
-    if kernel.low_pass:
-        return _band_pass_changes(kernel, kernel.low_pass, t, step)
-    degree = -1 if kernel.degree is None else kernel.degree
-    return core.refit(t, kernel.weights, kernel.order, kernel.lag, degree, step, False)
+def is_at_rate(kernel: Kernel, step: float, second: float) -> bool:
+    """Tell whether a sample period is the one that a kernel with a notch or a lead was made for."""
+    assert kernel.rate
+    return abs(step * kernel.rate / second - 1) <= SAME_STEP
 
 
-def _band_pass_changes(kernel: Kernel, inner: Kernel, t: Ints, step: int) -> Floats | None:
+def band_pass(kernel: Kernel, t: Ints, step: int) -> Floats | None:
     """Refit the short kernel and the long one of which a band-pass is the difference."""
+    inner = kernel.low_pass
+    assert inner
     half = kernel.lag - inner.lag
     trend = np.pad(inner.weights, half) - kernel.weights
     degree = min(inner.degree or 0, kernel.order + TREND_DEGREE)
-    if (changes := core.refit(t, trend, kernel.order, kernel.lag, degree, step, False)) is None:
+    if (fitted := core.refit(t, trend, Target(kernel.order, degree, kernel.lag, step))) is None:
         return None
-    changes = -changes
-    if (own := fit_changes(inner, t[half:-half], step)) is not None:
-        changes[:, half:-half] += own
-    return changes
+    weights, target = trend - fitted, Target(inner.order, inner.degree or 0, inner.lag, step)
+    if (own := core.refit(t[half:-half], inner.weights, target)) is not None:
+        weights[:, half:-half] += own - inner.weights
+    return weights + kernel.weights
 
 
-def pairs_changes(kernel: Kernel, t: Ints, step: int) -> Floats | None:
+def pairs(kernel: Kernel, t: Ints, step: int) -> Floats | None:
     """Divide each pair of samples around the centre by its own distance, as Holoborodko does."""
     if (np.diff(t) == step).all():
         return None
@@ -45,23 +46,21 @@ def pairs_changes(kernel: Kernel, t: Ints, step: int) -> Floats | None:
     actual = times - times[:, ::-1]
     usual = np.arange(kernel.length - 1, -kernel.length, -2) * step
     stretch = np.divide(usual, actual, out=np.ones(actual.shape), where=actual != 0)
-    changes: Floats = np.ascontiguousarray(kernel.weights * (stretch - 1))
-    return changes
+    return np.ascontiguousarray(kernel.weights * stretch)
 
 
 class NotchRefit:
     """Refits a kernel with notches. `step` and `second` are in the unit of the windows' times."""
 
     def __init__(self, kernel: Kernel, step: float, second: float) -> None:
-        assert kernel.rate
-        self.is_at_rate = abs(step * kernel.rate / second - 1) <= SAME_STEP
+        self.is_at_rate = is_at_rate(kernel, step, second)
         """Whether windows of even steps need no change."""
         self._kernel, self._step, self._rows = kernel, step, kernel.weights[None]
         self._inner = kernel.low_pass and NotchRefit(kernel.low_pass, step, second)
         degree = kernel.order + TREND_DEGREE if self._inner else kernel.degree or 0
         radians, slope = np.array(kernel.notch) * (tau / second), 0.0 if self._inner else 1.0
-        most = MOST_NOISE * kernel.noise_gain
-        self._design = radians, kernel.order, kernel.lag, degree, step, slope, most
+        most, lead = MOST_NOISE * kernel.noise_gain, kernel.lead * second
+        self._design = radians, kernel.order, kernel.lag, degree, step, slope, most, lead
 
     def weights(
         self, t: Ints, starts: Ints | None = None, present: NDArray[np.bool_] | None = None

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.fft import rfft
 
 from slopeline.block.standard import offers
+from slopeline.core.notch_refit import Flags
 from slopeline.engine import RowSample
 from slopeline.errors import mostly_noise
 from slopeline.frame import Floats, Ints
@@ -63,63 +64,66 @@ class NoiseMonitor:
 
     def _judge(self, sample: RowSample) -> None:
         block, inputs = offers(self._wired.block), sample.input.stream.channels[:_COLUMNS]
-        for name, y in zip(sample.output.stream.channels, sample.output.values.T, strict=False):
-            given = block.checked_for_noise(name)
-            if given in inputs and (
-                found := _powers(sample.input.values[:, inputs.index(given)], y)
-            ):
-                self._sums[name] = sums = self._sums.get(name, np.zeros(3)) + np.r_[1, found]
-                runs, noise, signal = sums.tolist()
-                if runs >= _RUNS_NEEDED and noise > _MOSTLY**2 * signal:
-                    words = mostly_noise(name, (noise / signal) ** 0.5 if signal else np.inf)
-                    self._wired.block.report("mostly_noise", f"{words} {block.noise_cure()}")
-                    self._runs = _MOST_RUNS
-                    return
+        outputs = sample.output.stream.channels[: sample.output.values.shape[1]]
+        pairs = {
+            name: given for name in outputs if (given := block.checked_for_noise(name)) in inputs
+        }
+        x = sample.input.values.T[[inputs.index(given) for given in pairs.values()]]
+        y = sample.output.values.T[[outputs.index(name) for name in pairs]]
+        for name, found in zip(pairs, _powers(x, y).tolist(), strict=True):
+            self._sums[name] = sums = self._sums.get(name, np.zeros(3)) + found
+            runs, noise, signal = sums.tolist()
+            if runs >= _RUNS_NEEDED and noise > _MOSTLY**2 * signal:
+                words = mostly_noise(name, (noise / signal) ** 0.5 if signal else np.inf)
+                self._wired.block.report("mostly_noise", f"{words} {block.noise_cure()}")
+                self._runs = _MOST_RUNS
+                return
 
 
-def _powers(given: Floats, output: Floats) -> tuple[float, float] | None:
-    """Return the output's mean square of noise, and of signal. None if the input is at rest.
+@np.errstate(all="ignore")
+def _powers(x: Floats, y: Floats) -> Floats:
+    """Measure each row of the outputs `y`, beside its input in `x`. Both are used up.
 
-    Noise is what it has in the octaves where the input lies at its noise floor.
+    A row of the result is 1 and the mean squares of noise and of signal; or zeros, if the input is
+    at rest. Noise is what the output has in the octaves where the input lies at its noise floor.
+    All channels are done at once, as a live sample waits meanwhile.
     """
-    x, y = _filled(given), _filled(output)
-    if x is None or y is None:
-        return None
-    steps, span = np.abs(np.diff(x)), np.ptp(x)
-    if span <= _FEWEST_COUNTS * steps.min(where=steps > 0, initial=np.inf):
-        return None
-    window, edges = _window(len(x))
-    x = x - window @ x / window.sum()
-    of_input, of_output = (np.add.reduceat(abs(rfft(window * v)) ** 2, edges) for v in (x, y))
-    bins = np.diff(edges, append=len(x) // 2 + 1)
-    density, is_noise = of_input / bins, np.zeros(len(edges), bool)
-    variance = floor = density[-2:].min()  # of the input's noise
+    (window, edges, taper), rows = _windows(x.shape[1]), x.shape[1]
+    is_whole = _fill(x) & _fill(y)
+    steps, span = np.abs(x[:, 1:] - x[:, :-1]), np.ptp(x, axis=1)
+    count = np.where(steps > 0, steps, np.inf).min(axis=1)
+    x -= (x @ window / window.sum())[:, None]
+    tapered = y * window
+    spectra = rfft(np.vstack([x * window, tapered]))
+    of_input, of_output = np.split(np.add.reduceat(spectra.real**2 + spectra.imag**2, edges, 1), 2)
+    bins = np.diff(edges, append=rows // 2 + 1)
+    density, is_noise = of_input / bins, np.zeros(of_input.shape, bool)
+    variance = floor = density[:, -2:].min(axis=1)  # of the input's noise
     for octave in range(len(edges) - 1, 0, -1):
-        is_noise[octave] = density[octave] < _ABOVE_FLOOR * floor
-        floor = min(density[octave], _COLOUR * floor)
-    moves = of_input[~is_noise].sum() > _MOVES**2 * variance * bins.sum()
-    if not moves or variance**0.5 < _ROUNDING * span:
-        return None
-    noise = 2 * of_output[is_noise].sum() / len(x)
+        is_noise[:, octave] = density[:, octave] < _ABOVE_FLOOR * floor
+        floor = np.minimum(density[:, octave], _COLOUR * floor)
+    moves = (of_input * ~is_noise).sum(axis=1) > _MOVES**2 * variance * bins.sum()
+    moves &= is_whole & (span > _FEWEST_COUNTS * count) & (variance**0.5 >= _ROUNDING * span)
+    noise = 2 * (of_output * is_noise).sum(axis=1) / rows
     # The window sees mostly the middle of the run. Local means see slow motion all along it.
-    taper = np.hanning(len(y) // _LOWEST_BIN)
-    means = y[: _LOWEST_BIN * len(taper)].reshape(_LOWEST_BIN, -1) @ taper / taper.sum()
-    return noise, max(np.sum((window * y) ** 2) - noise, np.mean(means**2))
+    means = y[:, : _LOWEST_BIN * len(taper)].reshape(len(y), _LOWEST_BIN, len(taper)) @ taper
+    signal = np.maximum((tapered * tapered).sum(axis=1) - noise, (means * means).mean(axis=1))
+    return np.where(moves[:, None], np.column_stack([moves, noise, signal]), 0.0)
 
 
-def _filled(values: Floats) -> Floats | None:
-    """Interpolate across missing values. None if over a tenth are missing."""
-    known = np.flatnonzero(np.abs(values) < 1e100)
-    if len(known) == len(values):
-        return values
-    if len(known) < 0.9 * len(values):
-        return None
-    return np.asarray(np.interp(np.arange(len(values)), known, values[known]))
+def _fill(table: Floats) -> Flags:
+    """Interpolate across missing values, in place. Tell which rows lacked a tenth at most."""
+    is_known = np.abs(table) < 1e100
+    counts = is_known.sum(axis=1)
+    for row in np.flatnonzero((counts < table.shape[1]) & (counts > 0)):
+        known = np.flatnonzero(is_known[row])
+        table[row] = np.interp(np.arange(table.shape[1]), known, table[row, known])
+    return np.asarray(counts >= 0.9 * table.shape[1])
 
 
 @lru_cache(16)
-def _window(rows: int) -> tuple[Floats, Ints]:
-    """Return a Kaiser window of unit energy, and the first FFT bin of each octave."""
-    window = np.kaiser(rows, 20)
+def _windows(rows: int) -> tuple[Floats, Ints, Floats]:
+    """Return a Kaiser window of unit energy, each octave's first FFT bin, and a short taper."""
+    window, taper = np.kaiser(rows, 20), np.hanning(rows // _LOWEST_BIN)
     edges = [rows >> k for k in range(12, 1, -1) if rows >> k >= _LOWEST_BIN]
-    return window / np.linalg.norm(window), np.array([0, *edges])
+    return window / np.linalg.norm(window), np.array([0, *edges]), taper / taper.sum()

@@ -12,9 +12,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from slopeline.block import Block
-from slopeline.engine import Inlet
+from slopeline.engine import Inlet, later
 from slopeline.frame import Frame, Ints, after_loss
-from slopeline.runtime.wiring import WiredBlock, blamed
+from slopeline.runtime.wiring import WiredBlock, blamed, lead_of
 
 _MEMORY = 16_400  # rows; a chain with more taps than this gives missing values after a change
 
@@ -63,6 +63,7 @@ class Retunable:
         with blamed(block):
             results = (block.process(frame) or () for frame in frames)
             given = [f for out in results for f in ([out] if isinstance(out, Frame) else out)]
+        given = [later(frame, lead_of(block)) for frame in given if len(frame.t)]
         yield self, block, frames, given
         for target in self.wired.targets:
             if isinstance(target, Retunable):

@@ -10,7 +10,7 @@ from slopeline.block.standard import offers
 from slopeline.config.registry import describe
 from slopeline.engine import Vertex
 from slopeline.errors import BlockCrashed, ConfigError, SettingError, SlopelineError
-from slopeline.frame import SAMPLED, Frame, Ints
+from slopeline.frame import SAMPLED, SECOND, Frame, Ints
 from slopeline.ingest import timebase
 from slopeline.runtime.continuity import Continuity
 
@@ -24,6 +24,7 @@ class WiredBlock(Vertex):
         self.continuity = Continuity(block)
         self.is_sink = isinstance(block, Sink)
         self.has_errors = getattr(block.settings, "uncertainty", None) is True
+        self.lead = lead_of(block)
         self._live, self._has_ended = live, False
         self._shown: dict[str, float] = {}
         self._gates: set[asyncio.Event] | None = None
@@ -69,6 +70,7 @@ class WiredBlock(Vertex):
     def replace_block(self, block: Block, pending: Ints) -> None:
         """Put another block in this one's place. It holds the rows of the times `pending`."""
         block.counters, self.block, self.stream = self.block.counters, block, None
+        self.lead = lead_of(block)
         self.continuity.resume(pending)
         self.keeps_rows = self.continuity.is_settled
 
@@ -127,6 +129,11 @@ class WiredBlock(Vertex):
                 raise TypeError("process must return frames, as `frame.with_values(...)` makes")
             for piece in self.continuity.check(frame, self.latest) if len(frame.t) else ():
                 self.emit(piece)
+
+
+def lead_of(block: Block) -> int:
+    """Return the nanoseconds by which a block predicts."""
+    return round(offers(block).lead * SECOND)
 
 
 def blame(block: Block, error: Exception) -> SlopelineError:

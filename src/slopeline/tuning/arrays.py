@@ -62,3 +62,13 @@ def cubic(values: Floats, places: Floats) -> Floats:
     a, b, c, d = (values[first + k] for k in range(4))
     bend = (c - 2 * b + a) / 2 + (u - 2) * (d - a + 3 * (b - c)) / 6
     return np.asarray(a + u * (b - a + (u - 1) * bend))
+
+
+def advanced(values: Floats, samples: float) -> Floats:
+    """Return the values as of so many samples later, by cubic interpolation."""
+    whole, s = divmod(samples, 1)
+    if not s:
+        return delayed(values, -int(whole)) if whole else values
+    nodes = range(-1, 3)
+    shares = [np.prod([(s - j) / (k - j) for j in nodes if j != k]) for k in nodes]
+    return np.asarray(sum(w * delayed(values, 1 - k - int(whole)) for k, w in enumerate(shares)))

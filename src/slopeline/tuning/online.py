@@ -14,11 +14,11 @@ import numpy as np
 from slopeline.errors import ConfigError
 from slopeline.frame import Ints
 from slopeline.kernels import MAX_SHIFT, Band, Kernel, design, specify
-from slopeline.kernels.demand import Demand
+from slopeline.kernels.demand import Demand, foreseeable
 from slopeline.kernels.for_loop import Shape, quietest_safe
 from slopeline.kernels.period import steady_period
 from slopeline.kernels.subspace import ExactSpace, responses
-from slopeline.tuning.arrays import Floats, convolve, longest_window
+from slopeline.tuning.arrays import Floats, advanced, convolve, longest_window
 from slopeline.tuning.centered import design_centered
 from slopeline.tuning.edges import edge_speeds, through_edges
 from slopeline.tuning.exact import roundings
@@ -84,10 +84,10 @@ class Tuned:
     """Its error relative to that of a kernel with no margins, if that was asked for."""
 
 
-def default_demand(order: int, rate: float) -> Demand:
-    """Return the margins to keep when no loop is stated. `rate` is in Hz."""
+def default_demand(order: int, rate: float, lead: float = 0.0) -> Demand:
+    """Return the margins to keep when no loop is stated. `rate` is in Hz, `lead` in samples."""
     hertz, most = _USUAL_CROSSOVER[order]
-    return Demand.rigid(order, min(hertz / rate, most))
+    return Demand.rigid(order, min(hertz / rate, most, foreseeable(lead) / 2), lead=lead)
 
 
 @lru_cache(maxsize=64)
@@ -95,20 +95,20 @@ def wide_kernel(demand: Demand, rate: float) -> Kernel | None:
     """Return a kernel that meets the demand and follows fast motion, or None if there is none."""
     order, loop = demand.order, demand.loop
     hertz, most = _FALLBACK_BANDWIDTH[order]
-    bandwidth = max(min(hertz / rate, most), _MIN_BANDWIDTH)
+    bandwidth = max(min(hertz / rate, most, foreseeable(demand.lead)), _MIN_BANDWIDTH)
     if order == 1 and (loop.span or loop.delay):
         return _wideband_velocity(demand, bandwidth)
-    while bandwidth < 1 and loop.crossover < 0.5:
-        band = specify(order, bandwidth=bandwidth)
+    while bandwidth < min(1, 1.1 * foreseeable(demand.lead)) and loop.crossover < 0.5:
+        band = specify(order, bandwidth=bandwidth, lead=demand.lead)
         assert isinstance(band, Band)
         kernel = band.at(1.0)[0]
         # With one degree less, a kernel lags a little, but overshoots far less.
         plainer = design(order, length=kernel.length, degree=order, family="savgol")
-        for candidate in kernel, plainer:
+        for candidate in (kernel,) if demand.lead else (kernel, plainer):
             if candidate.length <= MAX_TAPS and demand.is_met(candidate.weights):
                 return candidate
         bandwidth *= 1.4
-    return quietest_safe(demand, _shape(order), most=MAX_TAPS)
+    return quietest_safe(demand, _shape(demand), most=MAX_TAPS)
 
 
 def _wideband_velocity(demand: Demand, bandwidth: float) -> Kernel | None:
@@ -120,15 +120,15 @@ def _wideband_velocity(demand: Demand, bandwidth: float) -> Kernel | None:
     if loop.sensor == "motor" and loop.crossover <= fastest:
         loops = [replace(each, resonance=None) for each in loops] + loops
     for followed, each in product((bandwidth, bandwidth / 2, 0.0), dict.fromkeys(loops)):
-        kernel = quietest_safe(Demand(1, each), _shape(1), followed, MAX_TAPS)
+        kernel = quietest_safe(replace(demand, loop=each), _shape(demand), followed, MAX_TAPS)
         if kernel and demand.is_met(kernel.weights):
             return kernel
     return None
 
 
-def _shape(order: int) -> Shape:
+def _shape(demand: Demand) -> Shape:
     """Return the shape. Position and velocity get no delay, which would be a tracking error."""
-    return Shape(order, order + 1 if order < 2 else order)
+    return Shape(demand.order, demand.order + (demand.order < 2 or demand.lead > 0))
 
 
 def refit(past: Past) -> Tuned | None:
@@ -199,12 +199,12 @@ def as_integers(weights: Floats, order: int) -> Kernel:
 def at_rest(demand: Demand, wide: Kernel) -> Kernel:
     """Return the quietest kernel that meets the demand."""
     most = min(max(ceil(_REST_WINDOW / demand.loop.crossover), wide.length), MAX_TAPS)
-    return quietest_safe(demand, _shape(demand.order), most=most) or wide
+    return quietest_safe(demand, _shape(demand), most=most) or wide
 
 
 def _best(samples: Floats, past: Past) -> Tuned | None:
     """Fit taps, if there is motion to fit them to."""
-    order, present = past.demand.order, np.isfinite(samples)
+    order, lead, present = past.demand.order, past.demand.lead, np.isfinite(samples)
     smooth = through_edges(samples)
     spectrum = split_spectrum(samples if smooth is None else smooth, past.rate)
     if _ACTIVE_RANGE * max(spectrum.noise_rms, _quantisation_noise(samples)) > 1:
@@ -213,9 +213,9 @@ def _best(samples: Floats, past: Past) -> Tuned | None:
     target = smoother.apply(samples if smooth is None else smooth)
     useful = max(round(_MEMORY[order] / spectrum.bandwidth), 34)
     longest = min(useful, longest_window(present, 0.75), MAX_TAPS)
-    problem = pose(samples, target, order, 0, range(order + 3, longest + 1), _ROWS)
-    lengths, degree = sorted(problem.spaces)[::-2][:_LENGTHS][::-1], _shape(order).degree
-    spaces = {n: ExactSpace.of(problem.spaces[n].basis, order, 0, degree) for n in lengths}
+    problem = pose(samples, target, order, 0, range(order + 3, longest + 1), _ROWS, lead)
+    lengths, degree = sorted(problem.spaces)[::-2][:_LENGTHS][::-1], _shape(past.demand).degree
+    spaces = {n: ExactSpace.of(problem.spaces[n].basis, order, -lead, degree) for n in lengths}
     problem = replace(problem, spaces=spaces)
     choice = choose(problem, spectrum, past.demand if past.closes_loop else None, None)
     free = choose(problem, spectrum, None, None) if past.weighs_margins else None
@@ -225,7 +225,7 @@ def _best(samples: Floats, past: Past) -> Tuned | None:
     outputs = [convolve(samples, weights) for weights in candidates]
     if smooth is not None and order == 1 and not past.closes_loop:
         outputs.append(edge_speeds(samples))
-    misses = np.array(outputs) - target
+    misses = np.array(outputs) - advanced(target, lead)
     errors = np.sqrt(np.square(misses[:, np.isfinite(misses).all(axis=0)]).mean(axis=1))
     cost = hypot(errors.min(), smoother.error) / hypot(free.error, smoother.error) if free else 1.0
     weights = candidates[int(errors[: len(candidates)].argmin())]

@@ -4,7 +4,7 @@ A shorter kernel only leaves out the last of `Pieces`, so one pass over the reco
 length.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from slopeline.errors import ConfigError
 from slopeline.kernels.subspace import ExactSpace, Pieces, compress, responses
-from slopeline.tuning.arrays import Floats, Indices, delayed, run_lengths
+from slopeline.tuning.arrays import Floats, Indices, advanced, delayed, run_lengths
 
 FOLDS = 5
 
@@ -33,6 +33,7 @@ class Problem:
     basis: Floats
     spaces: dict[int, ExactSpace]  # by length
     folds: list[Floats]
+    lead: float = field(default=0.0, kw_only=True)  # samples
 
     def error(self, coefficients: list[Floats]) -> float:
         """Return the RMS error when each fold is run through its own coefficients."""
@@ -41,9 +42,13 @@ class Problem:
         return float(np.linalg.norm(np.concatenate(misses)))
 
     def response(self, frequency: Floats, *, delay: bool = False) -> NDArray[np.complex128]:
-        """Return each basis vector's complex gain. Unless `delay`, the lag's phase is removed."""
+        """Return each basis vector's complex gain. Unless `delay`, as of the target's time."""
         gains = responses(self.basis, frequency)
-        return gains if delay else gains * np.exp(2j * np.pi * frequency * self.lag)[:, None]
+        return (
+            gains
+            if delay
+            else gains * np.exp(2j * np.pi * frequency * (self.lag - self.lead))[:, None]
+        )
 
     def ratios(self, frequency: Floats) -> NDArray[np.complex128]:
         """Return each basis vector's gain, with its delay, over that of the ideal derivative."""
@@ -52,15 +57,24 @@ class Problem:
 
 
 def pose(
-    values: Floats, target: Floats, order: int, lag: int, lengths: range, most_rows: int
+    values: Floats,
+    target: Floats,
+    order: int,
+    lag: int,
+    lengths: range,
+    most_rows: int,
+    lead: float = 0.0,
 ) -> Problem:
-    """Set up the fit of taps on `values` to `target` delayed by `lag`, for these `lengths`."""
+    """Set up the fit of taps on `values` to `target` delayed by `lag`, for these `lengths`.
+
+    With a `lead` in samples, they are to predict it.
+    """
     longest = lengths[-1]
     pieces = Pieces(longest, lag)
     ends = (end for end in pieces.by_end if end > max(order, lag) and end in lengths)
     spaces = {end: ExactSpace.of(pieces.up_to(end), order, lag) for end in ends}
 
-    target = delayed(target, lag)
+    target = delayed(advanced(target, lead), lag)
     rows = np.flatnonzero((run_lengths(np.isfinite(values)) >= longest) & np.isfinite(target))
     if len(rows) < _MIN_ROWS:
         raise ConfigError(
@@ -73,7 +87,7 @@ def pose(
         _equations(values, target, part, pieces.by_end, order) / np.sqrt(len(rows))
         for part in np.array_split(rows, FOLDS)
     ]
-    return Problem(order, lag, pieces.basis, spaces, folds)
+    return Problem(order, lag, pieces.basis, spaces, folds, lead=lead)
 
 
 def _equations(

@@ -15,7 +15,7 @@ from slopeline.engine import Limits, RecentRows, Taps
 from slopeline.errors import Report
 from slopeline.frame import SECOND
 from slopeline.kernels import Kernel
-from slopeline.kernels.demand import Demand
+from slopeline.kernels.demand import Demand, foreseeable
 from slopeline.kernels.loop_settings import UNSTATED, LoopSettings, LoopTooFast, has_kernel, refuse
 from slopeline.kernels.period import steady_period
 from slopeline.tuning import online
@@ -63,7 +63,7 @@ class _Channel:
 class Refits:
     """Begins each channel's fits, and puts them to use unless the machine oscillates.
 
-    `pace` is the seconds of the stream's clock in a real one.
+    `pace` is the seconds of the stream's clock in a real one. The taps predict `lead` real seconds.
     At a rate that is too low for the `loop`, `too_fast` raises or warns.
     """
 
@@ -82,7 +82,9 @@ class Refits:
         begin: Begin = _in_place,
         pace: float = 1.0,
         too_fast: Callable[[LoopTooFast, str], None] = refuse,
+        lead: float = 0.0,
     ) -> None:
+        self.lead = lead * pace * SECOND
         self.order, self.loop, self.pace = order, loop, pace
         self._report, self._begin, self._too_fast = report, begin, too_fast
         self.rate = self._first_rate = 0.0  # in Hz: at the latest fit, and at the start
@@ -96,7 +98,7 @@ class Refits:
         """Design the wideband fallback for a rate in Hz."""
         self._is_too_fast = False
         if not (kernel := online.wide_kernel(demand := self._demand(rate), rate)):
-            error = self.loop.refusal(demand, rate, has_kernel)
+            error = self.loop.refusal(demand, rate, has_kernel, "lower `lead`, " * bool(self.lead))
             substitute = "margins on a rigid mass only"
             if self._channels:  # a feed that slows down in mid-run must not end the run
                 self._report("unsafe_kernel", error.notice(substitute))
@@ -185,11 +187,13 @@ class Refits:
         self._report("outliers", f"left out an outlier in {name!r}.", count)
 
     def _demand(self, rate: float) -> Demand:
+        lead = self.lead / SECOND / self.pace * rate
         if not self.loop.hertz:
-            return online.default_demand(self.order, rate)
+            return online.default_demand(self.order, rate, lead)
         if self._is_too_fast:
-            return Demand.rigid(self.order, min(self.loop.hertz / rate, _FASTEST_RIGID))
-        return Demand(self.order, self.loop.at(rate))
+            crossover = min(self.loop.hertz / rate, _FASTEST_RIGID, foreseeable(lead) / 2)
+            return Demand.rigid(self.order, crossover, lead=lead)
+        return Demand(self.order, self.loop.at(rate), lead=lead)
 
     def _past(self, channel: _Channel) -> Past:
         # Rounded, so that the kernels which are designed for a rate are found again.

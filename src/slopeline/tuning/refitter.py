@@ -147,8 +147,8 @@ def _serve() -> None:
         while True:
             fields: dict[str, Any] = _receive(sys.stdin.buffer)
             fields |= {name: np.frombuffer(fields[name], kind) for name, kind in _ARRAYS.items()}
-            order, loop, safe = fields.pop("demand")
-            found = refit(Past(demand=Demand(order, Loop(*loop), safe), **fields))
+            order, loop, *rest = fields.pop("demand")
+            found = refit(Past(demand=Demand(order, Loop(*loop), *rest), **fields))
             taps = found and {"kernel": (found.kernel.taps, found.kernel.denominator)}
             _send(sys.stdout.buffer, taps and vars(found) | taps)
 

@@ -7,7 +7,8 @@ import numpy as np
 
 from slopeline.errors import ConfigError, SettingError
 from slopeline.kernels import MAX_TUNED_LENGTH, SHORT, Kernel
-from slopeline.kernels.demand import Demand
+from slopeline.kernels.demand import Demand, foreseeable
+from slopeline.kernels.designer import checked_lead
 from slopeline.kernels.loop import MAX_PHASE_COST
 from slopeline.kernels.loop_settings import UNSTATED, LoopSettings
 from slopeline.tuning.arrays import Floats, convolve, delayed, longest_window, rms
@@ -62,6 +63,7 @@ def tune(
     order: int,
     *,
     lag: int = 0,
+    lead: float = 0.0,
     rate: float | None = None,
     loop: LoopSettings = UNSTATED,
     max_gain: float | None = None,
@@ -74,9 +76,11 @@ def tune(
     A `rate` declares the samples uniform, whatever their stamps say. The kernel is safe in the
     `loop`. `max_gain` caps the gain at every frequency, per second to the
     power `order`. `reference` is the derivative as another sensor measured it, row for row.
-    `max_taps` caps the length. Error messages are worded to follow the channel's name.
+    `max_taps` caps the length. `lead` is the seconds to predict ahead. Error messages are worded
+    to follow the channel's name.
     """
     _check_taps(max_taps, order, lag)
+    lead = checked_lead(lead, lag > 0)
     check_motion(values[timing.rows])
     values, notes = cleaned(values, timing, fixed_rate=rate is not None)
     unit = float(np.ptp(values[np.isfinite(values)]))
@@ -99,9 +103,9 @@ def tune(
         target, target_error = measured, 0.0
     cap = None if max_gain is None else max_gain / rate**order
     asked = loop.demand(order, rate) if loop.hertz else None
-    usual = (
-        usual_demand(spectrum, rate) if (order, loop.crossover, cap) == (1, None, None) else None
-    )
+    asked, usual = asked and replace(asked, lead=lead * rate), None
+    if (order, loop.crossover, cap) == (1, None, None):
+        usual = usual_demand(spectrum, rate, lead * rate)
 
     def demand(n: int) -> Demand | None:
         return asked or (None if n else usual)
@@ -110,7 +114,7 @@ def tune(
         memory = max(_MEMORY / spectrum.bandwidth, 2 / asked.loop.crossover if asked else 0, 34)
         longest = min(lengths.stop, round(memory) + n, room, max_taps)
         lengths = range(min(lengths.start, longest), longest + 1)
-        problem = pose(samples, target, order, n, lengths, rows)
+        problem = pose(samples, target, order, n, lengths, rows, lead * rate)
         if not asked:
             return problem
         # Each fit within a loop's bounds takes long, so try only every other length.
@@ -124,18 +128,22 @@ def tune(
         if not asked:
             raise SettingError("max_gain", _NO_SUCH_GAIN)
         cures = "lower --lag, " * bool(lag) + "raise --max-gain, " * bool(cap)
+        cures += "lower --lead, " * bool(lead)
         cures += "raise --max-taps, " * (len(problem.basis) == max_taps)
         raise loop.refusal(asked, rate, lambda each: choose(problem, spectrum, each, cap), cures)
     if usual and not lag and (free := choose(problem, spectrum, None, None)):
         cost = hypot(choice.error, target_error) / hypot(free.error, target_error)
         notes += [costly_margins(cost, usual, rate, "--crossover")] * (cost > COSTLY)
-    others = _other_lags(spectrum, min(room, max_taps)) - {lag} if other_lags else set()
+    others = (
+        _other_lags(spectrum, min(room, max_taps)) - {lag} if other_lags and not lead else set()
+    )
     if asked:  # a longer delay alone would cost the loop too much
         others = {n for n in others if 360 * asked.loop.crossover * n < MAX_PHASE_COST}
     taps = len(choice.weights)  # the others only make the curve, so a rough search near it will do
     near = {n: range(2 * taps // 3, max(3 * taps // 2, 16) + 2 * n) for n in others}
     choices = {lag: choice} | {n: chosen(n, lengths, _ROWS // 4) for n, lengths in near.items()}
     kernel = _to_integers(choice, samples, order, lag, cap, demand(lag))
+    kernel = replace(kernel, rate=rate, lead=lead) if lead else kernel
     if hypot(choice.error, target_error) > size / 2:
         notes.append(
             "The expected error is over half the size of the derivative itself. "
@@ -181,9 +189,9 @@ def cleaned(values: Floats, timing: Timing, *, fixed_rate: bool) -> tuple[Floats
     ]
 
 
-def usual_demand(spectrum: Spectrum, rate: float) -> Demand:
+def usual_demand(spectrum: Spectrum, rate: float, lead: float = 0.0) -> Demand:
     usual = min(_USUAL_LOOP * spectrum.bandwidth, _ORDINARY_LOOP / rate, _FASTEST_LOOP)
-    return Demand.rigid(1, usual, safe=False)
+    return Demand.rigid(1, min(usual, foreseeable(lead)), safe=False, lead=lead)
 
 
 def costly_margins(cost: float, demand: Demand, rate: float, setting: str) -> str:
