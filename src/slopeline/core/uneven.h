@@ -27,6 +27,15 @@ static inline double near_difference(int64_t a, int64_t b, uint64_t *spread)
 
 typedef uint64_t Words __attribute__((vector_size(8 * ABREAST), aligned(8)));
 
+/* A small count that is added to the bits of MAGIC leaves their exponent as it is. `spread` has the
+ * bits in which some such sums differ from MAGIC. */
+#define is_small(spread) (!((spread[0] | spread[1] | spread[2] | spread[3]) >> 52))
+
+/* The counts of ABREAST channels from `x` on. If there are fewer, the last is repeated. */
+#define lanes_of(x, channels)                   \
+    (channels >= ABREAST ? *(Words *)(x)        \
+                         : (Words){(x)[0], (x)[channels > 1], (x)[channels - 1], (x)[channels - 1]})
+
 /* As `weighted`, for ABREAST neighbouring channels of counts whose newest are at `x`. Returns 0
  * unless all of their differences from those are exact. */
 static inline __attribute__((always_inline)) int
@@ -46,7 +55,7 @@ weighted_abreast(const double *w, const int64_t *x, npy_intp length, npy_intp ch
         total = part ? total + sum : sum;
     }
     LANES_AT(sums) = total;
-    return !((spread[0] | spread[1] | spread[2] | spread[3]) >> 52);
+    return is_small(spread);
 }
 
 /* Sets a count to the response to the constant `*newest`, plus a sum. Returns 1 if it overflows. */
@@ -159,53 +168,54 @@ refit_lanes(const Uneven *s, const double *t, Lanes (*restrict w)[LONG_SUM + 1])
     }
 }
 
-/* Converts a column to doubles. Returns 0 unless all of their differences are exact. */
-static inline int exact_column(const int64_t *x, npy_intp stride, npy_intp rows, double *out)
-{
-    uint64_t spread = 0;
-    for (npy_intp r = 0; r < rows; r++)
-        out[r] = near_difference(x[r * stride], *x, &spread);
-    return spread < SMALL;
-}
-
 /* Filters BATCH windows of under LONG_SUM taps, the first of which starts at `x` and `t`. Returns
  * how many values overflowed, or -1 if a window is even, or doubles cannot hold every difference. */
 VECTORISED static long uneven_batch(const Uneven *s, const int64_t *x, const int64_t *t,
                                     int64_t *restrict out)
 {
     const npy_intp length = s->exact.length, channels = s->exact.channels, rows = BATCH + length - 1;
-    double column[BATCH + LONG_SUM], sums[BATCH];
-    _Alignas(64) Lanes w[GROUPS][LONG_SUM + 1];
+    double times[BATCH + LONG_SUM];
+    _Alignas(64) Lanes w[GROUPS][LONG_SUM + 1], reals[BATCH + LONG_SUM];
     int64_t any_even = 0;
     for (npy_intp r = 0; r < BATCH; r++)
         any_even |= t[r + length - 1] - t[r] == (length - 1) * s->to.step;
     for (npy_intp r = 0; any_even && r < BATCH; r++)
         if (is_even(t + r + length - 1, length, s->to.step))
             return -1;
-    if (!exact_column(t, 1, rows, column))
+    if (t[rows - 1] - *t >= SMALL)
         return -1;
-    refit_lanes(s, column + length - 1, w);
+    for (npy_intp r = 0; r < rows; r++)
+        times[r] = small_to_double(t[r] - *t);
+    refit_lanes(s, times + length - 1, w);
     long overflows = 0;
-    for (npy_intp c = 0; c < channels; c++) {
-        if (x[c] == MISSING || !exact_column(x + c, channels, rows, column))
-            return -1;
-        for (int g = 0; g < GROUPS; g += 4) {
-            const double *newest = column + g * ABREAST + length - 1;
-            Lanes sum[4] = {{0}};
-            for (npy_intp k = 1; k < length; k++)
-                for (int j = 0, at = 0; j < 4; j++, at += ABREAST)
-                    sum[j] += w[g + j][k] * (LANES_AT(newest + at - k) - LANES_AT(newest + at));
-            for (int j = 0; j < 4; j++)
-                LANES_AT(sums + (g + j) * ABREAST) = sum[j];
+    for (npy_intp c = 0; c < channels; c += ABREAST) { /* from here on, a lane is a channel */
+        const npy_intp first = Py_MAX(Py_MIN(c, channels - ABREAST), 0);
+        const Words base = lanes_of(x + first, channels), offset = bits_of(MAGIC) - base;
+        Words spread = (base + (1ULL << 62)) >> 63 << 63;
+        for (npy_intp r = 0; r < rows; r++) {
+            const Words change = lanes_of(x + r * channels + first, channels) + offset;
+            spread |= change ^ bits_of(MAGIC), reals[r] = (Lanes)change - MAGIC;
         }
-        int64_t counts[BATCH];
-        uint64_t spread = *s->total.taps ? SMALL : 0; /* a derivative's small sums need no care */
-        for (npy_intp r = 0; r < BATCH; r++)
-            spread |= (uint64_t)(counts[r] = round_small(sums[r] * s->gain)) + SMALL / 2;
-        for (npy_intp r = 0; spread >= SMALL && r < BATCH; r++)
-            overflows += set_count(s, x + (r + length - 1) * channels + c, sums[r], counts + r);
-        for (npy_intp r = 0; r < BATCH; r++)
-            out[r * channels + c] = counts[r];
+        if (!is_small(spread))
+            return -1;
+        for (npy_intp r = 0; r < BATCH; r += ABREAST) {
+            const Lanes *newest = reals + r + length - 1;
+            Lanes sum[ABREAST] = {{0}};
+            for (npy_intp k = 1; k < length; k++)
+                for (int j = 0; j < ABREAST; j++)
+                    sum[j] += w[r / ABREAST][k][j] * (newest[j - k] - newest[j]);
+            Words counts[ABREAST], large = {*s->total.taps || channels < ABREAST ? -1 : 0};
+            for (int j = 0; j < ABREAST; j++)
+                large |= (counts[j] = (Words)(sum[j] * s->gain + MAGIC)) ^ bits_of(MAGIC);
+            if (is_small(large)) /* a derivative's small sums need no care */
+                for (int j = 0; j < ABREAST; j++)
+                    *(Words *)(out + (r + j) * channels + first) = counts[j] - bits_of(MAGIC);
+            else
+                for (int j = 0; j < ABREAST; j++)
+                    for (npy_intp at = c; at < Py_MIN(c + ABREAST, channels); at++)
+                        overflows += set_count(s, x + (r + j + length - 1) * channels + at,
+                                               sum[j][at - first], out + (r + j) * channels + at);
+        }
     }
     return overflows;
 }
