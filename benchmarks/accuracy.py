@@ -18,23 +18,27 @@ from accuracy_cases import recorded, simulated
 from accuracy_peers import CAUSAL, CENTERED
 
 from slopeline import differentiate
+from slopeline.kernels.loop_settings import LoopSettings
 from slopeline.tuning import Timing, tune
+
+NO_LOOP = LoopSettings.parse("none")  # as the peers keep no margins either
 
 
 def tuned(case):
     half = len(case.values) // 2
-    tuning = tune(case.values[:half], Timing.uniform(half, case.rate), case.order, other_lags=False)
+    timing = Timing.uniform(half, case.rate)
+    tuning = tune(case.values[:half], timing, case.order, loop=NO_LOOP, other_lags=False)
     return np.convolve(case.values, tuning.kernel.weights)[: len(case.values)]
 
 
-def automatic(case, mode=None):
-    estimate = differentiate(case.values, rate=case.rate, order=case.order, auto=True, mode=mode)
+def automatic(case, **settings):
+    estimate = differentiate(case.values, rate=case.rate, order=case.order, auto=True, **settings)
     return estimate / case.rate**case.order
 
 
 CONTESTS = {
     "causal": (tuned, CAUSAL),
-    "online": (partial(automatic, mode="causal"), CAUSAL),
+    "online": (partial(automatic, mode="causal", crossover="none"), CAUSAL),
     "centered": (automatic, CENTERED),
 }
 
