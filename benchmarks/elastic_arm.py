@@ -89,7 +89,7 @@ async def from_slopeline(**settings):
     blocks = {"encoders": {"type": "push_source", "rate": RATE}, "velocity": velocity}
     async with Pipeline({"blocks": blocks}) as pipeline:
 
-        async def estimate(angles):
+        async def estimate(angles, torques):
             await pipeline.push(dict(zip(NAMES, angles, strict=True)))
             return (await anext(pipeline)).values[0]
 
@@ -101,7 +101,7 @@ async def by_hand(hertz, poles):
     """A low-passed difference. With two poles, it is the speed of a drive's tracking loop."""
     share, last, states = 1 - np.exp(-2 * np.pi * hertz / RATE), [], np.zeros((poles + 1, 2))
 
-    async def estimate(angles):
+    async def estimate(angles, torques):
         states[0] = (angles - (last.pop() if last else angles)) * RATE
         last.append(angles)
         for n in range(poles):
@@ -114,11 +114,12 @@ async def by_hand(hertz, poles):
 async def follow(arm, estimator, path, crossover, gain=1.0):
     """Return the encoders' readings, the motors' errors and the torques."""
     natural, random = 2 * np.pi * crossover / 1.704, np.random.default_rng(0)
-    data, log = arm.at_rest(), []
+    data, log, torque = arm.at_rest(), [], np.zeros(2)
     async with estimator() as estimate:
         for goal, speed in zip(path, np.gradient(path, axis=0) * RATE, strict=True):
             angles = np.round(data.qpos[MOTORS] / COUNT + random.normal(0, 0.3, 2)) * COUNT
-            wanted = natural**2 * (goal - angles) + 1.6 * natural * (speed - await estimate(angles))
+            velocities = await estimate(angles, torque)
+            wanted = natural**2 * (goal - angles) + 1.6 * natural * (speed - velocities)
             torque = np.clip(np.nan_to_num(gain * arm.inertia * wanted), -200, 200)
             log.append([angles, goal - data.qpos[MOTORS], torque])
             if np.abs(log[-1][1]).max() > 0.5:
@@ -132,6 +133,12 @@ def is_calm(errors, rows):
     """Whether the last second has no swing of over 10 counts, beside its slow motion."""
     fast = signal.sosfiltfilt(signal.butter(2, 4, "high", fs=RATE, output="sos"), errors, axis=0)
     return len(errors) == rows and np.ptp(fast[-RATE:-100], axis=0).max() < 10 * COUNT
+
+
+def error_and_noise(errors, torques):
+    """The RMS tracking error in mrad, and the RMS torque above 4 Hz, after 5 s."""
+    noise = signal.sosfilt(signal.butter(4, 4, "high", fs=RATE, output="sos"), torques.T).T
+    return [np.sqrt(np.mean(each[5 * RATE :] ** 2)) for each in (1000 * errors, noise)]
 
 
 async def highest_gain(arm, estimator, crossover):
@@ -172,9 +179,7 @@ async def main(crossover, stiffness, seconds, folder):
         _, errors, torques = await follow(arm, estimator, path, crossover)
         figures = "oscillates | "
         if is_calm(errors, len(path)):
-            noise = signal.sosfilt(signal.butter(4, 4, "high", fs=RATE, output="sos"), torques.T).T
-            error, noise = (np.sqrt(np.mean(each[5 * RATE :] ** 2)) for each in (errors, noise))
-            figures = f"{1000 * error:.2f} | {noise:.2f}"
+            figures = "{:.2f} | {:.2f}".format(*error_and_noise(errors, torques))
         if "auto" in name:  # its last kernels, as it would fall back from those that oscillate
             estimator = partial(from_slopeline, kernel=saved)
         gain = await highest_gain(arm, estimator, crossover)

@@ -1,4 +1,4 @@
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -8,23 +8,26 @@ from pydantic import Field
 from slopeline import engine
 from slopeline.block import Block
 from slopeline.block.settings import UNCERTAINTY, Resolution
+from slopeline.block.standard import Upstream
 from slopeline.errors import ConfigError, SettingError
 from slopeline.formats.fused_file import FusedFile, read_fused_file
-from slopeline.frame import SECOND, Part, Stream
+from slopeline.frame import SECOND, Frame, Part, Stream
 from slopeline.kernels.fixed_point import DEFAULT_RESOLUTION
 from slopeline.kernels.fused import BIAS, STATES, FusedKernel, for_bandwidth
+from slopeline.kernels.fused_response import fused_transfer
 from slopeline.kernels.options import Arithmetic
 from slopeline.kernels.transfer import Transfer
 from slopeline.tuning.mismatch import diagnose
 from slopeline_blocks._shared.filter_block import FilterBlock
-from slopeline_blocks._shared.sensor_pair import find_pair
+from slopeline_blocks._shared.sensor_pair import awaited, find_pair, find_sensor
 
+_KINDS = "acceleration", "velocity", "command"
 _OTHER_RATE = 1.3  # a stream whose step changes by this factor gets new taps
 _LARGEST_FLOAT = 1e36  # above this lie the marks for "no data"
 
 
 class Fusion(FilterBlock):
-    """A position with an accelerometer, or an angle with a gyro, each at its own rate.
+    """A position with an accelerometer, a gyro or the commanded torque, each at its own rate.
 
     The position x gives x.position, x.velocity, x.acceleration and the second sensor's x.bias, at
     each sample of either. They are missing for the first 1 / bandwidth seconds.
@@ -40,6 +43,11 @@ class Fusion(FilterBlock):
         velocity: str | None = Field(
             None, description="In its place, a gyro's channel, in the position's unit per second."
         )
+        command: str | None = Field(
+            None,
+            description="In its place, the commanded torque or current. It needs a `kernel` from "
+            "`pipeline tune --command`.",
+        )
         bandwidth: float | None = Field(
             None,
             ge=1e-9,
@@ -51,6 +59,20 @@ class Fusion(FilterBlock):
             None,
             description="A file from `pipeline tune`, in place of `bandwidth`. It names the "
             "channels too.",
+        )
+        latency: float | None = Field(
+            None,
+            ge=0,
+            le=10,
+            description="Seconds by which the position may come late. The row for time t then "
+            "uses the positions stamped up to t less this, and waits for none.",
+        )
+        lead: float | None = Field(
+            None,
+            ge=0,
+            le=10,
+            description="Predict so many seconds ahead. Each row carries the time that it refers "
+            "to. Default: the `kernel` file's, or 0.",
         )
         arithmetic: Arithmetic = Field("fixed", description="Fixed point, or float64.")
         resolution: Resolution | None = Field(
@@ -67,33 +89,78 @@ class Fusion(FilterBlock):
         s = self.settings
         if (s.bandwidth is None) == (s.kernel is None):
             raise SettingError("bandwidth", "give either this, in Hz, or a `kernel` file.")
-        if s.acceleration and s.velocity:
-            raise SettingError("velocity", "only one second sensor can be fused. Remove one.")
-        self.measures = 1 if s.velocity else 2 if s.acceleration else None
-        self._names = s.position, s.velocity or s.acceleration
+        if len(kinds := [kind for kind in _KINDS if getattr(s, kind)]) > 1:
+            raise SettingError(kinds[1], "only one second sensor can be fused. Remove one.")
+        if s.command and not s.kernel:
+            raise SettingError(
+                "command",
+                "its gain must be learnt. Run `pipeline tune --command`, and give its file as "
+                "`kernel`, in place of `bandwidth`.",
+            )
+        if s.uncertainty and s.latency is not None:
+            raise SettingError("uncertainty", "cannot be measured with a `latency`. Remove one.")
+        self._kind = kinds[0] if kinds else None
+        self._names = s.position, s.velocity or s.acceleration or s.command
+        self.lead = s.lead or 0.0
         self._tuned = self._read(s.kernel) if s.kernel else None
         self._pair: list[str] = []  # the two channels that were found
         self._units = 0.0, 0.0
-        self.operation = engine.Fusion(self._new_fuser, self.report)
+        self._inputs: list[str] = []  # if it waits for none of them
+        latency = -1 if s.latency is None else round(s.latency * SECOND)
+        self.operation = engine.Fusion(self._new_fuser, self.report, latency)
 
     def _read(self, path: Path) -> FusedFile:
         try:
             tuned = read_fused_file(path)
         except ConfigError as error:
             raise SettingError("kernel", str(error)) from None
-        if self.measures not in (None, tuned.kernel.measures):
-            kind = STATES[tuned.kernel.measures]
-            raise SettingError("kernel", f"{path} is for a sensor of {kind}. Name it as `{kind}`.")
-        self.measures, self.needs_rate = tuned.kernel.measures, tuned.rate
+        kind, lead = tuned.kernel.kind, round(tuned.kernel.lead / tuned.rate, 9)
+        is_its_own = self._names[1] == tuned.columns[1] and self.measures == tuned.kernel.measures
+        if self._kind not in (None, kind) and not (is_its_own and kind == "command"):
+            what = "a command" if kind == "command" else f"a sensor of {kind}"
+            raise SettingError("kernel", f"{path} is for {what}. Name it as `{kind}`.")
+        if lead and self.settings.lead is not None and abs(self.lead - lead) > 1e-9:
+            raise SettingError("lead", f"{path} is tuned for {lead:g} s. Remove it, or tune again.")
+        self._kind, self.needs_rate, self.lead = kind, tuned.rate, lead or self.lead
         self._names = self._names[0] or tuned.columns[0], self._names[1] or tuned.columns[1]
         return tuned
+
+    @property
+    def measures(self) -> int | None:
+        """Which derivative the second sensor gives, once that is known."""
+        return None if self._kind is None else 1 if self._kind == "velocity" else 2
 
     def kernel_at(self, rate: float) -> FusedKernel:
         """Return the kernel for this rate of the position, in Hz."""
         if self._tuned:
-            return self._tuned.kernel
-        assert self.settings.bandwidth
-        return for_bandwidth(self.measures or 2, self.settings.bandwidth, rate)
+            kernel, rate = self._tuned.kernel, self._tuned.rate
+        else:
+            assert self.settings.bandwidth
+            kernel = for_bandwidth(self.measures or 2, self.settings.bandwidth, rate)
+        if kernel.ahead or not self.lead:
+            return kernel
+        if self.lead * rate > kernel.length:
+            window = f"{kernel.length / rate:.3g} s"
+            raise SettingError("lead", f"is longer than the window, {window}. Give it in seconds.")
+        return kernel.predicting(self.lead * rate)
+
+    def expect_inputs(self, inputs: Mapping[str, Upstream]) -> None:
+        if len(inputs) > 1 and (self.settings.latency is not None or self._kind == "command"):
+            self._inputs, self.takes_late_channels = list(inputs), True
+            for each in inputs.values():
+                each.sift = self._sift
+
+    def _sift(self, frame: Frame) -> Frame | None:
+        try:
+            self.follow(frame)
+        except SettingError:
+            # With every input there, it is raised again in the block's own turn.
+            return None if frame.stream.incomplete else frame
+        rows = self.operation.set_aside(frame)
+        if rows is not None and not self.operation.output.channels:
+            self.operation.feed(rows)  # they have no name until the position comes
+            return None
+        return rows
 
     def expect_rate(self, rate: float) -> None:
         self.kernel_at(rate)
@@ -110,14 +177,23 @@ class Fusion(FilterBlock):
     def transfers(self, rate: float | None, channel: str | None) -> dict[str, Transfer]:
         if not (rate and self.measures):
             return {}
-        return {STATES[n]: self.kernel_at(rate).transfer(n, rate) for n in range(BIAS)}
+        kernel, latency = self.kernel_at(rate), self.settings.latency or 0.0
+        return {STATES[n]: fused_transfer(kernel, n, rate, latency) for n in range(BIAS)}
 
     def can_split(self, stream: Stream) -> bool:
         return False
 
     def value_names(self, channels: tuple[str, ...], of_part: bool) -> tuple[str, ...]:
-        columns, _ = find_pair(channels, *self._names, self.measures)
-        return tuple(f"{channels[columns[0]]}.{state}" for state in STATES)
+        name = self._find(channels)[0]
+        return tuple(f"{name}.{state}" for state in STATES) if name else ()
+
+    def _find(self, channels: tuple[str, ...]) -> tuple[str, str]:
+        """Return both channels' names, of which one may be awaited, or be unknown and empty."""
+        expected = channels + awaited(channels, self._names, self._inputs)
+        if not self._names[0] and expected == channels and awaited(channels, ["?"], self._inputs):
+            return "", channels[find_sensor(channels, self._names[1], self._kind)[1]]
+        columns, self._kind = find_pair(expected, *self._names, self._kind)
+        return expected[columns[0]], expected[columns[1]]
 
     def estimand(self, output: str) -> tuple[str, int] | None:
         name, _, state = output.rpartition(".")
@@ -125,9 +201,10 @@ class Fusion(FilterBlock):
 
     def adopt(self, old: Stream, new: Stream) -> None:
         fusion, default = self.operation, self.settings.resolution or DEFAULT_RESOLUTION
-        columns, self.measures = find_pair(new.channels, *self._names, self.measures)
+        pair = list(self._find(new.channels))
+        columns = [new.channels.index(name) if name in new.channels else -1 for name in pair]
         parts = new.parts or (Part(tuple(columns), new.step, new.uniform),)
-        x, u = (new.scale[column] if new.scale else default for column in columns)
+        x, u = (new.scale[column] if new.scale and column >= 0 else default for column in columns)
         for own, column, unit in zip(
             (fusion.position, fusion.sensor), columns, (x, u), strict=True
         ):
@@ -135,14 +212,21 @@ class Fusion(FilterBlock):
             own.place = next((n for n, part in enumerate(parts) if column in part.columns), -1)
             own.part = parts[own.place] if own.place >= 0 else None
             own.limit = unit * 2.0**63 if self.settings.arithmetic == "fixed" else _LARGEST_FLOAT
+        is_late = self.settings.latency is not None
+        is_apart = fusion.position.place != fusion.sensor.place
+        fusion.holds_command = self._kind == "command" and is_apart and not is_late
+        if fusion.holds_command:
+            fusion.sensor.part = fusion.position.part
         fusion.channels = len(new.channels)
-        before, self._pair = self._pair, [new.channels[column] for column in columns]
-        if before != self._pair or not self._suits_rates():
+        before, self._pair = self._pair, pair
+        if (all(before) and before != self._pair) or not self._suits_rates():
             fusion.forget()
         changed, self._units = self._units != (x, u), (x, u)
         if fusion.fuser and changed:
             fusion.fuser.sums = self._sums(fusion.fuser.kernel, fusion.fuser.step)
         output = replace(new.floats, channels=self.value_names(new.channels, False), parts=())
+        if self._inputs and (own_rows := (fusion.sensor if is_late else fusion.position).part):
+            output = Stream(output.channels, own_rows.step, own_rows.uniform)
         fusion.output = fusion.output if output == fusion.output else output
 
     def _suits_rates(self) -> bool:

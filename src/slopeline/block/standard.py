@@ -1,6 +1,6 @@
 """What the standard blocks tell the runtime and the tools, beyond what any block does."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from types import MappingProxyType
 
@@ -22,6 +22,9 @@ class Upstream:
     """True if it comes from a live sensor, and so cannot be made again."""
     recorded: bool = False
     """True if it is neither live nor pushed by the user's program, and so closes no loop."""
+    sift: Callable[[Frame], Frame | None] | None = None
+    """Set by a block that waits for no live input. It takes the joined rows as they come, in any
+    order, and returns those that the block is to give rows for."""
 
 
 class Standard:

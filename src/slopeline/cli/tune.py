@@ -20,7 +20,7 @@ from slopeline.frame import Frame, Stream
 from slopeline.kernels import MAX_TUNED_LENGTH
 from slopeline.kernels.loop_settings import LoopSettings
 from slopeline.tools.reports.tune import CAUTION, describe, describe_fused
-from slopeline.tools.tune_input import Column, read_columns, read_sensors
+from slopeline.tools.tune_input import SECOND_SENSORS, Column, read_columns, read_sensors
 from slopeline.tuning import MAX_LAG, Tuning, tune
 from slopeline.tuning.fused_tuner import tune_fused
 from slopeline_blocks.filters.unwrap import Unwrap
@@ -35,6 +35,7 @@ _SETTINGS = ("order", "lag", "loop", "max_gain", "max_taps")
 @click.option("--wrap", type=Positive(), metavar="PERIOD", help="Unwrap values first, like 360.")
 @loop_options
 @click.option("--lag", type=click.IntRange(0, MAX_LAG), default=0, help="Samples to wait for.")
+@click.option("--lead", type=Positive(), metavar="SECONDS", help="Predict so far ahead.")
 @click.option("--max-gain", type=Positive(), help="Cap the peak gain, in the report's unit.")
 @click.option(
     "--max-taps",
@@ -45,6 +46,7 @@ _SETTINGS = ("order", "lag", "loop", "max_gain", "max_taps")
 @click.option("--reference", metavar="COLUMN", help="The derivative, from another sensor.")
 @click.option("--acceleration", metavar="COLUMN", help="An accelerometer, to fuse with --columns.")
 @click.option("--velocity", metavar="COLUMN", help="A gyro or a tachometer, in its place.")
+@click.option("--command", metavar="COLUMN", help="The commanded torque or current, in its place.")
 @click.option("--output", "-o", metavar="FILE", help="The kernel file to write.")
 @plot_option
 def command(file: str, output: str | None, plot: Path | None, **flags: Any) -> None:
@@ -57,9 +59,11 @@ def command(file: str, output: str | None, plot: Path | None, **flags: Any) -> N
     check_plot_path(plot, [file, output])
     try:
         flags["loop"] = LoopSettings.among(flags)
-        if flags["acceleration"] is not None or flags["velocity"] is not None:
+        if any(flags[key] is not None for key in SECOND_SENSORS):
             _fuse(file, output, plot, flags)
             return
+        if flags["lead"]:
+            raise SettingError("lead", "needs a second sensor. Name one, or remove it.")
         columns, reference = read_columns(file, flags)
         if flags["wrap"]:
             columns = {name: _unwrapped(name, c, flags["wrap"]) for name, c in columns.items()}
@@ -90,6 +94,8 @@ def _fuse(file: str, output: str | None, plot: Path | None, flags: dict[str, Any
             sensors.measures,
             position.timing,
             rate=position.rate,
+            is_command=flags["command"] is not None,
+            lead=flags["lead"] or 0.0,
             **settings,
         )
     except SettingError:
@@ -99,7 +105,7 @@ def _fuse(file: str, output: str | None, plot: Path | None, flags: dict[str, Any
     _show(describe_fused(sensors.names, tuning, flags["loop"]))
     for note in tuning.notes:
         log.warning(f"column {name!r}: {note}")
-    content = FusedFile(float(f"{tuning.rate:.9g}"), tuning.order, sensors.names, tuning.kernel)
+    content = FusedFile(tuning.rate, tuning.order, sensors.names, tuning.kernel)
     _save(output, lambda path: write_fused_file(path, content), "a `fusion` block", flags)
 
 

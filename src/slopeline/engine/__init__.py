@@ -20,6 +20,7 @@ if TYPE_CHECKING or core.NAME != "c":
     from slopeline.engine.fuser import Fuser
     from slopeline.engine.fusion import Fusion
     from slopeline.engine.graph import Inlet, Outlet, Stopwatch, Vertex
+    from slopeline.engine.held_command import commands_at
     from slopeline.engine.hold import held_at
     from slopeline.engine.input_stage import InputStage
     from slopeline.engine.join import NEVER, Input, Joiner, JoinInlet, Labeller, marks_of
@@ -102,6 +103,7 @@ __all__ = [
     "Unwrap",
     "Vertex",
     "check_rate",
+    "commands_at",
     "cut_before",
     "held_at",
     "longest_silence",

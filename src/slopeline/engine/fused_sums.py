@@ -51,12 +51,12 @@ class FixedSums(Sums):
 
 
 class FloatSums(Sums):
-    """Takes the newest position out first, to make an offset harmless."""
+    """Takes the newest position out first, to make an offset harmless. It may sum those `ahead`."""
 
     _weights: Floats
 
-    def __init__(self, kernel: FusedKernel, step: float) -> None:
-        self._weights = float_weights(kernel, step)
+    def __init__(self, kernel: FusedKernel, step: float, ahead: bool = False) -> None:
+        self._weights = float_weights(kernel, kernel.ahead if ahead else kernel.pairs, step)
 
     def of(self, window: Floats) -> list[float]:
         newest = window.item(-1, 0)

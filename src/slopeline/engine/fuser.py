@@ -16,6 +16,7 @@ from slopeline.engine.hold import FirstOrderHold
 from slopeline.engine.native import count_missing, doubles, isnan, longs
 from slopeline.engine.parity import ParityMonitor
 from slopeline.engine.position_alone import PositionAlone
+from slopeline.engine.reckoning import DeadReckoning, Lead
 from slopeline.errors import Report
 from slopeline.frame import SECOND, Floats
 from slopeline.kernels.bandwidth import least_noise
@@ -27,6 +28,7 @@ _PLACEHOLDER_EVERY = 1.5  # steps from then on, which leaves room for a real sam
 _LONGEST_STEP = 4.5  # steps; after a longer one, the window starts again
 _MOST_COASTED = 0.25  # of a window
 _MOST_ALONE = 2.0  # windows since the last estimate from both sensors
+_LONGEST_BRIDGED = 3.5  # steps of the second sensor, in dead reckoning
 _NOTHING = [nan] * len(STATES)
 
 
@@ -40,6 +42,8 @@ class Fuser:
     sums: Sums
     step: float
     sensor: FirstOrderHold
+    lead: Lead | None
+    _reckoning: DeadReckoning
     _length: int
     _span: float  # of a window
     _monitor: ParityMonitor
@@ -70,6 +74,8 @@ class Fuser:
         self.step, self.sensor = steps[0], FirstOrderHold(steps[1])
         self._span, self._report = kernel.length * self.step, report
         self._monitor, self._fallback = monitor, PositionAlone(kernel.length, self.step)
+        self._reckoning = DeadReckoning(kernel, self.step)
+        self.lead = Lead(kernel, self.step) if kernel.ahead else None
         kept = round(self._length / _CLOSEST) + 4
         self._ticks = History(np.zeros(kept, np.int64), np.zeros((kept, 2)))
         self.restart()
@@ -110,6 +116,24 @@ class Fuser:
                 self._add_placeholder(t, t - last)
         return self._state
 
+    def carried(self, samples: deque[tuple[int, float, bool]], t: int) -> list[float]:
+        """Return the states at `t`, by the second sensor's later samples. It changes no state."""
+        state, time, sensed = self._state, self._time, self._sensed
+        longest = _LONGEST_BRIDGED * self.sensor.step
+        for sample in samples:
+            now: int = sample[0]
+            value: float = sample[1]
+            if sample[2] or now - time > longest:
+                return _NOTHING
+            if not isnan(value):
+                state = self._reckoning.moved(state, now - time, sensed, value, self._bias)
+                time, sensed = now, value
+        if t - time > longest:
+            return _NOTHING
+        if t == time:
+            return state
+        return self._reckoning.moved(state, t - time, sensed, sensed, self._bias)
+
     def _catch_up(self, t: int) -> None:
         """Add the placeholders for which a slow second sensor has brought no rows."""
         while self._count and t - self._last > _LONGEST_STEP * self.step:
@@ -122,6 +146,8 @@ class Fuser:
     def _tick(self, t: int, position: float) -> None:
         self._time, self._sensed, ticked = t, self.sensor.at(t), self.sensor.tick(t)
         self._remember(t, position, ticked)
+        if self.lead:
+            self.lead.forget()
         if (window := self._window()) is None:
             self._state = _NOTHING
         elif count_missing(window):
@@ -132,8 +158,10 @@ class Fuser:
         else:
             if self._monitor.trusts(t, window):
                 state = self.sums.of(window)
+                if self.lead:
+                    self.lead.tick(window, state)
                 if self.sensor.step < self.step / 2:  # its share of the integral is no motion
-                    state[self.kernel.measures] -= ticked - self._sensed
+                    state[self.kernel.measures] -= (ticked - self._sensed) / self.kernel.gain
             else:
                 state = self._fallback.of(window, self._monitor.noise, self._monitor.speed)
             self._state, self._bias, self._fused_at, self._alone = state, state[BIAS], t, None
@@ -157,21 +185,16 @@ class Fuser:
         return core.resample(t, self._ticks.rows(count), self.step, self._length)
 
     def _coast(self, t: int) -> None:
-        """Move the state on by dead reckoning. A late sensor's integral lacks its last `delay`,
-        which is added. A faulty sensor is left out.
-        """
-        sensed, seconds = self.sensor.at(t), (t - self._time) / SECOND
-        change = sensed - self._sensed
-        gained = (self._sensed + change / 2 - self._bias) * seconds
-        gained += change * self.kernel.delay * self.step / SECOND
-        x, v, a, bias = self._state
+        """Move the state on by dead reckoning. A faulty sensor is left out."""
+        sensed = self.sensor.at(t)
         if self._monitor.is_faulty:
-            gained = self._fallback.acceleration * seconds
+            seconds = (t - self._time) / SECOND
+            gained, (x, v, _, _) = self._fallback.acceleration * seconds, self._state
             self._state = [x + (v + gained / 2) * seconds, v + gained, nan, nan]
-        elif self.kernel.measures == 1:
-            self._state = [x + gained, v + change, a, bias]
         else:
-            self._state = [x + (v + gained / 2) * seconds, v + gained, a + change, bias]
+            self._state = self._reckoning.moved(
+                self._state, t - self._time, self._sensed, sensed, self._bias
+            )
         self._time, self._sensed = t, sensed
 
     def _add_placeholder(self, t: int, step: int) -> None:

@@ -1,7 +1,8 @@
 """Noticing, while two sensors are fused, that the second makes the velocity wrong.
 
 Each probe of `kernels.fused_probes` gives a residual: the velocity's error in one octave. The
-sensor is faulty if a residual is a material share of the speed, and no noise explains it.
+sensor is faulty if a residual is a material share of the speed, and no noise explains it. A
+command also works against other forces and a changing load, so only a gross fault of it counts.
 """
 
 from collections.abc import Callable
@@ -22,6 +23,8 @@ _DEVIATIONS = 6.0  # of white noise, which it does not reach
 _ROUNDING = 0.25  # counts: the most of a slow encoder's sawtooth that one probe picks up
 _AT_REST = 20.0**2  # variances of its noise; a position that moves less may only wander
 _CALIBRATION = 0.06  # the error of gain that a good sensor may have
+_LOAD = 0.6  # of the larger sum: the residual of a command that moves 2.5 times the inertia
+_COMMAND_SHARE = 0.25  # of a command's residual counts, as other forces pass for a fault
 _TIMING = 5.0  # over a probe's samples: the residual of half a sample of delay, as a share
 _MOST_UNRELATED = 1.5  # times the position's sum; a larger residual must be correlated with it
 _CORRELATED = 0.9  # the square of that correlation
@@ -65,11 +68,12 @@ class Probe:
     _sensed: float  # and for the second sensor's white noise
     _allowed: float  # the residual of a good sensor, as a share of the position's sum
     _peak: float  # of the position's sum, of late
+    _commanded: float  # that of a command's, or -1 for a sensor
     _xx: float
     _xu: float
     _uu: float
 
-    def __init__(self, weights: Floats, step: float, sensor_step: float) -> None:
+    def __init__(self, weights: Floats, step: float, sensor_step: float, is_command: bool) -> None:
         self.weights, self.rows = weights, len(weights)
         self.every = max(self.rows // _PROBE_LOOKS, 1)
         self._seconds, ratio = (self.rows - 1) * step / SECOND, sensor_step / step
@@ -80,6 +84,7 @@ class Probe:
         self.speed = self.size = self.travel = self.residual = 0.0
         self.is_sudden, self.is_shared, self._usual, self._looks = False, False, 0.0, 0
         self._peak = self._xx = self._xu = self._uu = 0.0
+        self._commanded = 0.0 if is_command else -1.0
 
     def look(
         self, window: Floats, end: int, noise: PositionNoise, sensor: SensorNoise, size: float
@@ -116,6 +121,11 @@ class Probe:
         )
         is_fault: bool = moves and stands_out and is_related
         self.residual = residual - _CALIBRATION * self._peak if is_fault else 0.0
+        if self._commanded >= 0:
+            self._commanded = max(abs(u), kept * self._commanded)
+            excess = residual - _LOAD * max(self._peak, self._commanded)
+            self.residual = max(_COMMAND_SHARE * excess, 0.0) if is_fault else 0.0
+            self.is_sudden = False
 
 
 class ParityMonitor:
@@ -151,7 +161,7 @@ class ParityMonitor:
         self.sensor_noise = SensorNoise(round(self._length * step / sensor_step))
         self._probes = []
         for weights in probe_weights(kernel, step, sensor_step):
-            self._probes.append(Probe(weights, step, sensor_step))
+            self._probes.append(Probe(weights, step, sensor_step, kernel.kind == "command"))
         ticks: int = max(self._length, round(SECOND / step))
         self._fading = 1 - 1 / (_SPEED_MEMORY * ticks)
         self._level, self._memory = 0.0, round(_RESIDUAL_MEMORY * ticks)

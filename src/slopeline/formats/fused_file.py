@@ -1,4 +1,4 @@
-"""Version 2 of the kernel file, which has taps on a position and on a second sensor.
+"""The kernel file that has taps on a position and on a second sensor.
 
 version: 2
 rate: 200.0      # Hz, of the position
@@ -10,10 +10,18 @@ states:
     position: {denominator: 6, taps: [...]}
     sensor: {denominator: 6, taps: [...]}
   ...            # and velocity, acceleration and bias
+
+It is of version 3 only if it has one of these, which a reader of version 2 must not overlook:
+
+columns: {position: x, command: u}
+gain: 0.37       # of the command, for an acceleration of 1 per second²
+lead: 0.004      # seconds
+ahead: ...       # as `states`, but that much later, and with no bias
 """
 
 import reprlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
@@ -29,8 +37,10 @@ from slopeline.formats.kernel_file import (
     whole_number,
 )
 from slopeline.kernels import MAX_TUNED_LENGTH, Kernel
-from slopeline.kernels.fused import FEWEST_TAPS, STATES, FusedKernel, shortest
+from slopeline.kernels.fused import BIAS, FEWEST_TAPS, STATES, FusedKernel, Pair, moments
 
+_EXTENDED_VERSION = 3
+_TOLERANCE = 1e-12  # of the moments of taps with a lead, for time in windows
 _SIDES = "position", "sensor"
 _LARGEST = 1 << 63
 _HEADER = (
@@ -72,57 +82,89 @@ def read_fused_file(path: Path) -> FusedFile:
 def write_fused_file(path: Path, content: FusedFile) -> None:
     """Write the file whole or not at all, and only if it would read back as it is."""
     kernel = content.kernel
-    kinds = PlainKey("position"), PlainKey(STATES[kernel.measures])
+    kinds = PlainKey("position"), PlainKey(kernel.kind)
     document: dict[str, Any] = {
-        "version": FUSED_VERSION,
+        "version": _EXTENDED_VERSION if kernel.command_gain or kernel.ahead else FUSED_VERSION,
         "rate": float(content.rate),
         "order": content.order,
         PlainKey("columns"): dict(zip(kinds, content.columns, strict=True)),
         PlainKey("delay"): float(kernel.delay),
-        PlainKey("states"): {
-            PlainKey(state): {
-                PlainKey(side): {PlainKey("denominator"): each.denominator, "taps": list(each.taps)}
-                for side, each in zip(_SIDES, pair, strict=True)
-            }
-            for state, pair in zip(STATES, kernel.pairs, strict=True)
-        },
     }
+    if kernel.command_gain:
+        document[PlainKey("gain")] = kernel.command_gain
+    if kernel.ahead:
+        document[PlainKey("lead")] = float(f"{kernel.lead / content.rate:.14g}")
+        document[PlainKey("ahead")] = _entries(kernel.ahead)
+    document[PlainKey("states")] = _entries(kernel.pairs)
     _parse(document)
     replace_file(path, _HEADER + as_yaml(document))
 
 
+def _entries(pairs: tuple[Pair, ...]) -> dict[str, Any]:
+    return {
+        PlainKey(state): {
+            PlainKey(side): {PlainKey("denominator"): each.denominator, "taps": list(each.taps)}
+            for side, each in zip(_SIDES, pair, strict=True)
+        }
+        for state, pair in zip(STATES, pairs, strict=False)
+    }
+
+
 def _is_fused(document: object) -> bool:
-    return isinstance(document, dict) and document.get("version") == FUSED_VERSION
+    if not isinstance(document, dict):
+        return False
+    version = document.get("version")
+    return version == FUSED_VERSION or (version == _EXTENDED_VERSION and "states" in document)
 
 
 def _parse(document: Any) -> FusedFile:
     if not _is_fused(document):
         raise ConfigError(
-            f"this is not a kernel file for two sensors, of version {FUSED_VERSION}. "
-            "`pipeline tune` writes one, with --acceleration or --velocity."
+            f"this is not a kernel file for two sensors, of version {FUSED_VERSION} or "
+            f"{_EXTENDED_VERSION}. `pipeline tune` writes one, with --acceleration, --velocity or "
+            "--command."
         )
-    _check_map("", document, ("version", "rate", "order", "columns", "delay", "states"))
+    columns, is_extended = document.get("columns"), document["version"] == _EXTENDED_VERSION
+    kinds = ["velocity", *["command"] * is_extended]
+    kind = next((k for k in kinds if isinstance(columns, dict) and k in columns), "acceleration")
+    keys = ["version", "rate", "order", "columns", "delay", "states"]
+    keys += ["gain"] * (kind == "command") + ["lead", "ahead"] * (
+        is_extended and "lead" in document
+    )
+    _check_map("", document, tuple(keys))
     rate, delay = _number("rate", document["rate"], 1e-9), _number("delay", document["delay"], -1e9)
-    columns = document["columns"]
-    measures = 1 if isinstance(columns, dict) and "velocity" in columns else 2
-    _check_map("columns.", columns, ("position", STATES[measures]))
-    names = columns["position"], columns[STATES[measures]]
+    _check_map("columns.", document["columns"], ("position", kind))
+    names = document["columns"]["position"], document["columns"][kind]
     if not all(isinstance(name, str) for name in names) or names[0] == names[1]:
         raise ConfigError("columns: must be two different names, as text.")
-    _check_map("states.", document["states"], STATES)
-    pairs = []
-    for state, name in enumerate(STATES):
-        _check_map(f"states.{name}.", entry := document["states"][name], _SIDES)
-        sides = zip(_SIDES, shortest(measures, state), strict=True)
-        x, u = (_kernel(f"states.{name}.{side}", entry[side], like) for side, like in sides)
-        pairs.append((x, u))
-    if len({each.length for pair in pairs for each in pair}) > 1:
+    measures = 1 if kind == "velocity" else 2
+    kernel = FusedKernel(measures, _pairs("states", document, measures, 0.0), delay)
+    if kind == "command":
+        if type(gain := document["gain"]) not in (int, float) or not 1e-30 < abs(gain) < 1e30:
+            raise ConfigError(f"gain: must be a number other than 0. {TUNE_AGAIN}")
+        kernel = replace(kernel, command_gain=float(gain))
+    if "lead" in keys:
+        lead = _number("lead", document["lead"], 1e-9) * rate
+        kernel = replace(kernel, lead=lead, ahead=_pairs("ahead", document, measures, lead))
+    if len({each.length for pair in kernel.pairs + kernel.ahead for each in pair}) > 1:
         raise ConfigError(f"states: all must have the same number of taps. {TUNE_AGAIN}")
-    order = whole_number("order", document["order"], 2)
-    return FusedFile(rate, order, names, FusedKernel(measures, tuple(pairs), delay))
+    return FusedFile(rate, whole_number("order", document["order"], 2), names, kernel)
 
 
-def _kernel(place: str, entry: Any, like: Kernel) -> Kernel:
+def _pairs(key: str, document: Any, measures: int, lead: float) -> tuple[Pair, ...]:
+    names, pairs = STATES[:BIAS] if lead else STATES, []
+    _check_map(f"{key}.", document[key], names)
+    for state, name in enumerate(names):
+        _check_map(f"{key}.{name}.", entry := document[key][name], _SIDES)
+        x, u = (_kernel(f"{key}.{name}.{side}", entry[side]) for side in _SIDES)
+        sides = zip(_SIDES, (x, u), moments(measures, state, lead), strict=True)
+        for side, kernel, wanted in sides:
+            _check_exact(f"{key}.{name}.{side}", kernel, wanted, _TOLERANCE if lead else 0.0)
+        pairs.append((x, u))
+    return tuple(pairs)
+
+
+def _kernel(place: str, entry: Any) -> Kernel:
     _check_map(f"{place}.", entry, ("denominator", "taps"))
     taps, denominator = entry["taps"], entry["denominator"]
     if type(denominator) is not int or not 0 < denominator < _LARGEST:
@@ -135,14 +177,17 @@ def _kernel(place: str, entry: Any, like: Kernel) -> Kernel:
         raise ConfigError(
             f"{place}.taps: must be {FEWEST_TAPS} to {MAX_TUNED_LENGTH} whole numbers. {TUNE_AGAIN}"
         )
-    kernel = Kernel(tuple(taps), denominator)
-    for power in range(like.length):
-        if kernel.moment(power) != like.moment(power):
+    return Kernel(tuple(taps), denominator)
+
+
+def _check_exact(place: str, kernel: Kernel, wanted: list[float], tolerance: float) -> None:
+    size = tolerance * float(abs(kernel.weights).sum())
+    for power, moment in enumerate(wanted):
+        if abs(kernel.moment(power) - Fraction(moment)) > size * kernel.length**power:
             raise ConfigError(
                 f"{place}: the taps are not exact on t**{power}, so they would give wrong values. "
                 f"Was the file edited? {TUNE_AGAIN}"
             )
-    return kernel
 
 
 def _check_map(prefix: str, entry: object, keys: tuple[str, ...]) -> None:

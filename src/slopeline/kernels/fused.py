@@ -2,13 +2,15 @@
 
 A bias that drifts steadily looks just like a polynomial motion of one degree more than the second
 sensor measures. So the position's taps are exact on such motion all by themselves, and the second
-sensor's give 0 for a straight line.
+sensor's give 0 for a straight line. A commanded torque counts as a sensor of acceleration, whose
+bias is every other force.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import lru_cache
+from math import factorial, frexp, ldexp
 from typing import Any
 
 import numpy as np
@@ -17,13 +19,13 @@ from numpy.typing import NDArray
 from slopeline.errors import SettingError
 from slopeline.kernels.designer import design
 from slopeline.kernels.kernel import MAX_TUNED_LENGTH, Kernel
-from slopeline.kernels.transfer import Floats, Gains, Transfer
+from slopeline.kernels.transfer import Floats, Gains
 
 STATES = ("position", "velocity", "acceleration", "bias")
 BIAS = 3
 FEWEST_TAPS = 8
 
-_SLOPES = 20  # a gyro is differentiated by a parabola over 1/20 of the window
+_SLOPES = 20  # the second sensor is differentiated by a parabola over 1/20 of the window
 
 Pair = tuple[Kernel, Kernel]
 Exact = NDArray[Any]  # of Python's own integers
@@ -34,34 +36,61 @@ class FusedKernel:
     """For each of `STATES`, a pair of kernels of one length: on the position, and on the sensor.
 
     The sensor `measures` the first or second derivative, and is `delay` samples late. A state is
-    the sum of what its pair gives, for a step of 1.
+    the sum of what its pair gives, for a step of 1 and a sensor in the position's unit.
     """
 
     measures: int
     pairs: tuple[Pair, ...]
     delay: float = 0.0
+    command_gain: float | None = None
+    """If the sensor is a command: how much of it gives an acceleration of 1 per second²."""
+    lead: float = 0.0
+    ahead: tuple[Pair, ...] = ()
+    """The pairs for the position, velocity and acceleration `lead` samples after the newest."""
 
     @property
     def length(self) -> int:
         return self.pairs[0][0].length
 
+    @property
+    def kind(self) -> str:
+        """The setting that names its second sensor."""
+        return "command" if self.command_gain else STATES[self.measures]
+
+    @property
+    def gain(self) -> float:
+        """What the sensor is divided by, to be in the position's unit."""
+        return self.command_gain or 1.0
+
     def order(self, state: int) -> int:
         return self.measures if state == BIAS else state
 
-    def transfer(self, state: int, rate: float) -> Transfer:
-        """Return a state's response to motion. Its noise gain is for the position's noise."""
-        on_position, on_sensor = self.pairs[state]
+    def predicting(self, lead: float) -> "FusedKernel":
+        """Extrapolate by Taylor's series, up to the degree on which the states are exact."""
+        terms = [*self.pairs[:BIAS], *[_complementary(2, self.length, 3)] * (self.measures == 2)]
+        weights = np.array([[each.weights for each in pair] for pair in terms])
+        factors = [lead**power / factorial(power) for power in range(len(terms))]
+        sums = (np.tensordot(factors[: len(terms) - n], weights[n:], 1) for n in range(BIAS))
+        return replace(self, lead=lead, ahead=tuple(as_pair(*each) for each in sums))
 
-        def ratio(hertz: Floats) -> Gains:
-            f = hertz / rate
-            sensed = sensor_gain(f, self.measures, self.delay) * on_sensor.response(f)
-            return np.asarray((on_position.response(f) + sensed) / (2j * np.pi * f) ** state)
 
-        def noise(hertz: Floats) -> Gains:
-            f = hertz / rate
-            return np.asarray(on_position.response(f) / (2j * np.pi * f) ** state)
+def as_pair(on_position: Floats, on_sensor: Floats) -> Pair:
+    """Convert weights to kernels, with all the precision of their floats."""
+    kernels = []
+    for weights in on_position, on_sensor:
+        shift = min(max(53 - frexp(np.abs(weights).max())[1], 0), 62)
+        kernels.append(Kernel(tuple(round(ldexp(w, shift)) for w in weights.tolist()), 1 << shift))
+    return kernels[0], kernels[1]
 
-        return Transfer(state, rate, 0.0, self.length / rate, ratio, noise)
+
+def moments(measures: int, state: int, lead: float = 0.0) -> tuple[list[float], list[float]]:
+    """Return what a state's exact taps on each sensor give for 1, t, t², and so on."""
+    if not lead:
+        x, u = ([float(k.moment(n)) for n in range(k.length)] for k in shortest(measures, state))
+        return x, u
+    powers = range(state, measures + 2)
+    wanted = [factorial(n) / factorial(n - state) * lead ** (n - state) for n in powers]
+    return [0.0] * state + wanted, [0.0, 0.0]
 
 
 def sensor_gain(frequency: Floats, measures: int, delay: float) -> Gains:
@@ -97,22 +126,25 @@ def for_bandwidth(measures: int, bandwidth: float, rate: float) -> FusedKernel:
 @lru_cache(maxsize=8)
 def complementary(measures: int, length: int) -> FusedKernel:
     """Integrate the sensor, and fit a polynomial to the position minus that integral."""
-    pairs = []
-    for order in range(3):
-        fit = design(order, length=length, degree=measures + 1, family="savgol")
-        on_position, whole = 6 * np.array(fit.taps, dtype=object), 6 * fit.denominator
-        on_sensor = -_on_integral(on_position // 6, measures)
-        if order == measures:
-            bias = -on_position, -on_sensor, whole
-            on_sensor[0] += whole
-        elif order > measures:
-            slope = design(1, length=max(length // _SLOPES, 3), degree=2, family="savgol")
-            on_position, on_sensor = slope.denominator * on_position, slope.denominator * on_sensor
-            on_sensor[: slope.length] += whole * np.array(slope.taps, dtype=object)
-            whole *= slope.denominator
-        pairs.append((on_position, on_sensor, whole))
-    kernels = ((Kernel(tuple(x), d), Kernel(tuple(u), d)) for x, u, d in [*pairs, bias])
-    return FusedKernel(measures, tuple(kernels))
+    pairs = [_complementary(measures, length, order) for order in range(BIAS)]
+    x, u = pairs[measures]  # the bias is the sensor, less what it should read
+    on_sensor = u.denominator - u.taps[0], *(-tap for tap in u.taps[1:])
+    bias = Kernel(tuple(-tap for tap in x.taps), x.denominator), Kernel(on_sensor, u.denominator)
+    return FusedKernel(measures, (*pairs, bias))
+
+
+def _complementary(measures: int, length: int, order: int) -> Pair:
+    fit = design(order, length=length, degree=measures + 1, family="savgol")
+    on_position, whole = 6 * np.array(fit.taps, dtype=object), 6 * fit.denominator
+    on_sensor = -_on_integral(on_position // 6, measures)
+    if order == measures:
+        on_sensor[0] += whole
+    elif order > measures:
+        slope = design(1, length=max(length // _SLOPES, 3), degree=2, family="savgol")
+        on_position, on_sensor = slope.denominator * on_position, slope.denominator * on_sensor
+        on_sensor[: slope.length] += whole * np.array(slope.taps, dtype=object)
+        whole *= slope.denominator
+    return Kernel(tuple(on_position), whole), Kernel(tuple(on_sensor), whole)
 
 
 def _on_integral(taps: Exact, times: int) -> Exact:

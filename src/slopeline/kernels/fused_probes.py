@@ -34,6 +34,8 @@ def probe_weights(kernel: FusedKernel, step: float, sensor_step: float) -> list[
 
 def expected_gain(kernel: FusedKernel) -> float:
     """Return the second sensor's gain for which the velocity's taps are right."""
+    if kernel.command_gain:
+        return kernel.command_gain
     on_position, on_sensor = kernel.pairs[1]
     f = np.geomspace(0.3 / kernel.length, 0.1, 60)
     sensed = sensor_gain(f, kernel.measures, kernel.delay) * on_sensor.response(f)

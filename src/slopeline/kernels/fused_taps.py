@@ -9,7 +9,7 @@ import numpy as np
 from slopeline.errors import SettingError
 from slopeline.frame import SECOND, Floats, Ints
 from slopeline.kernels.fixed_point import EXPECTED_BITS, TAP_BITS
-from slopeline.kernels.fused import FusedKernel, scaled, shortest
+from slopeline.kernels.fused import BIAS, FusedKernel, Pair, scaled, shortest
 
 SHIFT = EXPECTED_BITS + TAP_BITS - 63  # holds the output for any input of the expected width
 _FEWEST_BITS = 8  # in the largest tap on either sensor
@@ -23,13 +23,18 @@ class Interleaved:
     scale: float
 
 
-def float_weights(kernel: FusedKernel, step: float) -> Floats:
-    """Return a row for each state, oldest sample first. `step` is in nanoseconds."""
+def float_weights(kernel: FusedKernel, pairs: tuple[Pair, ...], step: float) -> Floats:
+    """Return a row for each state's pair, oldest sample first. `step` is in nanoseconds."""
     seconds, tables = step / SECOND, []
-    for state, (x, u) in enumerate(kernel.pairs):
-        both = np.column_stack([x.weights, u.weights * seconds**kernel.measures])
-        tables.append(both[::-1].ravel() / seconds ** kernel.order(state))
+    for state, (x, u) in enumerate(pairs):
+        both = np.column_stack([x.weights, u.weights * seconds**kernel.measures / kernel.gain])
+        tables.append(both[::-1].ravel() / seconds ** kernel.order(state) * _unit(kernel, state))
     return np.array(tables)
+
+
+def _unit(kernel: FusedKernel, state: int) -> float:
+    """Return the factor that leaves the bias in the second sensor's own unit."""
+    return kernel.gain if state == BIAS else 1.0
 
 
 def interleaved(
@@ -37,9 +42,11 @@ def interleaved(
 ) -> Interleaved:
     """Scale one state's taps for sensors whose counts have the weights `units`."""
     seconds, pair = Fraction(step) / SECOND, kernel.pairs[state]
-    lsb_weights = Fraction(1), Fraction(units[1]) / Fraction(units[0]) * seconds**kernel.measures
+    count = Fraction(units[1]) / Fraction(kernel.gain)
+    lsb_weights = Fraction(1), count / Fraction(units[0]) * seconds**kernel.measures
     size = sum(
-        w * sum(map(abs, k.taps)) / k.denominator for k, w in zip(pair, lsb_weights, strict=True)
+        abs(w) * sum(map(abs, k.taps)) / k.denominator
+        for k, w in zip(pair, lsb_weights, strict=True)
     )
     # The factor 6 keeps the position's moments whole. The spare bit is room for rounding.
     bits = TAP_BITS - 1 - (log2(6 * size.numerator) - log2(size.denominator))
@@ -59,4 +66,4 @@ def interleaved(
             "fixed point. Set each source's `resolution` to its sensor's count, or use float.",
         )
     scale = Fraction(units[0]) * (1 << SHIFT) / denominator / seconds ** kernel.order(state)
-    return Interleaved(np.array([u, x], np.int64).T.ravel(), float(scale))
+    return Interleaved(np.array([u, x], np.int64).T.ravel(), float(scale) * _unit(kernel, state))

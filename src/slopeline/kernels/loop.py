@@ -115,19 +115,36 @@ class Estimate:
         grid = frequencies(min(lowest, loop.slowest))
         return cls(grid, ratio(grid))
 
+    def controller(self, loop: Loop) -> Gains:
+        """Return the complex gain from the angle to the torque."""
+        return loop.controller(self.frequency, self.ratio)
+
+    def at_machine(self, loop: Loop) -> "Estimate":
+        """Return the estimate from the angle alone that would give the machine the same torque."""
+        return self
+
     def open_loop(self, loop: Loop) -> Gains:
         """Return the open-loop gain on the rigid mass."""
-        controller = loop.controller(self.frequency, self.ratio)
-        return controller * mass_response(self.frequency, loop.delay)
+        return self.controller(loop) * mass_response(self.frequency, loop.delay)
+
+    def is_stable(self, loop: Loop, open_loop: Gains) -> bool:
+        """Apply Nyquist's criterion to this gain on a rigid mass."""
+        return makes_half_a_turn(1 + open_loop)
 
     def margins(self, loop: Loop) -> Margins:
         gain = self.open_loop(loop)
         margin = _phase_margin(gain)
+        cost = self.phase_cost(loop, margin)
+        return Margins(self.is_stable(loop, gain), margin, _gain_margin(gain), cost)
+
+    def phase_cost(self, loop: Loop, margin: float) -> float:
+        """Return `Margins.phase_cost` for this phase margin."""
         own = np.interp([loop.crossover], self.frequency, self.ratio)
         at = np.array([loop.crossover])
         lost = np.angle(loop.controller(at, 1.0) / loop.controller(at, own), deg=True)
-        cost = max(abs(np.angle(own[0], deg=True)), lost[0], loop.ideal_phase_margin() - margin)
-        return Margins(_is_stable(gain), margin, _gain_margin(gain), float(cost))
+        return float(
+            max(abs(np.angle(own[0], deg=True)), lost[0], loop.ideal_phase_margin() - margin)
+        )
 
     def unstable_resonances(self, loop: Loop, gain: float = 1.0) -> list[Span]:
         """Return the ranges of resonance at which a machine oscillates, at `gain` times the gains.
@@ -138,9 +155,9 @@ class Estimate:
         """
         if not (span := loop.span):
             return []
-        controller = gain * loop.controller(self.frequency, self.ratio)
+        controller = gain * self.controller(loop)
         rigid = controller * mass_response(self.frequency, loop.delay)
-        if not _is_stable(rigid):
+        if not self.is_stable(loop, rigid):
             return [span]
         resonances = _spaced(span[0], max(min(span[1], STIFFEST), span[0]), _RESONANCE_STEP)
         used = self.frequency > loop.slowest / 8
@@ -179,9 +196,9 @@ def _spaced(low: float, high: float, step: float) -> Floats:
     return np.geomspace(low, high, ceil(log(high / low, step)) + 1)
 
 
-def _is_stable(gain: Gains) -> bool:
-    """Apply Nyquist's criterion: from the negative axis, 1 + gain must make half a turn."""
-    distance = -1 - gain
+def makes_half_a_turn(difference: Gains) -> bool:
+    """Tell whether 1 + gain turns from the negative axis to the positive, as it must if stable."""
+    distance = -difference
     turned = np.angle(distance[0]) + np.angle(distance[1:] * distance[:-1].conj()).sum()
     return bool(abs(turned - np.pi) < 1)
 

@@ -22,6 +22,8 @@ class Transfer:
     `ratio` gives, for frequencies in Hz, the complex gain over that of the ideal derivative. It
     includes the `delay`. `memory` is about how far back the estimate looks. `noise` takes the place
     of `ratio` for the input's noise, where a second sensor sees the motion but not that noise.
+    If that sensor is the controller's own `command`, this is the gain for it over the ideal, as if
+    it were an acceleration in the cycle that computes it.
     """
 
     order: int
@@ -30,6 +32,7 @@ class Transfer:
     memory: float
     ratio: Callable[[Floats], Gains]
     noise: Callable[[Floats], Gains] | None = None
+    command: Callable[[Floats], Gains] | None = None
 
     @classmethod
     def of(cls, kernel: Kernel, rate: float) -> "Transfer":
@@ -40,6 +43,9 @@ class Transfer:
         def noise(hertz: Floats) -> Gains:
             return (self.noise or self.ratio)(hertz) * (other.noise or other.ratio)(hertz)
 
+        def command(hertz: Floats) -> Gains:
+            return (self.command or self.ratio)(hertz) * (other.command or other.ratio)(hertz)
+
         return Transfer(
             self.order + other.order,
             self.rate,
@@ -47,6 +53,7 @@ class Transfer:
             self.memory + other.memory,
             lambda hertz: self.ratio(hertz) * other.ratio(hertz),
             noise if self.noise or other.noise else None,
+            command if self.command or other.command else None,
         )
 
     @cached_property

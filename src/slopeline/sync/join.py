@@ -8,7 +8,7 @@ from slopeline.block.standard import Upstream
 from slopeline.engine import NEVER, Inlet, Input, JoinInlet, Outlet, longest_silence
 from slopeline.errors import Report
 from slopeline.frame import SECOND, Frame, Gap, size_of
-from slopeline.sync.align import Aligner
+from slopeline.sync.align import Aligner, Interleaver
 from slopeline.transport.backlog import OVERLOAD_CURE, Policy
 
 _LONE_ROWS = 100  # in a row, which show that the inputs' times differ
@@ -73,7 +73,7 @@ class Join:
 
     A sink that reads the branches of one source has no use for their parts. A block that
     `needs_whole_rows` is warned if the inputs have no times in common. A silent live feed is
-    waited for `patience` seconds at least.
+    waited for `patience` seconds at least, unless the block will `sift` the rows.
     """
 
     def __init__(
@@ -90,18 +90,22 @@ class Join:
         self.target = target
         self.patience = patience
         self._one_clock = all(plan.sources == plans[0].sources for plan in plans)
-        self.aligner = Aligner(
-            [],
-            report,
-            in_parts=not (is_sink and self._one_clock),
-            lossless=policy.lossless,
-            shared_resets=not any(plan.live for plan in plans),
-        )
+        self._sift = None if self._one_clock else plans[0].meaning.sift
+        self.aligner: Aligner = Interleaver(report)
+        if not self._sift or any(plan.meaning.recorded for plan in plans):
+            self.aligner = Aligner(
+                [],
+                report,
+                in_parts=not (is_sink and self._one_clock),
+                lossless=policy.lossless,
+                shared_resets=not any(plan.live for plan in plans),
+            )
         self.ports = {}
         for plan in plans:
             shared = any(set(plan.sources) & set(p.sources) for p in plans if p is not plan)
             can_wait = not shared and (policy.lossless or not plan.live)
             self.ports[plan.name] = Port(self, plan, can_wait)
+            self.ports[plan.name].is_watched = bool(self._sift)
         self._ports = list(self.ports.values())
         self.aligner.inputs += [port.input for port in self._ports]
         self._report = report
@@ -114,7 +118,8 @@ class Join:
 
     def advance(self) -> None:
         for frame in self.aligner.drain():
-            self.target.feed(frame)
+            if (kept := self._sift(frame) if self._sift else frame) is not None:
+                self.target.feed(kept)
             if self.aligner.lone_rows != self._lone_rows:
                 self._check_overlap()
         for port in self._bounded:
@@ -122,9 +127,9 @@ class Join:
                 (port.room.set if port.input.rows <= _MAX_ROWS else port.room.clear)()
             elif port.input.frames and port.input.rows > _rows_in(port, _MAX_BYTES):
                 self._go_on_without_the_rest()
-        needs_care = bool(self._lone_rows) or not all(port.room.is_set() for port in self._ports)
+        is_full = not all(port.room.is_set() for port in self._ports)
         for port in self._ports:
-            port.is_watched = needs_care
+            port.is_watched = bool(self._lone_rows or self._sift) or is_full
 
     def is_far_behind(self, frame: Frame) -> bool:
         """Tell whether a frame is too old to be a sign that its feed will ever catch up."""

@@ -9,13 +9,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from slopeline.engine import held_at
+from slopeline.engine import commands_at, held_at
 from slopeline.errors import SettingError, log
 from slopeline.formats.tables import Chunk, Reader, Request, open_table
 from slopeline.frame import SECOND, Floats, Ints
-from slopeline.kernels.fused import STATES
 from slopeline.tools.reports.progress import showing_progress
 from slopeline.tuning import Timing
+
+SECOND_SENSORS = "acceleration", "velocity", "command"  # the flags that name one
 
 _MAX_ROWS = 2_000_000
 _MAX_CELLS = 20_000_000
@@ -53,9 +54,9 @@ def read_columns(file: str, flags: dict[str, Any]) -> tuple[dict[str, Column], F
 
 def read_sensors(file: str, flags: dict[str, Any]) -> Sensors:
     """Read the position, and resample the second sensor to it as a `fusion` block would."""
-    if flags["velocity"] is not None and flags["acceleration"] is not None:
-        raise SettingError("velocity", "only one second sensor can be fused. Remove one flag.")
-    key = "acceleration" if flags["velocity"] is None else "velocity"
+    key, *others = (key for key in SECOND_SENSORS if flags[key] is not None)
+    if others:
+        raise SettingError(others[0], "only one second sensor can be fused. Remove one flag.")
     wanted = _wanted(flags)
     if wanted is None or len(wanted) != 1 or wanted == [flags[key]]:
         raise SettingError(key, "is fused with one other column. Name that one with --columns.")
@@ -65,10 +66,12 @@ def read_sensors(file: str, flags: dict[str, Any]) -> Sensors:
         is_its_own = error.key == "columns" and f"column {flags[key]!r}" in error.problem
         raise SettingError(key if is_its_own else error.key, error.problem) from None
     (name, position), (other, second) = columns.items()
-    step = SECOND / second.timing.rate
-    same = times[0] is times[1]
-    values = second.values if same else held_at(times[1], second.values, step, times[0])
-    return Sensors((name, other), position, values, STATES.index(key))
+    values = second.values
+    if times[0] is not times[1] and key == "command":
+        values = commands_at(times[1], values, times[0])
+    elif times[0] is not times[1]:
+        values = held_at(times[1], values, SECOND / second.timing.rate, times[0])
+    return Sensors((name, other), position, values, 1 if key == "velocity" else 2)
 
 
 def _wanted(flags: dict[str, Any]) -> list[str] | None:

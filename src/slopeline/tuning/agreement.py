@@ -11,8 +11,8 @@ from slopeline.kernels.fused import STATES
 from slopeline.tuning.arrays import Floats, longest_window, run_lengths
 
 WRONG_GAIN = 1.5  # a sensor that tilts as it moves can be off by nearly so much
+LONGEST_DELAY = 0.25  # seconds
 
-_LONGEST_DELAY = 0.25  # seconds
 _CYCLES = 40  # of the fastest motion, in one segment
 _MIN_CORRELATION = 0.7  # the least correlation of two sensors that see the same motion
 _SAME_UNIT = 1.25
@@ -61,7 +61,7 @@ def agree(position: Floats, sensor: Floats, measures: int, top: float, rate: flo
             f"it does not follow the position's {key}: their correlation is only "
             f"{found.correlation:.2f}. Name the axis that lies along the position; if the sensor "
             "turns, rotate its axes into the position's frame first. Both must be on one clock, "
-            f"to within {_LONGEST_DELAY:g} s, and the recording must hold some dozens of moves.",
+            f"to within {LONGEST_DELAY:g} s, and the recording must hold some dozens of moves.",
         )
     if not 1 / WRONG_GAIN < found.gain < WRONG_GAIN:
         raise SettingError(key, mismatch(found.gain, measures))
@@ -101,7 +101,7 @@ def _compare(position: Floats, sensor: Floats, order: int, top: float, rate: flo
     def match(delays: Floats) -> Floats:
         return np.asarray((np.exp(2j * np.pi * np.outer(delays, frequency)) @ cross).real)
 
-    max_delay = min(max(_LONGEST_DELAY * rate, 2), size / 4)
+    max_delay = min(max(LONGEST_DELAY * rate, 2), size / 4)
     delays = np.linspace(-max_delay, max_delay, 401)
     # Repetitive motion matches at many delays. The shortest is the likeliest.
     delay = delays[np.argmax(np.abs(match(delays)) * (1 - 0.05 * np.abs(delays) / max_delay))]

@@ -1,6 +1,6 @@
 """Tunes a kernel for a recorded position and a second sensor, and predicts its error."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import partial
 from math import frexp, hypot, ldexp
@@ -10,10 +10,20 @@ import numpy as np
 from slopeline.errors import SettingError
 from slopeline.kernels import MAX_TUNED_LENGTH, Kernel
 from slopeline.kernels.demand import Demand
-from slopeline.kernels.fused import FEWEST_TAPS, STATES, FusedKernel, Pair, scaled, shortest
+from slopeline.kernels.fused import (
+    BIAS,
+    FEWEST_TAPS,
+    STATES,
+    FusedKernel,
+    Pair,
+    as_pair,
+    scaled,
+    shortest,
+)
 from slopeline.kernels.loop_settings import UNSTATED, LoopSettings
 from slopeline.tuning.agreement import Agreement, agree
 from slopeline.tuning.arrays import Floats, longest_window, rms
+from slopeline.tuning.command_model import identify
 from slopeline.tuning.fused_fit import Fit, Fitter
 from slopeline.tuning.fused_target import fused_target
 from slopeline.tuning.search import length_penalty
@@ -31,7 +41,9 @@ from slopeline.tuning.tuner import (
 _LONGEST = 2048  # taps
 _MEMORY = 16  # cycles at the handover frequency; older samples say little more
 _LONG = 512  # taps, beyond which length is penalised more
+_TOO_SHORT = 1.5  # times the least error
 _SUSPECT_GAIN = 1.25
+_DOUBTFUL_GAIN = 0.2  # its standard error, as a share of it
 _TAP_BITS = 28
 
 
@@ -59,10 +71,13 @@ def tune_fused(
     rate: float | None = None,
     loop: LoopSettings = UNSTATED,
     max_taps: int = MAX_TUNED_LENGTH,
+    is_command: bool = False,
+    lead: float = 0.0,
 ) -> FusedTuning:
     """Tune as `tune` does, with a `sensor` that `measures` derivative 1 or 2, row for row.
 
-    Every state gets taps. The length, and the loop, are judged on the derivative `order`.
+    Every state gets taps. The length, and the loop, are judged on the derivative `order`, `lead`
+    seconds ahead. A sensor that `is_command` is a torque or a current, of any gain.
     """
     if order > 2:
         raise SettingError("order", "two fused sensors give orders 0 to 2. Choose from those.")
@@ -72,14 +87,29 @@ def tune_fused(
     position, notes = cleaned(position, timing, fixed_rate=rate is not None)
     unit = float(np.ptp(position[np.isfinite(position)]))
     by_stamps = rate is None and timing.judge(position / unit) == "stamps"
-    rate = rate or timing.rate
+    rate = float(f"{rate or timing.rate:.9g}")  # as it is stored
     asked = Demand(order, loop.at(rate)) if loop.hertz else None
     x = timing.on_grid(position / unit, by_stamps=by_stamps)
-    u, room = _on_grid(sensor / unit / rate**measures, x, timing, by_stamps, STATES[measures])
+    key = "command" if is_command else STATES[measures]
+    u, room = _on_grid(sensor / unit / rate**measures, x, timing, by_stamps, key)
+    if lead * rate > room / 4:
+        raise SettingError("lead", "is too long for this recording. Give it in seconds.")
 
     spectrum = split_spectrum(x, rate)
     notes += signal_notes(x, spectrum, rate)
-    found = agree(x, u, measures, spectrum.bandwidth, rate)
+    command_gain = None
+    if is_command:
+        # A row has the last cycle's command, which acts in the middle of a period after its delay.
+        expected = 0.5 - (asked.loop.delay if asked else 1.0)
+        found, doubt = identify(x, u, spectrum.bandwidth, rate, room, expected)
+        if doubt > _DOUBTFUL_GAIN:
+            notes.append(
+                f"The command's gain is known only to {doubt:.0%}, as other forces are large. "
+                "Record brisker moves, for longer, with any other joints at rest."
+            )
+        command_gain, u, found = float(f"{found.gain:.6g}"), u / found.gain, replace(found, gain=1)
+    else:
+        found = agree(x, u, measures, spectrum.bandwidth, rate)
     if not 1 / _SUSPECT_GAIN < found.gain < _SUSPECT_GAIN:
         notes.append(
             f"The second sensor is {found.gain:.2f} times its {STATES[measures]}. The taps allow "
@@ -90,25 +120,30 @@ def tune_fused(
     demands |= {order: asked} if asked else {}
 
     longest = min(max(round(_MEMORY / target.handover), 32), room // 2, max_taps, _LONGEST)
-    new_fitter = partial(Fitter, x, u, measures, found, target, spectrum)
-    errors = {
-        length: hypot(fit.error, target.errors[order])
-        for length in _lengths(longest)
-        if (fit := new_fitter(length, longest).fit(order, demands.get(order)))
-    }
+    options = {"is_command": is_command, "lead": lead * rate}
+    new_fitter = partial(Fitter, x, u, measures, found, target, spectrum, **options)
+    errors: dict[int, float] = {}
+    for length in _lengths(longest):
+        if fit := new_fitter(length, longest).fit(order, demands.get(order), ahead=True):
+            errors[length] = hypot(fit.error, target.errors[order])
+            if is_command and errors[length] > _TOO_SHORT * min(errors.values()):
+                break  # as a fit in the command's loop takes long
     if not errors and asked:
-        raise loop.refusal(asked, rate, partial(new_fitter(longest, longest).fit, order))
+        fit_longest = partial(new_fitter(longest, longest).fit, order, ahead=True)
+        raise loop.refusal(asked, rate, fit_longest)
     for length in sorted(errors, key=lambda n: errors[n] * length_penalty(n, _LONG)):
         fitter = new_fitter(length, length)
-        fits = [
-            fit for state in range(len(STATES)) if (fit := fitter.fit(state, demands.get(state)))
-        ]
-        if len(fits) == len(STATES):
+        fits = [fit for n in range(BIAS) if (fit := fitter.fit(n, demands.get(n), ahead=True))]
+        if len(fits) == BIAS:
             break
     else:
         raise SettingError("max_taps", "no kernel so short keeps a loop stable. Raise it.")
-    pairs = [_to_integers(fit, shortest(measures, state)) for state, fit in enumerate(fits)]
-    if (order, loop.crossover) == (1, None) and (free := fitter.fit(1, None)):
+    # With a lead, the present states only bridge dropouts and the time between samples.
+    present = [] if lead else fits.copy()
+    present += filter(None, (fitter.fit(n, None) for n in range(len(present), len(STATES))))
+    pairs = tuple(_to_integers(fit, shortest(measures, n)) for n, fit in enumerate(present))
+    ahead = tuple(as_pair(*fit.weights) for fit in fits if lead)
+    if (order, loop.crossover) == (1, None) and (free := fitter.fit(1, None, ahead=True)):
         cost = hypot(fits[1].error, target.errors[1]) / hypot(free.error, target.errors[1])
         notes += [costly_margins(cost, demands[1], rate, "--crossover")] * (cost > COSTLY)
     scale, size = unit * rate**order, rms(target.states[order])
@@ -119,7 +154,9 @@ def tune_fused(
             f"It takes {cure} or better sensors to do well."
         )
     return FusedTuning(
-        kernel=FusedKernel(measures, tuple(pairs), round(found.delay, 3)),
+        kernel=FusedKernel(
+            measures, pairs, round(found.delay, 3), command_gain, lead * rate, ahead
+        ),
         rate=rate,
         order=order,
         agreement=found,

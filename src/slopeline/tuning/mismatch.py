@@ -47,6 +47,8 @@ def diagnose(kernel: FusedKernel, step: float, report: Report, rows: Floats, pro
         )
     elif abs(correlation) > _SURE and not _is_unity(gain, _OTHER_GAIN) and _is_steady(x, u, gain):
         cause = mismatch(gain * expected_gain(kernel), kernel.measures)
+        if kernel.command_gain:
+            cause = f"the command's gain is {gain:.3g} times the tuned one. Tune again."
         report("mismatch", f"the second sensor makes the values wrong: {cause}")
     else:
         return False

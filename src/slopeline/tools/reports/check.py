@@ -150,7 +150,9 @@ def plot_check(path: Path, checked: Checked, title: str) -> None:
         log.info("--plot leaves out what has no known response: %s", ", ".join(others))
     in_hertz = all(found.rate for found in responses.values() if found.transfers)
     closed = {
-        f"{name}.{state}".rstrip("."): OpenLoop(judged.estimate(), judged.loop, transfer.rate)
+        f"{name}.{state}".rstrip("."): OpenLoop(
+            judged.estimate().at_machine(judged.loop), judged.loop, transfer.rate
+        )
         for name, found in responses.items()
         for state, transfer in found.transfers.items()
         if found.rate and transfer.order == 1 and loops[name].hertz

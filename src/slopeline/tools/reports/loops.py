@@ -9,6 +9,7 @@ import numpy as np
 
 from slopeline.block.standard import offers
 from slopeline.config import Graph
+from slopeline.kernels.command_loop import estimate_of
 from slopeline.kernels.loop import (
     MAX_PHASE_COST,
     MIN_GAIN_MARGIN,
@@ -41,6 +42,9 @@ The margins are those on a rigid mass. There, a safe velocity costs at most \
 {MIN_PHASE_MARGIN:g} degrees and {MIN_GAIN_MARGIN:g} dB. It also holds each resonance \
 ({DAMPING:.0%} damping, up to half the inertia in the load)
 with {RESONANCE_MARGIN:g} dB more or less gain, and with half the delay or none."""
+_WITH_COMMAND = """\
+is judged with its command fed back one cycle later.
+Its margins are those of the torque on the machine: the gain margin is for a change of inertia."""
 _ON_LOAD = f"""\
 With the sensor on the load, no estimator here can help unless the resonances lie above about \
 {LOAD_LIMIT} times
@@ -68,9 +72,8 @@ class LoopAnalysis:
         return self.settings.at(self.transfer.rate)
 
     def estimate(self) -> Estimate:
-        rate = self.transfer.rate
-        lowest = min(self.loop.crossover, 0.01 / self.transfer.memory / rate)
-        return Estimate.of(lambda cycles: self.transfer.ratio(cycles * rate), self.loop, lowest)
+        lowest = min(self.loop.crossover, 0.01 / self.transfer.memory / self.transfer.rate)
+        return estimate_of(self.transfer, self.loop, lowest)
 
     def figures(self) -> Figures:
         transfer, hertz, rate = self.transfer, self.settings.hertz, self.transfer.rate
@@ -96,6 +99,7 @@ class LoopAnalysis:
             "safe_up_to_hz": estimate.safe_up_to(loop) * rate,
             "loop_delay_s": loop.delay / rate,
             "sensor": loop.sensor,
+            **({"command_in_loop": True} if transfer.command else {}),
             "resonance_hz": loop.span and _in_hertz(loop.span, rate),
             "unstable_resonances_hz": unstable,
             "unstable_resonances_on_load_hz": on_load,
@@ -118,6 +122,8 @@ def describe(outputs: Mapping[str, tuple[LoopSettings, Figures]]) -> str:
         conditions = dict.fromkeys(settings.conditions(f["rate"]) for f in judged.values())
         tables.append("\n".join([aligned([head, *rows]), *(f"Judged {c}." for c in conditions)]))
         for name, figures in judged.items():
+            if "command_in_loop" in figures["crossover"]:
+                tables[-1] += f"\n{name} {_WITH_COMMAND}"
             spans = figures["crossover"]["unstable_resonances_on_load_hz"]
             if spans and settings.sensor == "motor" and figures["crossover"]["gain_margin_db"]:
                 on_load.append(

@@ -5,8 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from slopeline.kernels.fused import STATES
-from slopeline.kernels.loop import MAX_PHASE_COST, Estimate, frequencies
+from slopeline.kernels.command_loop import estimate_of
+from slopeline.kernels.fused_response import fused_transfer
+from slopeline.kernels.loop import MAX_PHASE_COST, frequencies
 from slopeline.kernels.loop_settings import LoopSettings, floored
 from slopeline.kernels.transfer import Transfer, ratio
 from slopeline.tools.reports.columns import aligned
@@ -53,15 +54,21 @@ def describe_fused(names: tuple[str, str], tuning: FusedTuning, loop: LoopSettin
     kernel, rate, found = tuning.kernel, tuning.rate, tuning.agreement
     unit = _UNITS[tuning.order]
     late = f"{abs(found.delay) / rate * 1000:.3g} ms {'late' if found.delay > 0 else 'early'}"
+    gain = (
+        f"{kernel.gain:.4g} for an acceleration of 1"
+        if kernel.command_gain
+        else f"{found.gain:.3f}"
+    )
+    ahead = f", {1000 * kernel.lead / rate:.4g} ms ahead" * bool(kernel.lead)
     facts = [
         ("column", f"{names[0]}, at {rate:.5g} Hz"),
-        (STATES[kernel.measures], f"{names[1]}, with a gain of {found.gain:.3f}"),
+        (kernel.kind, f"{names[1]}, with a gain of {gain}"),
         ("delay", f"{names[1]} is {late} ({abs(found.delay):.2f} samples); the taps allow for it"),
         ("handover", f"{names[1]} is the better sensor above {tuning.handover:.3g} Hz"),
-        ("kernel", f"order {tuning.order}, {kernel.length} taps on each sensor"),
+        ("kernel", f"order {tuning.order}, {kernel.length} taps on each sensor{ahead}"),
         ("warm-up", f"{kernel.length / rate:.2g} s; a lower --max-taps shortens it"),
         ("expected error", f"{tuning.error:.3g}{unit} RMS, on a signal of {tuning.size:.3g}{unit}"),
-        ("loop", _loop(kernel.transfer(tuning.order, 1), rate, loop)),
+        ("loop", _loop(fused_transfer(kernel, tuning.order, 1), rate, loop)),
     ]
     return aligned(facts) + "\n"
 
@@ -74,7 +81,7 @@ def _loop(per_sample: Transfer, rate: float, settings: LoopSettings) -> str:
         top = grid[np.argmax(np.r_[late[1:], True])] * rate
         return f"its phase is within {MAX_PHASE_COST:g} degrees up to a crossover of {top:.3g} Hz"
     loop = replace(settings, crossover=settings.hertz or rate).at(rate)
-    estimate = Estimate.of(per_sample.ratio, loop, lowest)
+    estimate = estimate_of(per_sample, loop, lowest)
     top = estimate.safe_up_to(loop) * rate
     text = f"safe up to a crossover of {floored(top, 3):g} Hz" if top else "safe at no crossover"
     text += f", {settings.conditions(rate)}"
