@@ -78,6 +78,12 @@ class Desk(ExitStack):
             self.save(name, table)
         rows = zip(t, angle, 0.3 - 25 * np.sin(5 * t), strict=True)
         self.save("rig.csv", "t,x,ax\n" + "".join(f"{a:.2f},{b:.5f},{c:.5f}\n" for a, b, c in rows))
+        x, slow = np.sin(5 * t) + np.sin(2 * t), np.sin(2 * t)
+        rows = zip(t, x, 25 * x - 21 * slow, strict=True)
+        self.save(
+            "joint.csv", "t,x,u\n" + "".join(f"{a:.2f},{b:.3f},{c:.3f}\n" for a, b, c in rows)
+        )
+        self.save("joint-kernel.yaml", (ROOT / "tests/data/kernel_v3_fused.yaml").read_text())
         self.save("read_sensor", "#!/bin/sh\nseq 300\n").chmod(0o755)
 
     def add_bags(self):

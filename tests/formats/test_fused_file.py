@@ -19,6 +19,29 @@ def test_version_2_stays_readable():
     assert out["x.bias"][-1] == pytest.approx(0.5, abs=1e-4)
 
 
+def test_version_3_stays_readable():
+    t = [n / 200 for n in range(8)]
+    columns = {"u": [-2.5 * (0.5 + 6 * s) for s in t], "x": [s**3 for s in t]}
+    out = run(make("fusion", kernel=DATA / "kernel_v3_fused.yaml"), frame_of(columns, step=5e6))
+    assert out["x.velocity"][-1] == pytest.approx(3 * (t[-1] + 0.012) ** 2, abs=1e-6)
+    assert out["x.bias"][-1] == pytest.approx(-1.25, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("lead: 0.012", "lead: 0.013", "ahead.position.position: .* not exact"),
+        ("gain: -2.5", "gain: 0", "gain: must be"),
+        ("version: 3", "version: 2", "not a known key"),
+    ],
+)
+def test_a_damaged_version_3_is_refused(tmp_path, old, new, message):
+    text = (DATA / "kernel_v3_fused.yaml").read_text()
+    (path := tmp_path / "k.yaml").write_text(text.replace(old, new, 1))
+    with pytest.raises(ConfigError, match=message):
+        read_fused_file(path)
+
+
 @pytest.mark.parametrize("columns", [("on", "1e3"), ("taps", "a\nb")])
 def test_it_comes_back_as_it_was(tmp_path, columns):
     content = FusedFile(285.7, 2, columns, complementary(1, 60))

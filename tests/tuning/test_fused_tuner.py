@@ -115,3 +115,15 @@ def test_a_real_gyro_against_a_real_angle(recordings):
     assert 0 < found.delay < 2
     with pytest.raises(SettingError, match="axis"):
         tuned(angle, table["imu_gyr_y"], 1, 1 / 0.0035)
+
+
+def test_a_tuned_lead_beats_extrapolation(tmp_path):
+    t, u = T[:600] + 20, sensor(T[:600] + 20)
+    frame, errors = frame_of({"x": encoder(t), "u": u}, step=4e6), []
+    for lead in 0.0, 0.018:
+        as_block(tuned(encoder(T), sensor(T), lead=lead, max_taps=45), tmp_path)
+        out = run(make("fusion", kernel=tmp_path / "k.yaml", lead=0.018), frame)
+        errors.append(rms((out["x.velocity"] - motion(t + 0.018, 1))[128:]))
+    assert errors[1] < errors[0] < 0.2 * rms(motion(t + 0.018, 1) - motion(t, 1))
+    with pytest.raises(SettingError, match=r"is tuned for 0\.018 s"):
+        make("fusion", kernel=tmp_path / "k.yaml", lead=0.01)

@@ -25,6 +25,8 @@ _AT_REST = 20.0**2  # variances of its noise; a position that moves less may onl
 _CALIBRATION = 0.06  # the error of gain that a good sensor may have
 _LOAD = 0.6  # of the larger sum: the residual of a command that moves 2.5 times the inertia
 _COMMAND_SHARE = 0.25  # of a command's residual counts, as other forces pass for a fault
+_STILL_FAULTY = 2.5  # times as much once it has one, so that the verdict does not flicker
+_SILENT = 0.02  # of the position's sum: a command that stays below it is dead
 _TIMING = 5.0  # over a probe's samples: the residual of half a sample of delay, as a share
 _MOST_UNRELATED = 1.5  # times the position's sum; a larger residual must be correlated with it
 _CORRELATED = 0.9  # the square of that correlation
@@ -124,7 +126,8 @@ class Probe:
         if self._commanded >= 0:
             self._commanded = max(abs(u), kept * self._commanded)
             excess = residual - _LOAD * max(self._peak, self._commanded)
-            self.residual = max(_COMMAND_SHARE * excess, 0.0) if is_fault else 0.0
+            if is_fault and self._commanded > _SILENT * self._peak:
+                self.residual = max(_COMMAND_SHARE * excess, 0.0)
             self.is_sudden = False
 
 
@@ -136,6 +139,7 @@ class ParityMonitor:
     speed: float
     """The position's recent peak speed, per second."""
     is_faulty: bool
+    _is_command: bool
     _probes: list[Probe]
     _length: int
     _size: float  # the recent peaks of the probes' size
@@ -159,9 +163,9 @@ class ParityMonitor:
         self._length, self._diagnose, self._report = kernel.length, diagnose, report
         self.noise = PositionNoise(self._length, step)
         self.sensor_noise = SensorNoise(round(self._length * step / sensor_step))
-        self._probes = []
+        self._is_command, self._probes = kernel.kind == "command", []
         for weights in probe_weights(kernel, step, sensor_step):
-            self._probes.append(Probe(weights, step, sensor_step, kernel.kind == "command"))
+            self._probes.append(Probe(weights, step, sensor_step, self._is_command))
         ticks: int = max(self._length, round(SECOND / step))
         self._fading = 1 - 1 / (_SPEED_MEMORY * ticks)
         self._level, self._memory = 0.0, round(_RESIDUAL_MEMORY * ticks)
@@ -189,6 +193,7 @@ class ParityMonitor:
         travels: bool = self._travel * self._travel > _AT_REST * self.noise.wander
         if failed is not None and (travels or failed.is_shared):
             share = failed.residual / max(self._size, failed.residual)
+            share *= _STILL_FAULTY if self.is_faulty and self._is_command else 1.0
         self._ticks += 1
         self._judged += 1
         self._level += (share * share - self._level) / min(self._judged, self._memory)

@@ -85,7 +85,7 @@ def _regress(rows: Floats) -> tuple[float, Floats, Floats]:
             "several lengths and speeds.",
         )
     explained = own[:, :2] @ np.linalg.lstsq(own[:, :2], own[:, 2], rcond=1e-9)[0]
-    correlation = float(np.linalg.norm(explained) / max(np.linalg.norm(own[:, 2]), 1e-6))
+    correlation = float(np.linalg.norm(explained)) / max(float(np.linalg.norm(own[:, 2])), 1e-6)
     if correlation < _MIN_CORRELATION:
         raise _unrelated(correlation)
     parts = np.array_split(rows, _PARTS)

@@ -161,8 +161,9 @@ class Fitter:
 
 
 def _shifted(values: Floats, samples: float) -> Floats:
-    """Return the values so many samples later. They are missing near the ends."""
-    return cubic(values, np.arange(len(values)) + samples) if samples else values
+    """Return the values so many samples later, by interpolation."""
+    places = np.arange(len(values), dtype=np.float64) + samples
+    return cubic(values, np.clip(places, 0, len(values) - 1)) if samples else values
 
 
 def _basis(length: int) -> Floats:

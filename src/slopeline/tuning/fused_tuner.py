@@ -120,8 +120,9 @@ def tune_fused(
     demands |= {order: asked} if asked else {}
 
     longest = min(max(round(_MEMORY / target.handover), 32), room // 2, max_taps, _LONGEST)
-    options = {"is_command": is_command, "lead": lead * rate}
-    new_fitter = partial(Fitter, x, u, measures, found, target, spectrum, **options)
+    new_fitter = partial(
+        Fitter, x, u, measures, found, target, spectrum, is_command=is_command, lead=lead * rate
+    )
     errors: dict[int, float] = {}
     for length in _lengths(longest):
         if fit := new_fitter(length, longest).fit(order, demands.get(order), ahead=True):
