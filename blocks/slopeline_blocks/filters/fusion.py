@@ -30,7 +30,8 @@ class Fusion(FilterBlock):
     """A position with an accelerometer, a gyro or the commanded torque, each at its own rate.
 
     The position x gives x.position, x.velocity, x.acceleration and the second sensor's x.bias, at
-    each sample of either. They are missing for the first 1 / bandwidth seconds.
+    each sample of either; with a `latency`, only at the second's, and with a `command`, only at the
+    position's. They are missing for the first 1 / bandwidth seconds.
     """
 
     class Settings(Block.Settings):
@@ -106,6 +107,7 @@ class Fusion(FilterBlock):
         self._pair: list[str] = []  # the two channels that were found
         self._units = 0.0, 0.0
         self._inputs: list[str] = []  # if it waits for none of them
+        self._is_sifted = False  # whether it gets the rows of one sensor only
         latency = -1 if s.latency is None else round(s.latency * SECOND)
         self.operation = engine.Fusion(self._new_fuser, self.report, latency)
 
@@ -151,6 +153,8 @@ class Fusion(FilterBlock):
                 each.sift = self._sift
 
     def _sift(self, frame: Frame) -> Frame | None:
+        """Set aside the samples that are not waited for, and return the rows to be given."""
+        self._is_sifted = True
         try:
             self.follow(frame)
         except SettingError:
@@ -225,7 +229,7 @@ class Fusion(FilterBlock):
         if fusion.fuser and changed:
             fusion.fuser.sums = self._sums(fusion.fuser.kernel, fusion.fuser.step)
         output = replace(new.floats, channels=self.value_names(new.channels, False), parts=())
-        if self._inputs and (own_rows := (fusion.sensor if is_late else fusion.position).part):
+        if self._is_sifted and (own_rows := (fusion.sensor if is_late else fusion.position).part):
             output = Stream(output.channels, own_rows.step, own_rows.uniform)
         fusion.output = fusion.output if output == fusion.output else output
 
