@@ -7,18 +7,23 @@ import re
 import shutil
 import sqlite3
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass
+from functools import partial
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
+from slopeline.errors import SettingError, printable
 from slopeline.formats.mcap_file import MAX_CHUNK, McapFile
+from slopeline.formats.messages.ros_types import find_type
 
 Report = Callable[[str, str], object]
 Raw = tuple[int, bytes] | None  # receive time in ns, and bytes; None for a damaged part
 
 _ZSTD = b"\x28\xb5\x2f\xfd"
+_TRIED = 10  # messages, on which a definition is tried
 _NEXT_DEFINITION = re.compile(r"^={80}\nIDL: .*\n", re.M)
 
 
@@ -50,31 +55,61 @@ def connections(path: Path, opened: ExitStack, report: Report) -> list[Connectio
     return [each for part in parts for each in _in_part(part, opened, report) if each.count]
 
 
-def decoder(connection: Connection) -> tuple[Callable[[bytes], Any], Any]:
-    """Return a function from bytes to a message, and the fields of each type."""
+def decoder(connection: Connection, bag: Path) -> tuple[Callable[[bytes], Any], Any]:
+    """Return a function from bytes to a message, and the fields of each type.
+
+    If the bag has no definitions, this takes the first that decodes one of its first messages.
+    """
+    first = [raw[1] for raw in islice(filter(None, connection.messages()), _TRIED)]
+    found = []
+    for store in _stores(connection, bag):
+        found.append((partial(_decode, connection, store), store.fielddefs))
+        for raw in first:
+            with suppress(Exception):
+                found[-1][0](raw)
+                return found[-1]
+    if not connection.definition:
+        problem = (
+            f"{bag} holds no definition of {connection.kind}, and "
+            f"{'no known one fits its messages' if found else 'none is known'}. Put its .msg file, "
+            "and those that it uses, in the bag's folder, or source the workspace that has them."
+        )
+        raise SettingError("path", printable(problem))
+    if not found:
+        raise ValueError(f"it lacks the definition of {connection.kind}")
+    return found[0]
+
+
+def _stores(connection: Connection, bag: Path) -> Iterator[Any]:
+    """Yield the type stores that may define the messages, the likeliest first."""
     from rosbags.typesys import Stores, get_types_from_idl, get_types_from_msg, get_typestore
 
-    # Older ROS 2 bags hold no definitions.
-    store = get_typestore(Stores.EMPTY if connection.definition else Stores.LATEST)
-    types: dict[str, Any] = {}
-    if connection.is_idl:
-        for text in filter(str.strip, _NEXT_DEFINITION.split(connection.definition)):
-            types |= get_types_from_idl(text)
-    elif connection.definition:
-        types = get_types_from_msg(connection.definition, connection.kind)
-    store.register(types)
-    if connection.kind not in store.fielddefs:
-        raise ValueError(f"it lacks the definition of {connection.kind}")
-    parse = store.deserialize_ros1 if connection.encoding == "ros1" else store.deserialize_cdr
+    if connection.definition:
+        store = get_typestore(Stores.EMPTY)
+        types: dict[str, Any] = {}
+        if connection.is_idl:
+            for text in filter(str.strip, _NEXT_DEFINITION.split(connection.definition)):
+                types |= get_types_from_idl(text)
+        else:
+            types = get_types_from_msg(connection.definition, connection.kind)
+        store.register(types)
+        stores: Iterable[Any] = [store]
+    else:  # as up to ROS 2 Humble
+        with suppress(SettingError):
+            places = [bag] if bag.is_dir() else sorted(bag.parent.glob("*.msg"))
+            yield find_type(connection.kind, places).store
+        stores = map(get_typestore, (Stores.ROS2_HUMBLE, Stores.ROS2_FOXY, Stores.LATEST))
+    yield from (store for store in stores if connection.kind in store.fielddefs)
 
-    def decode(raw: bytes) -> Any:
-        if connection.encoding != "ros1" and raw.startswith(_ZSTD):
-            import zstandard
 
-            raw = zstandard.ZstdDecompressor().stream_reader(raw).read(MAX_CHUNK)
-        return parse(raw, connection.kind)
+def _decode(connection: Connection, store: Any, raw: bytes) -> Any:
+    if connection.encoding == "ros1":
+        return store.deserialize_ros1(raw, connection.kind)
+    if raw.startswith(_ZSTD):
+        import zstandard
 
-    return decode, store.fielddefs
+        raw = zstandard.ZstdDecompressor().stream_reader(raw).read(MAX_CHUNK)
+    return store.deserialize_cdr(raw, connection.kind)
 
 
 def _in_part(path: Path, opened: ExitStack, report: Report) -> Iterator[Connection]:
@@ -108,6 +143,13 @@ def _in_ros1(path: Path, opened: ExitStack) -> Iterator[Connection]:
 
 def _in_sqlite(path: Path, opened: ExitStack) -> Iterator[Connection]:
     address = f"{path.absolute().as_uri()}?immutable=1"
+    logs = [path.with_name(path.name + ending) for ending in ("-wal", "-journal")]
+    if logs := [log for log in logs if log.is_file() and log.stat().st_size]:
+        # The recorder did not close the bag. SQLite writes as it recovers one, so it gets a copy.
+        folder = Path(opened.enter_context(tempfile.TemporaryDirectory()))
+        for each in path, *logs:
+            shutil.copyfile(each, folder / each.name)
+        address = (folder / path.name).as_uri()
     bag = opened.enter_context(closing(sqlite3.connect(address, uri=True, check_same_thread=False)))
     definitions = {}
     with suppress(sqlite3.OperationalError):

@@ -1,5 +1,6 @@
 """Bags as rosbags writes them."""
 
+import shutil
 import sqlite3
 from contextlib import closing
 
@@ -115,6 +116,41 @@ async def test_any_number_by_its_path_in_a_bag_without_definitions(tmp_path):
         database.execute("DELETE FROM message_definitions")
     out, _ = await read_all(f"bag://{bag.path}?columns=data.1")
     assert_right_or_missing(out["v.data.1"], 100 / 3, at_least=6)
+
+
+async def test_a_bag_without_definitions_is_read_as_humble_or_by_the_msg_files_in_it(tmp_path):
+    from rosbags.typesys import Stores, get_types_from_msg, get_typestore
+
+    text = "float32 angle\n"
+    with Bag(tmp_path) as bag:
+        bag.store = get_typestore(Stores.ROS2_HUMBLE)
+        bag.store.register(get_types_from_msg(text, "legs/msg/Knee"))
+        for i in range(10):
+            bag.write("/range", i, bag.make("sensor_msgs/Range", bag.header(i), 0, 1, 0, 9, i))
+            bag.write("/knee", 3 * i, bag.make("legs/Knee", 3 * i))
+    with closing(sqlite3.connect(next(bag.path.glob("*.db3")))) as database, database:
+        database.execute("DELETE FROM message_definitions")
+    out, _ = await read_all(f"bag://{bag.path}?topic=/range")
+    assert_right_or_missing(out["v.range"], 100, at_least=6)
+    with pytest.raises(ConfigError, match=r"no definition of legs/msg/Knee.*Put its \.msg file"):
+        await read_all(f"bag://{bag.path}?topic=/knee")
+    (bag.path / "Knee.msg").write_text(text)
+    out, _ = await read_all(f"bag://{bag.path}?topic=/knee")
+    assert_right_or_missing(out["v.angle"], 100, at_least=6)
+
+
+async def test_the_rows_in_a_write_ahead_log_are_read_and_the_bag_is_left_alone(tmp_path):
+    path, crashed = next(arm(tmp_path, "db3").glob("*.db3")), tmp_path / "crashed"
+    with closing(sqlite3.connect(path, isolation_level=None)) as database:
+        late = database.execute("SELECT * FROM messages WHERE id > 45").fetchall()
+        database.execute("DELETE FROM messages WHERE id > 45")
+        database.execute("PRAGMA journal_mode = WAL")
+        database.executemany("INSERT INTO messages VALUES (?, ?, ?, ?)", late)
+        shutil.copytree(path.parent, crashed)
+    before = {part: part.read_bytes() for part in crashed.iterdir()}
+    out, _ = await read_all(str(crashed))
+    assert out["t"].tolist() == [EPOCH + i * STEP for i in range(30)]
+    assert before == {part: part.read_bytes() for part in crashed.iterdir()}
 
 
 async def test_a_bad_message_is_counted_and_skipped(tmp_path):

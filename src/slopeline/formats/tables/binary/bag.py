@@ -38,16 +38,18 @@ def read(path: Path, file: str, request: Request, opened: ExitStack) -> Reader:
     joints, imus = ([t for t in kinds if kinds[t] == k] for k in (ros.JOINT_STATE, ros.IMU))
     usual = [] if request.topic else joints or imus
     topic = choose_topic(request.topic, usual if len(usual) == 1 else kinds, file, "topic")
-    return _Topic([each for each in found if each.topic == topic], file, request)
+    return _Topic([each for each in found if each.topic == topic], path, file, request)
 
 
 class _Topic(MessageLog):
-    def __init__(self, parts: list[bags.Connection], file: str, request: Request) -> None:
+    def __init__(
+        self, parts: list[bags.Connection], path: Path, file: str, request: Request
+    ) -> None:
         super().__init__(sum(part.count for part in parts), request.report)
         self._parts, self._file = parts, file
         topic, first = parts[0].topic, max(parts, key=lambda part: bool(part.definition))
         with reading(f"{topic} in {file}", "ROS messages", "Choose another `topic` (--topic)."):
-            self._decode, definitions = bags.decoder(first)
+            self._decode, definitions = bags.decoder(first, path)
         self._channels = channels = RosChannels(first.kind, definitions, request.columns or ())
         for _, message in islice(self.messages(), None if channels.varies else _FIRST):
             with suppress(Malformed):  # it is counted in the second pass
