@@ -1,11 +1,14 @@
 """The frames in a CAN log: candump's, Vector's ASC and BLF, PCAN's TRC, MF4 or python-can's CSV."""
 
 import io
+import logging
 import re
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, redirect_stdout, suppress
 from datetime import datetime, timezone
 from itertools import chain
-from typing import Any, BinaryIO
+from traceback import walk_tb
+from typing import Any, BinaryIO, cast
 
 from slopeline.errors import SettingError
 
@@ -41,7 +44,25 @@ def needs_dbc(file: str) -> SettingError:
 def binary_frames(kind: str, stream: BinaryIO) -> Iterator[Any]:
     import can
 
-    yield from getattr(can, kind)(stream)
+    with mdf_errors():
+        reader = getattr(can, kind)(stream)
+    yield from reader
+
+
+@contextmanager
+def mdf_errors() -> Iterator[None]:
+    """Keep asammdf from printing: its log, dumps, and a traceback for a half-opened file."""
+    logging.getLogger("asammdf").setLevel(logging.CRITICAL)
+    try:
+        with redirect_stdout(io.StringIO()):
+            yield
+    except Exception as error:
+        for frame, _ in walk_tb(error.__traceback__):
+            owner = frame.f_locals.get("self")
+            if frame.f_code.co_name == "__init__" and type(owner).__name__ in ("MDF3", "MDF4"):
+                with suppress(Exception):
+                    cast(Any, owner).close()
+        raise
 
 
 def text_frames(kind: str, lines: Iterable[str], file: str) -> Iterator[Any]:

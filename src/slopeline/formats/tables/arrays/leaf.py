@@ -1,7 +1,7 @@
 """Describes one array in a file that holds many."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -17,6 +17,48 @@ from slopeline.ingest.time_names import time_rank, words_in
 ArrayPath = tuple[str, ...]  # the names of its groups, and then its own
 
 
+@dataclass(frozen=True)
+class Metadata:
+    """What a file's format says about an array."""
+
+    unit: str = ""
+    tick: int = 0  # the nanoseconds in its unit, if it is declared to be a time
+    dimensions: tuple[str, ...] = ()  # a name for each axis; arrays that share one go together
+    written: tuple[int, ...] = ()  # the part of its shape that was written, if not all
+    is_series: bool = False  # it is declared to be a signal, with time along its first axis
+    is_index: bool = False  # it only labels the rows, and is no channel
+
+
+@dataclass(frozen=True)
+class LazyArray:
+    """An array whose values are read by `get`, which takes a tuple of slices."""
+
+    dtype: np.dtype[Any]
+    shape: tuple[int, ...]
+    get: Callable[[tuple[slice, ...]], NDArray[Any]]
+
+    def __getitem__(self, index: tuple[slice, ...]) -> NDArray[Any]:
+        return self.get(index)
+
+
+def as_text(value: Any) -> str:
+    """Return a single number or string, which may be inside an array, as text."""
+    value = np.asarray(value).item()
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+def field_of(array: Any, name: str) -> LazyArray:
+    """Return one field of a structured array. An HDF5 dataset then reads no other field."""
+    dtype, depth = array.dtype[name], len(array.shape)
+
+    def get(index: tuple[slice, ...]) -> NDArray[Any]:
+        outer, inner = index[:depth], index[depth:]
+        values = array.fields(name)[outer] if hasattr(array, "fields") else array[outer][name]
+        return np.asarray(np.asarray(values)[(*[slice(None)] * depth, *inner)])
+
+    return LazyArray(dtype.base, array.shape + dtype.shape, get)
+
+
 @dataclass(eq=False)
 class Leaf:
     """An array that may still be on disk."""
@@ -25,12 +67,18 @@ class Leaf:
     shape: tuple[int, ...]
     get: Callable[[tuple[slice, ...]], NDArray[Any]]
     is_date: bool = False
-    unit: str = ""
+    about: Metadata = Metadata()
     axis: int = field(init=False)
 
     def __post_init__(self) -> None:
-        ends = 0, len(self.shape) - 1
-        self.axis = max(ends, key=self.shape.__getitem__)
+        self.axis = max(self.axes, key=self.shape.__getitem__)
+
+    @property
+    def axes(self) -> Sequence[int]:
+        """The axes along which time may run."""
+        if self.about.is_series:
+            return [0]
+        return range(len(self.shape)) if self.about.dimensions else [0, len(self.shape) - 1]
 
     @property
     def name(self) -> str:
@@ -73,7 +121,7 @@ class Leaf:
     def head(self) -> Floats:
         """Return the first numbers of the first column, or none if it holds text."""
         first = self.columns(slice(0, HEAD_ROWS))[0]
-        return first.astype(np.float64) if first.dtype.kind in "iufMm" else np.empty(0)
+        return first.astype(np.float64) if first.dtype.kind in "iufMmO" else np.empty(0)
 
     def columns(self, rows: slice) -> Columns:
         block = np.asarray(self.get((*[slice(None)] * self.axis, rows)))

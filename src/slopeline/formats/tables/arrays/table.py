@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -18,6 +17,8 @@ from slopeline.formats.tables.time.stated import Setting, stated_rate
 from slopeline.frame import SECOND, Ints
 
 Columns = list[NDArray[Any]]  # of equal length
+Blocks = Callable[[int, Sequence[int]], Iterator[Columns]]
+"""Takes a number of rows and rising column numbers. Yields those columns in such blocks."""
 
 _HEAD_CELLS = 1 << 16
 
@@ -26,8 +27,7 @@ _HEAD_CELLS = 1 << 16
 class Arrays:
     names: list[str]
     rows: int
-    blocks: Callable[[int], Iterator[Columns]]
-    """Yields the columns in blocks of about the given number of rows."""
+    blocks: Blocks
     settings: Sequence[Setting] = ()
     units: dict[str, str] = field(default_factory=dict)
     header: list[str] | None = None
@@ -35,23 +35,40 @@ class Arrays:
     notes: Sequence[str] = ()
     resumes: Sequence[tuple[int, float]] = ()
     """Each row that follows a pause, with its time in sample periods from the first row."""
+    ticks: dict[str, int] = field(default_factory=dict)
+    """The nanoseconds in the unit of each column that the file declares to be a time."""
+    not_channels: tuple[str, ...] = ()
 
 
-def sliced(rows: int, columns: Callable[[slice], Columns]) -> Callable[[int], Iterator[Columns]]:
-    return lambda size: (columns(slice(a, min(a + size, rows))) for a in range(0, rows, size))
+def sliced(rows: int, columns: Callable[[slice, Sequence[int]], Columns]) -> Blocks:
+    return lambda size, wanted: (
+        columns(slice(a, min(a + size, rows)), wanted) for a in range(0, rows, size)
+    )
+
+
+def with_missing(values: NDArray[Any], missing: NDArray[np.bool_]) -> NDArray[Any]:
+    """Put NaN where `missing` is set. Integers that a float would round become objects."""
+    if not missing.any():
+        return values
+    is_large = values.dtype.kind in "iu" and (np.abs(1.0 * values[~missing]) >= EXACT_FLOATS).any()
+    return np.where(missing, np.nan, values.astype(object) if is_large else values)
+
+
+def skipped_note(kind: str, names: Sequence[str]) -> list[str]:
+    listed = ", ".join(repr(name[:60]) for name in names[:8]) + ", ..." * (len(names) > 8)
+    return [f"{kind} are skipped: {listed}."] if names else []
 
 
 class ArrayTable(Reader):
+    """Reads the first rows of every column, and then only the columns that were chosen."""
+
     def __init__(self, arrays: Arrays, file: str, kind: str, request: Request) -> None:
         super().__init__()
         if len(arrays.names) > MAX_COLUMNS:
             raise too_many_columns(file)
         self._file, self._kind, self._report, self._rows = file, kind, request.report, arrays.rows
-        self._blocks = self._guarded(arrays.blocks(min(8192, 2**20 // (len(arrays.names) + 1))))
-        self._first = next(self._blocks, [])
-        if not self._first or not len(self._first[0]):
-            raise SettingError("path", f"{file} has no rows. Check the step that wrote it.")
-        self._layout = _layout(arrays, self._first)
+        self._arrays = arrays
+        self._layout = _layout(arrays, self._head())
         self._selection = Selection(self._layout, file, request)
         self._selection.describe(self)
         stated = stated_rate(arrays.settings)
@@ -63,10 +80,12 @@ class ArrayTable(Reader):
         selection, done, lost = self._selection, 0, False
         for warning in selection.warnings:
             self._report("doubtful_layout", f"{self._file}: {warning}")
-        for block in chain([self._first], self._blocks):
-            count = len(block[0])
+        parts = selection.clock.parts if selection.clock else []
+        wanted = sorted({*selection.read, *(part.column for part in parts)})
+        for columns in self._blocks(min(8192, 2**20 // (len(wanted) + 1)), wanted):
+            block, count = dict(zip(wanted, columns, strict=True)), len(columns[0])
             values = _stacked([self._numbers(block[k], k) for k in selection.read])
-            t, timed = self._times(block, done)
+            t, timed = self._times(block, done, count)
             self.progress = min((done + count) / self._rows, 1.0)
             edges = np.flatnonzero(np.diff(timed, prepend=False, append=False)).tolist()
             for start, stop in zip(edges[::2], edges[1::2], strict=True):
@@ -79,14 +98,27 @@ class ArrayTable(Reader):
             if selection.is_split or not edges:
                 yield EMPTY_CHUNK
 
-    def _guarded(self, blocks: Iterator[Columns]) -> Iterator[Columns]:
+    def _blocks(self, size: int, wanted: Sequence[int]) -> Iterator[Columns]:
         with reading(self._file, self._kind):
+            blocks = self._arrays.blocks(size, wanted)
             yield from filter(lambda block: block and len(block[0]), blocks)
 
-    def _times(self, block: Columns, done: int) -> tuple[Ints | None, NDArray[np.bool_]]:
+    def _head(self) -> Columns:
+        width, blocks, count = len(self._arrays.names), [], 0
+        rows = min(HEAD_ROWS, max(_HEAD_CELLS // max(width, 1), 64))
+        for block in self._blocks(rows, range(width)):
+            blocks.append(block)
+            if (count := count + len(block[0])) >= rows:
+                break
+        if not blocks:
+            raise SettingError("path", f"{self._file} has no rows. Check the step that wrote it.")
+        return [np.concatenate(parts)[:rows] for parts in zip(*blocks, strict=True)]
+
+    def _times(
+        self, block: dict[int, NDArray[Any]], done: int, count: int
+    ) -> tuple[Ints | None, NDArray[np.bool_]]:
         if not (clock := self._selection.clock):
-            rows_here = done + np.arange(len(block[0]))
-            return self._stated_times(rows_here), np.ones(len(rows_here), np.bool_)
+            return self._stated_times(done + np.arange(count)), np.ones(count, np.bool_)
         parts = [_dates_to_ns(block[part.column]) for part in clock.parts]
         if all(part.dtype.kind in "iuf" for part in parts):
             return clock.of_numbers(parts)
@@ -148,12 +180,14 @@ def _stacked(columns: Columns) -> NDArray[Any]:
 
 
 def _layout(arrays: Arrays, first: Columns) -> Layout:
-    layout, rows = Layout(), min(HEAD_ROWS, max(_HEAD_CELLS // len(first), 64))
+    layout = Layout()
     layout.names = unique_names(arrays.names)
     layout.header = arrays.header or arrays.names
     layout.units = [arrays.units.get(name, "") for name in arrays.names]
-    layout.ticks = {k: 1 for k, column in enumerate(first) if column.dtype.kind in "Mm"}
-    cells = [_cells(_dates_to_ns(column[:rows])) for column in first]
+    ticks = {k: arrays.ticks[name] for k, name in enumerate(arrays.names) if name in arrays.ticks}
+    layout.ticks = ticks | {k: 1 for k, column in enumerate(first) if column.dtype.kind in "Mm"}
+    layout.not_channels = arrays.not_channels
+    cells = [_cells(_dates_to_ns(column)) for column in first]
     layout.sample = list(map(list, zip(*cells, strict=True)))
     layout.default_marks = DecimalMark.POINT
     layout.settings, layout.choices = arrays.settings, list(arrays.notes)

@@ -1,7 +1,7 @@
 """Streams the `points` or the `analogs` of a C3D motion-capture file."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from itertools import islice
 from pathlib import Path
@@ -29,7 +29,8 @@ def read(path: Path, file: str, request: Request, opened: ExitStack) -> Reader:
         frames, rate = int(source.last_frame) - int(source.first_frame) + 1, str(source.point_rate)
         start = (int(source.first_frame) - 1) / float(rate)
 
-    def blocks(size: int) -> Iterator[Columns]:
+    def blocks(size: int, wanted: Sequence[int]) -> Iterator[Columns]:
+        size = min(size, 2**20 // (len(names) + 1))  # a frame can only be read whole
         rest, count = source.read_frames(), 0
         while True:
             with warnings.catch_warnings(action="ignore"):
@@ -38,9 +39,10 @@ def read(path: Path, file: str, request: Request, opened: ExitStack) -> Reader:
                 break
             count += len(batch)
             if is_points:
-                yield _coordinates(np.array([points for _, points, _ in batch]))
+                columns = _coordinates(np.array([points for _, points, _ in batch]))
             else:
-                yield list(np.concatenate([analogs for _, _, analogs in batch], axis=1))
+                columns = list(np.concatenate([analogs for _, _, analogs in batch], axis=1))
+            yield [columns[k] for k in wanted]
         if count < frames:
             request.report(
                 "skipped_rows", f"{file} is cut off after {count:,} of its {frames:,} frames."

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from slopeline.extras import require
-from slopeline.formats.tables.arrays.leaf import ArrayPath
+from slopeline.formats.tables.arrays.leaf import ArrayPath, as_text
 from slopeline.formats.tables.arrays.table import ArrayTable
 from slopeline.formats.tables.arrays.tree import ArrayTree
 from slopeline.formats.tables.reader import Reader, Request, check_size, reading
@@ -31,18 +31,17 @@ def read(path: Path, file: str, request: Request, opened: ExitStack) -> Reader:
         for name, value in loadmat(path, appendmat=False, simplify_cells=True).items():
             if not name.startswith("__"):
                 _add(tree, (name,), value)
-        if "None" in tree.skipped:  # which is what SciPy calls an object
-            request.report(
-                "ignored_fields",
-                f"{file} has a table or a timeseries, which only MATLAB can open. Save plain "
-                "arrays, or use `writetable`.",
-            )
         arrays = tree.table(request, file)
     return ArrayTable(arrays, file, _KIND, request)
 
 
 def _add(tree: ArrayTree, place: ArrayPath, value: Any) -> None:
-    if type(value).__name__ in ("MatlabOpaque", "MatlabFunction") or hasattr(value, "toarray"):
+    if type(value).__name__ == "MatlabOpaque":
+        # Before SciPy 1.18 each is called None, so that the last one hides the others.
+        about = np.asarray(value).ravel()[0]
+        kind = about["_Class" if "_Class" in about.dtype.names else "s2"]
+        tree.add_object(place, "" if place == ("None",) else as_text(kind))
+    elif type(value).__name__ == "MatlabFunction" or hasattr(value, "toarray"):
         tree.skipped.append(".".join(place))
     elif isinstance(value, dict):
         for key, inner in value.items():

@@ -3,6 +3,7 @@
 import math
 import zipfile
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
@@ -10,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from slopeline.errors import SettingError
+from slopeline.formats.tables.arrays.leaf import LazyArray
 from slopeline.formats.tables.arrays.table import ArrayTable
 from slopeline.formats.tables.arrays.tree import ArrayTree
 from slopeline.formats.tables.reader import (
@@ -55,18 +57,27 @@ def _mapped(stream: IO[bytes], path: Path, file: str, report: Report) -> NDArray
 
 
 def _add_zipped(tree: ArrayTree, archive: zipfile.ZipFile, file: str) -> None:
+    """Add each member. It is unpacked when it is first read, and only then counts to the limit."""
     members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
-    check_size(sum(member.file_size for member in members), file)
+    sizes: dict[zipfile.ZipInfo, int] = {}
+    unpacked: dict[zipfile.ZipInfo, NDArray[Any]] = {}
+
+    def get(member: zipfile.ZipInfo, index: tuple[slice, ...]) -> NDArray[Any]:
+        if member not in unpacked:
+            check_size(sum(sizes[each] for each in (member, *unpacked)), file)
+            with archive.open(member) as stream:
+                unpacked[member] = np.lib.format.read_array(stream, allow_pickle=False)
+        return unpacked[member][index]
+
     for member in members:
         place = tuple(member.filename.removesuffix(".npy").split("/"))
         with archive.open(member) as stream:
             shape, _, dtype = _header(stream)
-            check_size(math.prod(shape) * dtype.itemsize, file)
-            if dtype.hasobject:
-                tree.skipped.append(".".join(place))
-                continue
-            stream.seek(0)
-            tree.add(place, np.lib.format.read_array(stream, allow_pickle=False))
+        sizes[member] = math.prod(shape) * dtype.itemsize
+        if dtype.hasobject:
+            tree.skipped.append(".".join(place))
+        else:
+            tree.add(place, LazyArray(dtype, shape, partial(get, member)))
     if len(tree.skipped) == len(members):
         raise _pickled(file)
 

@@ -26,6 +26,10 @@ _MAX_CELLS = 1 << 24  # from A1 to a sheet's far corner, as the library holds em
 _FEWEST_ROWS = 4  # with a number; a sheet with fewer holds notes
 _CELL_NAME = re.compile(rb"""<(?:\w+:)?c\s[^<>]{0,200}?\br=["']([A-Za-z]+)(\d{1,12})""")
 
+_STRING_START = re.compile(rb"<(?:\w+:)?si[\s/>]")
+_STRING_CELL = re.compile(rb"""\st=["']s["'][^<>]{0,200}>\s*<(?:\w+:)?v>(\d+)""")
+_LONG_TEXT = 128  # bytes
+
 
 def read(path: Path, file: str, request: Request, opened: ExitStack) -> Reader:
     require("formats", "python_calamine")
@@ -72,6 +76,7 @@ def _check_unpacked(path: Path, file: str) -> None:
     with zipfile.ZipFile(path) as archive:
         parts = [part for part in archive.infolist() if "/media/" not in part.filename]
         check_size(sum(part.file_size for part in parts), file, _MAX_SIZE)
+        check_size(_shared_text_size(archive), file)
         for part in parts:
             rows, letters, text = 0, {b"A"}, b""
             with archive.open(part) as stream:  # which also finds a size that is understated
@@ -85,6 +90,16 @@ def _check_unpacked(path: Path, file: str) -> None:
                     f"a sheet of {file} spans more than the limit of {_MAX_CELLS:,} cells. Delete "
                     "stray cells far from the data, or save it as CSV.",
                 )
+
+
+def _shared_text_size(archive: zipfile.ZipFile) -> int:
+    """Return the bytes of long shared strings, as the library copies them into each cell."""
+    names = archive.namelist()
+    shared = next((name for name in names if name.lower().endswith("sharedstrings.xml")), None)
+    strings = _STRING_START.split(archive.read(shared))[1:] if shared else []
+    long = {b"%d" % k: len(text) for k, text in enumerate(strings) if len(text) > _LONG_TEXT}
+    sheets = (archive.read(name) for name in names if long and "/worksheets/" in name)
+    return sum(long.get(cell[1], 0) for sheet in sheets for cell in _STRING_CELL.finditer(sheet))
 
 
 def _column_number(letters: bytes) -> int:

@@ -42,7 +42,7 @@ def read(path: Path, file: str, request: Request, opened: ExitStack) -> Reader:
     arrays = Arrays(
         [channel.name for channel in channels],
         rows,
-        sliced(rows, lambda part: [channel[part] for channel in channels]),
+        sliced(rows, lambda part, wanted: [channels[k][part] for k in wanted]),
         [("increment", f"{step!r} s"), ("start", f"{start!r} s")] if step else [],
         {channel.name: str(channel.properties.get("unit_string", "")) for channel in channels},
         resumes=resumes,

@@ -32,7 +32,8 @@ def read(path: Path, file: str, request: Request, opened: ExitStack) -> Reader:
         del fields["timestamp"]
     columns = {name: column for name, column in fields.items() if "_padding" not in name}
     rows = min(map(len, columns.values()))
-    blocks = sliced(rows, lambda part: [column[part] for column in columns.values()])
+    stored = list(columns.values())
+    blocks = sliced(rows, lambda part, wanted: [stored[k][part] for k in wanted])
     units = {"timestamp": "us", "timestamp_sample": "us"}
     return ArrayTable(Arrays(list(columns), rows, blocks, units=units), file, _KIND, request)
 
