@@ -21,9 +21,16 @@ _STARTS = {  # the module in `binary` that reads a file which starts so
     b"\x93NUMPY": "numpy_files",
     b"MATLAB 5.0 MAT": "mat",
     _HDF5: "hdf5",
+    b"CDF\x01": "netcdf3",
+    b"CDF\x02": "netcdf3",
+    b"CDF\x05": "netcdf3",
     b"TDSm": "tdms",
     b"ULog\x01\x12\x35": "ulog",
     b"#ROSBAG": "bag",
+    b"\xa3\x95\x80": "ardupilot",
+    b"WPILOG\0": "wpilog",
+    b"MDF     ": "mdf",
+    b"UnFinMF ": "mdf",
 }
 
 
@@ -64,7 +71,7 @@ def format_of(path: Path) -> str | None:
         head = file.read(1024)
     if head.startswith(MCAP):
         return "recording" if is_recording(head) else "bag" if is_ros(head) else "json_mcap"
-    if binary_kind(head):
+    if binary_kind(head) == "BLFReader":
         return "can_log"
     if head.startswith(b"SQLite") and path.suffix == ".db3":
         return "bag"
