@@ -6,6 +6,7 @@ import os
 import warnings
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,11 +14,12 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from slopeline import core
+from slopeline.api.samples import check_positive, numbers_of
+from slopeline.api.times import pace_for, paced_nanoseconds, times_of
 from slopeline.engine import ArrayFilter, Fir, check_rate
 from slopeline.errors import ConfigError, SettingError, suggest
 from slopeline.frame import SECOND, Floats, Ints
-from slopeline.ingest.input_stage import as_rows, input_stage
-from slopeline.ingest.units import nanoseconds
+from slopeline.ingest.input_stage import input_stage
 from slopeline.kernels import Kernel
 from slopeline.kernels.options import Arithmetic, Boundary, Irregular, Options
 
@@ -74,9 +76,7 @@ class Filter:
         max_missing: int = 0,
         channels: Sequence[str] | None = None,
     ) -> None:
-        for key, value in ("rate", rate), ("resolution", resolution), ("max_gap", max_gap):
-            if value is not None and not 0 < value < np.inf:
-                raise SettingError(key, f"must be a positive number, not {value!r}.")
+        check_positive(rate=rate, resolution=resolution, max_gap=max_gap)
         self._file = None
         if not isinstance(kernel, Kernel):
             self._file = _read(kernel, rate, channels)
@@ -102,11 +102,9 @@ class Filter:
         """Forget every sample, as if the filter were new."""
         self.counters: Counter[str] = Counter()
         """What went wrong and how often. Each kind also gives one RuntimeWarning."""
-        if self._file:
-            self._operation = self._file.new_filter(self._options, self._report)
-        else:
-            self._operation = Fir(self.kernel, self._options, self._report)
-        self._engine: ArrayFilter | None = None
+        self._set_pace(1.0)
+        self._has_pace = False
+        self._first: tuple[NDArray[Any], NDArray[Any]] | None = None  # a lone sample and its time
         self._shape: tuple[int, ...] = ()  # of one sample
         self._takes_tables = False  # of rows without times
 
@@ -124,7 +122,7 @@ class Filter:
         values : array_like
             One channel's samples, or a row for each sample and a column for each channel.
         t, t_ns : array_like, optional
-            Their times, in seconds or in whole nanoseconds.
+            Their times, as seconds or dates, or in whole nanoseconds.
 
         Returns
         -------
@@ -135,8 +133,10 @@ class Filter:
         engine = self._engine if self._takes_tables and t is None and t_ns is None else None
         if engine and (out := engine.feed_floats(values)) is not None:
             return out
-        rows = as_rows(values, ndmin=1)
-        times = None if t is None and t_ns is None else nanoseconds(t, t_ns)
+        rows = numbers_of(values)
+        if not self._has_pace and rows.size:
+            self._choose_pace(rows, t)
+        times = None if t is None and t_ns is None else paced_nanoseconds(t, t_ns, self._pace)
         if times is None and self._rate is None:
             raise ConfigError("the samples need times. Pass t, or make the Filter with a rate.")
         if times is not None and times.shape != rows.shape[:1]:
@@ -155,28 +155,60 @@ class Filter:
             )
         table = rows.reshape(len(rows), -1)
         out = engine.feed_floats(table) if times is None else None
-        return (engine.feed(table, times) if out is None else out).reshape(-1, *self._shape)
+        return self._result(engine.feed(table, times) if out is None else out)
 
     def flush(self) -> Floats:
         """End the stream, and give the rows that were waiting for later samples."""
-        return self._engine.flush().reshape(-1, *self._shape) if self._engine else np.empty(0)
+        return self._result(self._engine.flush()) if self._engine else np.empty(0)
 
     @property
     def t_ns(self) -> Ints:
         """The times that the rows from the latest `feed` or `flush` refer to."""
-        return self._engine.times() if self._engine else np.zeros(0, np.int64)
+        times = self._engine.times() if self._engine else np.zeros(0, np.int64)
+        return times if self._pace == 1 else np.rint(times / self._pace).astype(np.int64)
+
+    def _choose_pace(self, rows: NDArray[Any], t: ArrayLike | None) -> None:
+        """Slow the clock down if the first step is too fine for whole nanoseconds."""
+        given = np.zeros(0) if t is None else np.atleast_1d(times_of(t))
+        if given.dtype.kind == "f" and given.shape == rows.shape[:1]:
+            first = np.r_[self._first[1] if self._first else (), given[:2]]
+            if len(first) < 2 and not self._rate:
+                self._first = rows, given
+                return
+            pace = pace_for(first[0], 1 / self._rate if self._rate else first[1] - first[0])
+            if pace != 1:
+                self._set_pace(pace)
+                self._has_pace = True
+                if self._first:  # whose row, if it gave one, was given already
+                    self.feed(*self._first)
+        self._has_pace = True
+
+    def _set_pace(self, pace: float) -> None:
+        """Start afresh, with so many seconds of the engine's clock in a real one."""
+        self._pace, options = pace, replace(self._options, pace=pace)
+        if self._file:
+            file = replace(self._file, rate=self._file.rate and self._file.rate / pace)
+            self._operation = file.new_filter(options, self._report)
+        else:
+            self._operation = Fir(self.kernel, options, self._report)
+        self._engine: ArrayFilter | None = None
+
+    def _result(self, table: Floats) -> Floats:
+        scaled = table if self._pace == 1 else table * self._pace**self.kernel.order
+        return scaled.reshape(-1, *self._shape)
 
     def _start(self, rows: NDArray[Any]) -> ArrayFilter:
         width, in_file = rows[0].size if rows.ndim > 1 else 1, self._file and self._file.channels
         names = tuple(in_file if in_file and len(in_file) == width else map(str, range(width)))
         if self._channels is not None and len(names := self._channels) != width:
             raise SettingError("channels", f"names {len(names)}, but a sample has {width} values.")
-        self._shape, self._takes_tables = rows.shape[1:], rows.ndim == 2 and bool(self._rate)
+        self._shape = rows.shape[1:]
+        self._takes_tables = rows.ndim == 2 and bool(self._rate) and self._pace == 1
         stage = input_stage(
             names,
             self._report,
-            rate=self._rate,
-            max_gap=self._max_gap,
+            rate=self._rate and self._rate / self._pace,
+            max_gap=self._max_gap and self._max_gap * self._pace,
             resolution=self._options.resolution,
             fixed=self._options.arithmetic == "fixed",
             derivatives=[self.kernel.weights],

@@ -7,9 +7,9 @@ from typing import get_args
 import numpy as np
 from numpy.typing import ArrayLike
 
+from slopeline.api.samples import numbers_of
 from slopeline.errors import ConfigError, SettingError, suggest
 from slopeline.frame import Floats
-from slopeline.ingest.input_stage import as_rows
 from slopeline.kernels.options import Boundary
 from slopeline.kernels.plane import border_weights
 
@@ -120,7 +120,7 @@ def _steps(spacing: object) -> list[float]:
 def _pixels(image: ArrayLike, channel_axis: int | None) -> Floats:
     """Convert to float64, with any channels first."""
     try:
-        values = as_rows(image, ndmin=0)
+        values = numbers_of(image)
         if values.dtype.kind in "iu":  # too large for floats, though their differences may not be
             values = (values - values.min()).astype(np.uint64)
         pixels = values.astype(np.float64, copy=False)

@@ -4,13 +4,13 @@ import logging
 import warnings
 from collections import Counter
 from dataclasses import replace
-from datetime import datetime, timedelta, timezone
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from slopeline.api.samples import check_positive, samples_and_times
+from slopeline.api.times import ticks_of
 from slopeline.engine import (
     SHORT_JUMP,
     AdaptiveFir,
@@ -25,8 +25,7 @@ from slopeline.engine import (
 from slopeline.errors import ConfigError, SettingError, mostly_noise
 from slopeline.frame import SECOND, Floats, Frame, Ints, Stream
 from slopeline.ingest.faults import Faults
-from slopeline.ingest.input_stage import as_rows, input_stage
-from slopeline.ingest.units import EXACT_SECONDS, nanoseconds
+from slopeline.ingest.input_stage import input_stage
 from slopeline.kernels import BandPass, Family, Hertz, Kernel, Mode, specify
 from slopeline.kernels.loop import Sensor
 from slopeline.kernels.loop_settings import Crossover, LoopSettings, Resonance
@@ -51,12 +50,12 @@ _WARNINGS = {
 
 def differentiate(
     x: ArrayLike,
-    t: ArrayLike | None = None,
+    t: ArrayLike | str | None = None,
     *,
     rate: float | None = None,
     t_ns: ArrayLike | None = None,
     order: int = 1,
-    axis: int = -1,
+    axis: int | str | None = None,
     auto: bool = False,
     bandwidth: Hertz | None = None,
     notch: Hertz | None = None,
@@ -80,17 +79,18 @@ def differentiate(
     Parameters
     ----------
     x : array_like
-        The samples, with NaN for a missing one.
-    t : array_like, optional
-        Their times, as seconds or dates, rising or falling.
+        The samples, with NaN for a missing one. It may be a pandas or polars DataFrame or Series.
+    t : array_like or str, optional
+        Their times, as seconds or dates, rising or falling; or any other axis, such as distance.
+        A name picks a column or the index of `x`. Default: its index, if that holds dates.
     rate : float, optional
         Samples a second, if they are evenly spaced. Times then only reveal lost samples.
     t_ns : array_like of int, optional
         The times in nanoseconds, in place of `t`.
     order : {0, 1, 2, 3}
         1 for velocity, 2 for acceleration and 3 for jerk.
-    axis : int
-        The axis of `x` along which time runs.
+    axis : int or str, optional
+        The axis of `x` along which time runs. Default: an array's last, and a DataFrame's rows.
     auto : bool
         Choose each channel's filter from the data. The choice goes to the logger `slopeline`, at
         the level INFO. With `mode="causal"`, the filter tunes itself as the samples come.
@@ -112,12 +112,12 @@ def differentiate(
     Returns
     -------
     ndarray
-        In the shape of `x`, with NaN where there is no estimate.
+        In the shape of `x`, less a column that `t` names, with NaN where there is no estimate.
 
     Warns
     -----
     RuntimeWarning
-        For gaps, dropped times, and a result that is mostly noise.
+        For gaps, dropped times, an array that looks transposed, and a result that is mostly noise.
 
     Examples
     --------
@@ -137,23 +137,19 @@ def differentiate(
     shape: dict[str, Any] = {"degree": degree, "mode": mode, "lag": lag, "zeros": zeros}
     shape |= {} if auto else {"loop": loop}
     kernel = specify(order, bandwidth=bandwidth, notch=notch, length=length, family=family, **shape)
-    for key, value in ("rate", rate), ("max_gap", max_gap):
-        if value is not None and not 0 < value < np.inf:
-            raise SettingError(key, f"must be a positive number, not {value!r}.")
+    check_positive(rate=rate, max_gap=max_gap)
+    needs_times = rate is None and bool(order or not isinstance(kernel, Kernel))
+    values, t, axis = samples_and_times(x, t, t_ns, axis, needs_times)
     if order and t is None and t_ns is None and rate is None:
         raise ConfigError("a derivative needs a spacing. Pass t, or rate (rate=1: per sample).")
     if not isinstance(kernel, Kernel) and t is None and t_ns is None and rate is None:
         key = "bandwidth" if bandwidth is not None else "crossover" if notch is None else "notch"
         raise ConfigError(f"a {key} is in Hz, and so needs a spacing. Pass t, or rate.")
-    samples = np.moveaxis(as_rows(x, ndmin=1), axis, 0)
+    samples = np.moveaxis(values, axis, 0)
     rows = samples.reshape(len(samples), -1 if samples.size else 0)
-    if rows.dtype == object and not any(
-        isinstance(v, Integral) and abs(int(v)) > 2**53 for v in rows.flat
-    ):
-        rows = rows.astype(np.float64)  # counts would round away a small signal
     if rows.dtype == np.float64:
         rows[np.isinf(rows)] = np.nan
-    ticks, per_second = _ticks(t, t_ns, rate, len(rows))
+    ticks, per_second = ticks_of(t, t_ns, rate, len(rows))
     forward = slice(None, None, -1 if len(ticks) > 1 and (np.diff(ticks) < 0).all() else 1)
     fixed = rows.dtype != np.float64
     speed = per_second / SECOND
@@ -190,7 +186,7 @@ def differentiate(
     return np.moveaxis(result.reshape(samples.shape), 0, axis)
 
 
-def smooth(x: ArrayLike, t: ArrayLike | None = None, **settings: Any) -> Floats:
+def smooth(x: ArrayLike, t: ArrayLike | str | None = None, **settings: Any) -> Floats:
     """Return a whole array with less noise.
 
     Parameters
@@ -213,48 +209,9 @@ def smooth(x: ArrayLike, t: ArrayLike | None = None, **settings: Any) -> Floats:
     >>> smooth([0, 0, 0, 4, 0, 0, 0], length=3, boundary="missing")
     array([nan,  0.,  1.,  2.,  1.,  0., nan])
     """
+    if "order" in settings:
+        raise SettingError("order", "`smooth` takes none. For a derivative, use `differentiate`.")
     return differentiate(x, t, order=0, **settings)
-
-
-def _ticks(
-    t: ArrayLike | None, t_ns: ArrayLike | None, rate: float | None, count: int
-) -> tuple[Ints, float]:
-    """Return the times in whole ticks, and the ticks in a second.
-
-    Float times can be finer than nanoseconds. With all of them at hand, a finer tick keeps that.
-    """
-    if t is None and t_ns is None:
-        return np.arange(count) * SECOND, SECOND * (rate or 1.0)
-    given = np.asarray(t if t_ns is None else t_ns)
-    if not given.ndim:
-        raise ConfigError("t is a single number. Pass a time for each sample, or rate=1/step.")
-    if np.ma.is_masked(t if t_ns is None else t_ns):
-        raise ConfigError("t has masked times. Leave those samples out.")
-    if given.shape != (count,):
-        raise ConfigError(
-            f"t has the shape {given.shape}, but x has {count} samples along the axis."
-        )
-    if t_ns is None:
-        t = given = _as_times(given)
-    stamps = nanoseconds(t, t_ns)
-    assert stamps is not None
-    size = float(np.abs(given).max(initial=0)) if given.dtype.kind == "f" else 0.0
-    if not 0 < size < EXACT_SECONDS:
-        return stamps, SECOND
-    per_second = 10.0 ** np.floor(15 - np.log10(size))
-    return np.rint(given.astype(np.float64) * per_second).astype(np.int64), per_second
-
-
-def _as_times(t: NDArray[Any]) -> NDArray[Any]:
-    """Convert Python's dates to NumPy's, and spans finer than nanoseconds to seconds."""
-    if t.dtype.kind == "m" and np.datetime_data(t.dtype)[0] in ("ps", "fs", "as"):
-        return np.asarray(t / np.timedelta64(1, "ns") / SECOND)
-    if t.dtype != object or not t.size:
-        return t
-    if isinstance(t[0], datetime):
-        t = np.array([time.astimezone(timezone.utc) if time.tzinfo else time for time in t])
-        t = t - t[0]
-    return t.astype("m8[us]" if isinstance(t[0], timedelta) else np.float64)
 
 
 class _Run:
