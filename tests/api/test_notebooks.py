@@ -6,7 +6,7 @@ import pytest
 from feed_support import need
 from slopeline import ConfigError, Filter, design, differentiate, smooth
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", "ignore:Using the NumPy core")
 
 T = np.arange(60) / 100
 LEGS = {"knee": 5 + 2 * T, "ankle": 40 - 3 * T}

@@ -61,7 +61,7 @@ def wpilog():
     knee, q, arm, say = (log.start(name, kind, "", 1) for name, kind in kinds.items())
     for n in N.tolist():
         us = 10_000 * (n + 1)
-        if n == 50:  # its number is then used for another entry
+        if n == 50:  # an entry may end, and start again
             log.finish(say, us)
             log.start("/say", "string", "", us)
         log.appendDouble(knee, KNEE[n], us)

@@ -1,7 +1,7 @@
 """Reads ArduPilot's DataFlash log (.bin), in the units that pymavlink gives.
 
 pymavlink interprets the formats. The messages are found here, because its own index stops at
-the first unknown byte, and ends the process at a damaged format.
+a message of an unknown type, and can hang on a damaged format.
 """
 
 import io
