@@ -160,7 +160,7 @@ def _stacked(columns: list[tuple[str, Any]], rows: int) -> NDArray[Any]:
             ) from None
     if len({array.dtype for array in arrays}) > 1:  # as some integers are too large for floats
         floats = [array.astype(np.float64) for array in arrays]
-        is_whole = all(np.isfinite(own).all() and (own % 1 == 0).all() for own in floats)
+        is_whole = all((np.abs(own) < 2.0**63).all() and (own % 1 == 0).all() for own in floats)
         # Among fractions, counts would round away a small signal.
-        arrays = [np.array(list(map(int, own)), object) for own in arrays] if is_whole else floats
+        arrays = [array.astype(np.int64) for array in arrays] if is_whole else floats
     return np.stack(arrays, axis=1) if arrays else np.empty((rows, 0))
