@@ -1,11 +1,9 @@
 """Streams HDF5, with the conventions of netCDF 4, NWB, pandas and MATLAB's version 7.3."""
 
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 from slopeline.extras import require
 from slopeline.formats.tables.arrays.leaf import ArrayPath
@@ -82,9 +80,12 @@ class _Contents:
 
 
 def _dimensions(item: Any) -> tuple[str, ...]:
-    """Return the path of the dimension scale of each axis, or nothing if one has none."""
-    if "DIMENSION_LIST" in item.attrs and not item.dtype.names:
-        scales = item.attrs["DIMENSION_LIST"]
-        if len(scales) == item.ndim and all(map(np.size, scales)):
-            return tuple(item.file[own[0]].name for own in scales)
-    return (item.name,) if item.is_scale and item.ndim == 1 and not item.dtype.names else ()
+    """Identify the dimension scale of each axis, or return nothing if one has none."""
+    if item.dtype.names:
+        return ()
+    scales = [item] if item.is_scale else []
+    if "DIMENSION_LIST" in item.attrs:
+        with suppress(LookupError, ValueError, TypeError):  # a scale is absent, or was deleted
+            scales = [item.file[own[0]] for own in item.attrs["DIMENSION_LIST"]]
+    # Asking for the path of a referenced dataset would search the whole file.
+    return tuple(str(hash(scale.id)) for scale in scales) if len(scales) == item.ndim else ()
