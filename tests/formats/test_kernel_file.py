@@ -35,7 +35,7 @@ def test_any_column_name_comes_back_as_it_was(tmp_path):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("version: 1", "version: 2", "reads version 1, not 2"),
+        ("version: 1", "version: 2", "has taps on two sensors"),
         ("version: 1", "blocks: 1", "not a kernel file"),
         ("[3, -2, -1]", "[3, -2, 0]", r"not exact on t\*\*0"),
         ("[3, -2, -1]", "[-1, -2, 3]", r"not exact on t\*\*1"),

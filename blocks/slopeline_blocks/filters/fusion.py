@@ -7,7 +7,7 @@ from pydantic import Field
 
 from slopeline import engine
 from slopeline.block import Block
-from slopeline.block.settings import UNCERTAINTY, Resolution
+from slopeline.block.settings import LEAD, UNCERTAINTY, Resolution
 from slopeline.block.standard import Upstream
 from slopeline.errors import ConfigError, SettingError
 from slopeline.formats.fused_file import FusedFile, read_fused_file
@@ -68,13 +68,7 @@ class Fusion(FilterBlock):
             description="Seconds by which the position may come late. The row for time t then "
             "uses the positions stamped up to t less this, and waits for none.",
         )
-        lead: float | None = Field(
-            None,
-            ge=0,
-            le=10,
-            description="Predict so many seconds ahead. Each row carries the time that it refers "
-            "to. Default: the `kernel` file's, or 0.",
-        )
+        lead: float | None = LEAD
         arithmetic: Arithmetic = Field("fixed", description="Fixed point, or float64.")
         resolution: Resolution | None = Field(
             None, description="The value of one count, where the input is floats. Default: 2^-32."
@@ -102,7 +96,6 @@ class Fusion(FilterBlock):
             raise SettingError("uncertainty", "cannot be measured with a `latency`. Remove one.")
         self._kind = kinds[0] if kinds else None
         self._names = s.position, s.velocity or s.acceleration or s.command
-        self.lead = s.lead or 0.0
         self._tuned = self._read(s.kernel) if s.kernel else None
         self._pair: list[str] = []  # the two channels that were found
         self._units = 0.0, 0.0

@@ -25,7 +25,7 @@ from slopeline.tuning import MAX_LAG, Tuning, tune
 from slopeline.tuning.fused_tuner import tune_fused
 from slopeline_blocks.filters.unwrap import Unwrap
 
-_SETTINGS = ("order", "lag", "loop", "max_gain", "max_taps")
+_SETTINGS = ("order", "lag", "lead", "loop", "max_gain", "max_taps")
 
 
 @click.command("tune")
@@ -62,8 +62,6 @@ def command(file: str, output: str | None, plot: Path | None, **flags: Any) -> N
         if any(flags[key] is not None for key in SECOND_SENSORS):
             _fuse(file, output, plot, flags)
             return
-        if flags["lead"]:
-            raise SettingError("lead", "needs a second sensor. Name one, or remove it.")
         columns, reference = read_columns(file, flags)
         if flags["wrap"]:
             columns = {name: _unwrapped(name, c, flags["wrap"]) for name, c in columns.items()}

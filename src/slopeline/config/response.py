@@ -124,7 +124,7 @@ def _short_derivatives(graph: Graph, source: str) -> list[list[float]]:
         if (
             before is None
             or node.block.rate
-            or ({"bandwidth", "notch", "crossover"} & node.settings.keys() and not kernel)
+            or ({"bandwidth", "notch", "crossover", "lead"} & node.settings.keys() and not kernel)
         ):
             continue
         if len(before) + (kernel or _UNCHANGED).length <= _SHORT:

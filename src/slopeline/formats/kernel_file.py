@@ -184,10 +184,10 @@ def _parse(document: object) -> KernelFile:
     if not isinstance(document, dict) or "version" not in document:
         raise ConfigError("this is not a kernel file. `pipeline tune -o FILE` writes one.")
     version = document["version"]
-    if version == FUSED_VERSION:
+    if version == FUSED_VERSION or (version == LEAD_VERSION and "states" in document):
         raise ConfigError(
-            f"version: a filter on one sensor reads version {VERSION}, not {version}, which has "
-            "taps on two. Give this file to a `fusion` block."
+            f"version: this file of version {version} has taps on two sensors, and a filter reads "
+            "one. Give it to a `fusion` block."
         )
     if type(version) is not int or version not in (VERSION, LEAD_VERSION):
         raise ConfigError(

@@ -88,7 +88,7 @@ def tune_fused(
     unit = float(np.ptp(position[np.isfinite(position)]))
     by_stamps = rate is None and timing.judge(position / unit) == "stamps"
     rate = float(f"{rate or timing.rate:.9g}")  # as it is stored
-    asked = Demand(order, loop.at(rate)) if loop.hertz else None
+    asked = Demand(order, loop.at(rate), lead=lead * rate) if loop.hertz else None
     x = timing.on_grid(position / unit, by_stamps=by_stamps)
     key = "command" if is_command else STATES[measures]
     u, room = _on_grid(sensor / unit / rate**measures, x, timing, by_stamps, key)
@@ -116,7 +116,7 @@ def tune_fused(
             "for that, but check the sensor's axis and calibration."
         )
     target = fused_target(x, u, measures, found, rate, room // 2)
-    demands = {} if loop.crossover == "none" else {1: usual_demand(spectrum, rate)}
+    demands = {} if loop.crossover == "none" else {1: usual_demand(spectrum, rate, lead * rate)}
     demands |= {order: asked} if asked else {}
 
     longest = min(max(round(_MEMORY / target.handover), 32), room // 2, max_taps, _LONGEST)

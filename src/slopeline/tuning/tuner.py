@@ -63,7 +63,7 @@ def tune(
     order: int,
     *,
     lag: int = 0,
-    lead: float = 0.0,
+    lead: float | None = None,
     rate: float | None = None,
     loop: LoopSettings = UNSTATED,
     max_gain: float | None = None,
@@ -92,6 +92,8 @@ def tune(
     samples = timing.on_grid(values / unit, by_stamps=by_stamps)
 
     _check_room(room, lag)
+    if lead * rate > room / 4:
+        raise SettingError("lead", "is too long for this recording. Give it in seconds.")
     spectrum = split_spectrum(samples, rate)
     smoother = design_centered(spectrum, order, longest_window(np.isfinite(samples), 0.7) // 2)
     target, target_error = smoother.apply(samples), smoother.error

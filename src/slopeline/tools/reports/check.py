@@ -13,6 +13,7 @@ from slopeline.kernels.loop import HIGHEST_CROSSOVER
 from slopeline.kernels.loop_settings import LoopSettings
 from slopeline.kernels.transfer import Transfer
 from slopeline.tools.reports.columns import aligned
+from slopeline.tools.reports.lead import describe_lead, effect_of_lead, notes_on_joins
 from slopeline.tools.reports.loops import Figures, LoopAnalysis, describe, loop_of
 
 _FIGURES = "order", "delay", "noise_gain", "peak_gain", "bandwidth", "delay_s", "bandwidth_hz"
@@ -28,15 +29,20 @@ class Checked(NamedTuple):
 
 def check(graph: Graph, flags: dict[str, Any]) -> Checked:
     """Analyse each output. The loop settings in `flags` override those of the blocks."""
-    responses, loops = {}, {}
+    responses, loops, places = {}, {}, {}
     for name in graph.outputs:
         channels = tuned_channels(graph, name)
         for channel in None, *channels:
             found, key = response(graph, name, channel), f"{name}.{channel}" if channel else name
             if channel or found.transfers or not channels:  # a map leaves no other channels
                 responses[key], loops[key] = found, loop_of(graph, name, channel, flags)
+                places[key] = name, channel
     _check_loops(flags, loops, responses, graph)
-    return Checked(responses, loops, {n: _output(each, loops[n]) for n, each in responses.items()})
+    figures = {key: _output(each, loops[key]) for key, each in responses.items()}
+    for key, (name, channel) in places.items():
+        if effect := effect_of_lead(graph, name, channel, loops[key].hertz):
+            figures[key]["lead"] = effect
+    return Checked(responses, loops, figures)
 
 
 def check_as_json(graph: Graph, checked: Checked) -> str:
@@ -62,6 +68,8 @@ def describe_check(config: str, graph: Graph, checked: Checked) -> Iterator[str]
     yield "\nGains are per second where the rate is set, and otherwise per sample."
     yield "Up to the bandwidth, a sine's error in gain and phase together is under 10%."
     yield from _notes_on_missing_figures(graph, responses)
+    yield from (describe_lead(name, own["lead"]) for name, own in outputs.items() if "lead" in own)
+    yield from notes_on_joins(graph)
     if any(
         loop.hertz and figures["rate"] and figures["order"] is not None
         for loop, figures in each.values()
@@ -102,7 +110,7 @@ def _notes_on_missing_figures(graph: Graph, responses: dict[str, Response]) -> I
     in_hertz = [
         n.name
         for n in nodes
-        if ({"bandwidth", "notch", "crossover"} & n.settings.keys() or n.type == "fusion")
+        if ({"bandwidth", "notch", "crossover", "lead"} & n.settings.keys() or n.type == "fusion")
         and n.name not in tuning
     ]
     if in_hertz:

@@ -33,6 +33,7 @@ def describe(
     kernel = tuning.kernel
     per_second = tuning.rate**kernel.order
     unit = _UNITS[kernel.order]
+    timing_of = f"{1000 * kernel.lead:.4g} ms ahead" if kernel.lead else f"lag {kernel.lag}"
     facts = [
         ("column", name),
         ("clock", _clock(tuning, timing, rate_given)),
@@ -40,14 +41,15 @@ def describe(
             "noise",
             f"{tuning.noise:.3g} RMS; motion stands above it up to {tuning.bandwidth:.3g} Hz",
         ),
-        ("kernel", f"order {kernel.order}, {kernel.length} taps, lag {kernel.lag}"),
+        ("kernel", f"order {kernel.order}, {kernel.length} taps, {timing_of}"),
         ("expected error", f"{tuning.error:.3g}{unit} RMS, on a signal of {tuning.size:.3g}{unit}"),
         ("noise gain", f"{kernel.noise_gain * per_second:.4g}{unit}"),
         ("peak gain", f"{kernel.peak_gain * per_second:.4g}{unit}"),
         ("loop", _loop(Transfer.of(kernel, 1), tuning.rate, loop)),
     ]
-    tables = (textwrap.indent(aligned(rows), "  ") for rows in (_by_lag(tuning), _response(tuning)))
-    return "\n\n".join([aligned(facts), *tables]) + "\n"
+    tables = [_response(tuning)] if kernel.lead else [_by_lag(tuning), _response(tuning)]
+    indented = (textwrap.indent(aligned(rows), "  ") for rows in tables)
+    return "\n\n".join([aligned(facts), *indented]) + "\n"
 
 
 def describe_fused(names: tuple[str, str], tuning: FusedTuning, loop: LoopSettings) -> str:
