@@ -1,4 +1,4 @@
-"""Exports a config's filters as bit-exact C99."""
+"""Exports a config's filters as C99, in integers only."""
 
 from slopeline.tools.export.files import write_c
 

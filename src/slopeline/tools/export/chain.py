@@ -1,168 +1,183 @@
-"""Works out the integer taps and shifts of a config's filters, or why they cannot be exported.
-
-While the input stays within `Chain.limit`, no filter of a running pipeline changes its shift, so C
-code with fixed shifts gives the same bits.
-"""
+"""Turns a config's blocks into stages of C, for one channel."""
 
 from dataclasses import dataclass, replace
+from math import tau
+from typing import Any
 
-from slopeline.block import Sink, Source
 from slopeline.block.standard import offers
-from slopeline.config import Graph, Node
-from slopeline.errors import ConfigError
-from slopeline.frame import SECOND, Stream
-from slopeline.kernels import Kernel
-from slopeline.kernels.fixed_point import DEFAULT_RESOLUTION, EXPECTED_BITS, FixedPoint
-
-_FEWEST_BITS = 16  # of input, below which an export is of no use
-NO_UNCERTAINTY = "the C code gives no .std channels. Remove `uncertainty`."
-_TYPES = ("smoother", "differentiator", "fir")
-
-
-@dataclass(frozen=True)
-class ChannelFilter:
-    """One block as it runs on one channel."""
-
-    kernel: Kernel
-    taps: tuple[int, ...]
-    shift: int
-    is_wide: bool
-    """Whether the sum may need more than 64 bits."""
-    limit: int
-    """The largest magnitude of an output, in counts."""
-    scale: float
+from slopeline.config import Node
+from slopeline.errors import ConfigError, SettingError
+from slopeline.kernels.fixed_point import DEFAULT_RESOLUTION
+from slopeline.kernels.fused import STATES
+from slopeline.kernels.random_walk import DERIVATIVES
+from slopeline.tools.export.code import as_word, unique
+from slopeline.tools.export.inputs import Input
+from slopeline.tools.export.refusals import check_kernel
+from slopeline.tools.export.stages.despike import Despike
+from slopeline.tools.export.stages.fir import plan_fir
+from slopeline.tools.export.stages.fusion import plan_fusion
+from slopeline.tools.export.stages.history import History
+from slopeline.tools.export.stages.running_sums import RunningSums
+from slopeline.tools.export.stages.stage import FLOAT_ERROR, Signal, Stage
+from slopeline.tools.export.stages.tachometer import Tachometer
+from slopeline.tools.export.stages.tracker import Tracker
+from slopeline.tools.export.stages.unwrap import Unwrap
+from slopeline_blocks.filters.fusion import Fusion
+from slopeline_blocks.filters.scale import Scale
 
 
 @dataclass(frozen=True)
+class Column:
+    """One of a block's channels. `words` tell it from the block's others."""
+
+    signal: Signal
+    channel: str
+    input: Input
+    words: tuple[str, ...] = ()
+
+    def state(self, signal: Signal, word: str) -> "Column":
+        return Column(signal, f"{self.channel}.{word}", self.input, (*self.words, word))
+
+
 class Chain:
-    source: str
-    stream: Stream
-    """The source's stream, with a channel for each set of kernels. The last is the default."""
-    nodes: tuple[Node, ...]
-    """The filter blocks, each after its input."""
-    filters: dict[str, list[ChannelFilter]]
-    """For each block, one for each of the stream's channels."""
-    limit: int
-    """The largest input count."""
+    """`travel` limits an unwrapped angle, in counts. `is_recursive` picks a fusion's form."""
 
-    @property
-    def tuned_channels(self) -> tuple[str, ...]:
-        return self.stream.channels[:-1]
+    def __init__(
+        self, nodes: list[Node], roots: list[Column], travel: int, is_recursive: bool
+    ) -> None:
+        self.roots = [root.signal for root in roots]
+        self.stages: list[Stage] = []
+        self.notes: dict[str, str] = {}
+        self.columns: dict[str, list[Column]] = {}
+        self._inputs, self._travel = [root.input for root in roots], travel
+        self._is_recursive = is_recursive
+        self._histories: dict[str, History] = {}
+        self._words: list[str] = []
+        for root in roots:
+            self.columns.setdefault(root.input.source, []).append(root)
+        for node in nodes:
+            try:
+                if isinstance(node.block, Fusion):
+                    self.columns[node.name] = self._fuse(node, node.block)
+                else:
+                    given = self.columns[node.inputs[0]]
+                    self.columns[node.name] = [c for each in given for c in self._add(node, each)]
+            except SettingError as error:
+                raise ConfigError(f"{node.name}.{error.key}: {error.problem}") from None
 
-    def path(self, name: str) -> list[str]:
-        """Return the blocks from the source to this one."""
-        inputs = {node.name: node.inputs[0] for node in self.nodes}
-        path = [name]
-        while inputs[path[0]] != self.source:
-            path.insert(0, inputs[path[0]])
-        return path
+    def _add(self, node: Node, column: Column) -> list[Column]:
+        """Add what a block does with one channel. Returns nothing if it has no use for it."""
+        s, x = node.block.settings, column.signal
+        is_chosen = column.channel in (getattr(s, "columns", None) or [column.channel])
+        if isinstance(node.block, Scale):
+            return [replace(column, signal=_scaled(node.block, column, is_chosen))]
+        if node.type == "tracker":
+            if not (is_chosen and (bandwidth := _own(s.bandwidth, column.channel, None))):
+                return []
+            stage = Tracker(self._word(node, column), node.name, x, bandwidth, s.order)
+            return list(map(column.state, self._keep(node, stage), DERIVATIVES))
+        if node.type in ("unwrap", "despike", "tachometer"):
+            if node.type == "unwrap" and not s.bits:
+                x = replace(x, bits=0)
+            if is_chosen:
+                (x,) = self._keep(node, self._decide(node, self._word(node, column), x))
+            return [replace(column, signal=x)]
+        if not (
+            kernel := offers(node.block).channel_kernels.get(column.channel, node.block.kernel)
+        ):
+            return []
+        check_kernel(kernel)
+        resolution = s.resolution or DEFAULT_RESOLUTION
+        fir = plan_fir(self._word(node, column), x, self._history(x), kernel, resolution)
+        return [replace(column, signal=self._keep(node, fir)[0])]
 
-    def routes(self, name: str) -> list[list[ChannelFilter]]:
-        """Return, for each channel, the filters from the source to this block."""
-        return [
-            list(each) for each in zip(*map(self.filters.__getitem__, self.path(name)), strict=True)
-        ]
+    def _decide(self, node: Node, word: str, x: Signal) -> Stage:
+        """Return the stage of a block that compares samples, and so needs them to the bit."""
+        s = node.block.settings
+        if x.rounded_by:
+            raise SettingError(
+                "input",
+                f"the C code of {x.rounded_by!r} rounds otherwise than the pipeline, which would "
+                f"change what this block decides. Put it before {x.rounded_by!r}.",
+            )
+        if node.type == "despike":
+            return Despike(word, x, s.window, s.threshold, s.tolerance, s.replace == "missing")
+        if node.type == "tachometer":
+            return Tachometer(word, node.name, x, s.window)
+        period = (2.0**s.bits if s.bits else s.period or tau) / abs(x.scale)
+        cure = "Set the source's `resolution` to the value of one count."
+        if s.bits and x.bits and abs(x.scale) != 1:
+            raise SettingError(
+                "bits",
+                f"takes counts of 1, but one is {abs(x.scale):.3g} here. Set the source's "
+                "`resolution` to 1, and put any `scale` after this block.",
+            )
+        if period < 4 or (period < 8 and period % 1):
+            raise SettingError("period", f"is only {period:.3g} counts of the input. {cure}")
+        if period > 2 * x.span + 2:
+            raise SettingError(
+                "bits" if s.bits else "period",
+                f"is {period:.6g} counts, so an input of up to {x.limit} never wraps. Correct "
+                "--input-bits, or the source's `resolution`.",
+            )
+        return Unwrap(word, x, period, self._travel)
+
+    def _fuse(self, node: Node, block: Fusion) -> list[Column]:
+        pair = [[c for c in self.columns[i.through] if c.input is i] for i in self._inputs]
+        if any(len(own) != 1 for own in pair) or pair[0][0].signal.lag != pair[1][0].signal.lag:
+            raise SettingError(
+                "input", "no tracker can come before it, and both sensors need the same lag."
+            )
+        (position,), (sensor,) = pair
+        signals = [position.signal, sensor.signal]
+        histories = [self._history(each) for each in signals]
+        position = replace(position, words=())
+        word, kernel = self._word(node, position), block.kernel_at(position.signal.rate)
+        for each in kernel, *(one for both in kernel.pairs for one in both):
+            check_kernel(each)
+        resolution = block.settings.resolution or DEFAULT_RESOLUTION
+        filters = plan_fusion(word, signals, histories, kernel, resolution)
+        stages: list[Stage] = [*filters]
+        if self._is_recursive:
+            stages = [RunningSums(word, node.name, histories, kernel, filters)]
+        outputs = [signal for stage in stages for signal in self._keep(node, stage)]
+        return list(map(position.state, outputs, STATES))
+
+    def _keep(self, node: Node, stage: Stage) -> list[Signal]:
+        self.stages.append(stage)
+        if stage.note:
+            self.notes[node.name] = stage.note
+        return stage.outputs
+
+    def _history(self, x: Signal) -> History:
+        """Return the ring buffer that all the filters of a variable share."""
+        if x.variable not in self._histories:
+            self._histories[x.variable] = History(x)
+            self.stages.append(self._histories[x.variable])
+        return self._histories[x.variable]
+
+    def _word(self, node: Node, column: Column) -> str:
+        """Return a new name, which also stays apart from those of other blocks' states."""
+        word = unique("_".join([as_word(node.name), *column.words]), self._words)
+        if node.type in ("tracker", "fusion"):
+            while any(f"{word}_{state}" in self._words for state in (*DERIVATIVES, *STATES)):
+                word += "_"
+            self._words += [f"{word}_{state}" for state in (*DERIVATIVES, *STATES)]
+        self._words.append(word)
+        return word
 
 
-def plan_chain(graph: Graph) -> Chain:
-    """Plan the chain for the widest input at which no filter can overflow."""
-    for bits in range(EXPECTED_BITS, _FEWEST_BITS - 1, -1):
-        chain = _plan_for(graph, 2**bits - 1)
-        if all(each.limit < 2**63 for made in chain.filters.values() for each in made):
-            return chain
-    raise ConfigError(
-        "the chain is too long for 64 bits to hold its worst case. Use fewer filters."
-    )
+def _own(setting: Any, channel: str, default: Any) -> Any:
+    return setting.get(channel, default) if isinstance(setting, dict) else setting
 
 
-def _plan_for(graph: Graph, limit: int) -> Chain:
-    nodes = tuple(n for n in graph.nodes.values() if not isinstance(n.block, Source | Sink))
-    source = _check(graph, nodes)
-    named = dict.fromkeys(name for node in nodes for name in offers(node.block).channel_kernels)
-    channels = (*named, "")
-    assert source.rate
-    scale = (source.settings.resolution or DEFAULT_RESOLUTION,) * len(channels)
-    stream = Stream(channels, SECOND / source.rate, True, scale, EXPECTED_BITS)
-
-    streams, limits, filters = {source.name: stream}, {source.name: [limit] * len(scale)}, {}
-    for node in nodes:
-        by_channel = offers(node.block).channel_kernels
-        assert node.block.kernel
-        own = [by_channel.get(name, node.block.kernel) for name in channels]
-        before = streams[node.inputs[0]]
-        runs = [FixedPoint(kernel, before, refitted=False) for kernel in own]
-        planned = zip(own, runs, limits[node.inputs[0]], strict=True)
-        filters[node.name] = made = [_filter(*each, i) for i, each in enumerate(planned)]
-        limits[node.name] = [each.limit for each in made]
-        bits = _shared_bits(graph, node, runs)
-        streams[node.name] = replace(before, scale=tuple(each.scale for each in made), bits=bits)
-    return Chain(source.name, stream, nodes, filters, limit)
-
-
-def _filter(kernel: Kernel, run: FixedPoint, input_limit: int, channel: int) -> ChannelFilter:
-    taps = tuple(run.taps.tolist())
-    largest = input_limit * sum(map(abs, taps))
-    limit = -(-largest >> run.shift)
-    return ChannelFilter(
-        kernel, taps, run.shift, largest >= 2**63, limit, float(run.output.scales[channel])
-    )
-
-
-def _shared_bits(graph: Graph, node: Node, runs: list[FixedPoint]) -> int:
-    """Return a block's output width in bits. If a filter follows, all channels must agree."""
-    widths = {run.output.bits for run in runs}
-    if len(widths) > 1 and any(not isinstance(r.block, Sink) for r in graph.readers(node.name)):
-        raise ConfigError(
-            f"{node.name}: how the next filter rounds depends on which of the kernel file's "
-            "channels the input has. Export with a file that holds one kernel."
-        )
-    return max(widths)
-
-
-def _check(graph: Graph, nodes: tuple[Node, ...]) -> Source:
-    """Return the filters' one source, or raise with every obstacle to the export."""
-    if not nodes:
-        raise ConfigError("the config has nothing to export. Add a smoother or a differentiator.")
-    source, *others = dict.fromkeys(s for node in nodes for s in graph.origins(node.name))
-    problems = [f"{node.name}: {why}" for node in nodes if (why := _obstacle(node))]
-    if others:
-        problems.append(
-            f"the filters read both {source.name!r} and {others[0].name!r}, but the C code has one "
-            "input. Export a config for each, under its own --name."
-        )
-    if not source.rate:
-        problems.append(
-            f"{source.name}: the C code takes evenly spaced samples, so the source needs a `rate`. "
-            f"Add it, or pass --set {source.name}.rate=HZ."
-        )
-    if source.settings.arithmetic == "float" and not problems:
-        problems.append(f"{source.name}: the C code takes counts. Remove `arithmetic: float`.")
-    if problems:
-        raise ConfigError("\n".join(problems))
-    return source
-
-
-def _obstacle(node: Node) -> str | None:
-    if node.type not in _TYPES:
-        return (
-            f"a block of type {node.type} cannot be exported; only {', '.join(_TYPES)} can. Take "
-            "it out of the config, and do its work in your own code."
-        )
-    if getattr(node.block.settings, "kernel", None) == "auto":
-        return (
-            "`kernel: auto` changes while it runs. Write its kernel to a file with `save`, and "
-            "export with that file as the `kernel`."
-        )
-    if node.block.settings.uncertainty:
-        return NO_UNCERTAINTY
-    if offers(node.block).tuned_channels() and not node.block.kernel:
-        return "a map of channels cannot be exported. Export a config for each value in it."
-    if len(node.inputs) > 1:
-        return "a join cannot be exported. Give each input a filter of its own."
-    if node.block.settings.arithmetic == "float":
-        return "the C code uses integers only. Remove `arithmetic: float`."
-    if node.block.settings.boundary == "fit":
-        return "fitting the ends takes floating point. Remove `boundary: fit`."
-    if node.block.settings.max_missing:
-        return "fitting a window with holes takes floating point. Remove `max_missing`."
-    return None
+def _scaled(block: Scale, column: Column, is_chosen: bool) -> Signal:
+    """A scale costs no code: the counts stay, and only what they stand for changes."""
+    s, x = block.settings, column.signal
+    if is_chosen:
+        gain = _own(s.gain, column.channel, 1.0) * block._conversion
+        offset = _own(s.offset, column.channel, 0.0) * block._conversion
+        x = replace(x, scale=x.scale * gain, offset=x.offset * gain + offset)
+    if x.bits and not s.offset:
+        return x
+    return replace(x, bits=0, error=x.error + (x.size + abs(x.offset / x.scale)) * FLOAT_ERROR)

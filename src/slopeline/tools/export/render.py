@@ -1,151 +1,163 @@
-"""Fills in the C templates beside this module."""
+"""Fills in the templates of the header, the source and the self-test."""
 
-import re
 import textwrap
-from collections.abc import Iterable
-from importlib.resources import files
-from string import Template
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 
 from slopeline import __version__
-from slopeline.frame import MISSING, Ints, Stream
-from slopeline.tools.export.chain import Chain
+from slopeline.frame import MISSING
+from slopeline.tools.export.code import Member, as_comment, as_word, fill, template, unique, written
+from slopeline.tools.export.plan import Plan
+from slopeline.tools.export.stages.unwrap import TURNS_COMPARED, Unwrap
 from slopeline.tools.export.vectors import vectors
 
 MARK = "/* Written by `pipeline export`"
+_BYTES_A_STATEMENT = 13  # of Thumb-2 code at -O2, over the test suite's exports
 
 
-def render(chain: Chain, name: str) -> dict[str, str]:
-    """Return the text of each file, by its name."""
-    prefix = name.upper()
-    outputs = _identifiers(node.name for node in chain.nodes)
+@dataclass(frozen=True)
+class Rendered:
+    files: dict[str, str]
+    report: list[str]
+    """What the header says of costs and accuracy, a sentence at a time."""
+
+
+def render(plan: Plan, notes: list[str]) -> Rendered:
+    """Return the text of each file. `notes` say how the C code differs from the pipeline."""
+    name, prefix, code = plan.name, plan.name.upper(), plan.code
+    channels: dict[str, str] = {}
+    for channel in list(plan.channels)[:-1]:
+        channels[channel] = unique(
+            f"{prefix}_CHANNEL_{as_word(channel).upper()}", channels.values()
+        )
+    entries = [f"{word}, /* {as_comment(channel)} */" for channel, word in channels.items()]
+    channels[""] = f"{prefix}_ANY_CHANNEL"
+
+    states = list(dict.fromkeys(each.state for each in plan.channels.values()))
+    members = {state: f"kind{n}" for n, state in enumerate(states)}
+    filters, paths = states[0], {states[0]: "filters"}
+    if states[1:]:
+        filters = code.struct("any_filters", [Member(*each) for each in members.items()], "union")
+        paths = {state: f"filters.{member}" for state, member in members.items()}
+    size, alignment = code.layout(filters)
+    ram = (size + -size % 4 + 4) + -(size + -size % 4 + 4) % alignment
+    arguments, starts, steps = ", ".join(each.parameter for each in plan.inputs), {}, {}
+    for channel, own in plan.channels.items():
+        state = f"&state->{paths[own.state]}"
+        starts[channels[channel]] = f"{own.start}({state});"
+        steps[channels[channel]] = f"refused = {own.step}({state}, {arguments}, out);"
+
+    report = [*_costs(plan, ram), *_accuracy(plan), *notes]
+    columns = [f"vector[{1 + n}]" for n in range(len(plan.inputs))]
+    table, first = vectors(plan).tolist(), plan.inputs[0]
     fields = {
-        **input_fields(["sample"], chain.stream, chain.limit, prefix),
-        **_channel_fields(chain, prefix),
-        **_output_fields(chain, prefix, outputs),
-        **_filter_fields(chain, prefix, outputs),
-        **vector_fields(vectors(chain)),
-    }
-    return fill_templates(name, fields)
-
-
-def fill_templates(name: str, fields: dict[str, str]) -> dict[str, str]:
-    fields = fields | {
         "mark": f"{MARK} of slopeline {__version__}. Export again rather than edit. */",
         "name": name,
-        "NAME": name.upper(),
-    }
-    templates = {f"{name}.h": "header", f"{name}.c": "source", f"{name}_selftest.c": "selftest"}
-    folder = files("slopeline.tools.export")
-    return {
-        file: Template((folder / f"{template}.in").read_text("ascii")).substitute(fields)
-        for file, template in templates.items()
-    }
-
-
-def input_fields(inputs: list[str], stream: Stream, limit: int, prefix: str) -> dict[str, str]:
-    """Return the template fields for the step function's `inputs`."""
-    resolution, columns = float(stream.scales[0]), [f"vector[{i}]" for i in range(len(inputs))]
-    return {
-        "rate": f"{stream.rate:.15g}",
-        "resolution": repr(resolution),
-        "limit": str(limit),
-        "reach": f"{limit * resolution:.6g}",
-        "inputs": str(len(inputs)),
-        "parameters": ", ".join(f"int64_t {each}" for each in inputs),
-        "takes": indented(f"refused |= take(state, {each});" for each in inputs),
+        "NAME": prefix,
+        "rate": f"{plan.rate:.15g}",
+        "report": [
+            line
+            for each in report
+            for line in textwrap.wrap(each, 96, initial_indent="* - ", subsequent_indent="*   ")
+        ],
+        "resolutions": [
+            f"#define {prefix}_{f'{each.parameter.upper()}_' * bool(n)}RESOLUTION {each.resolution!r}"
+            for n, each in enumerate(plan.inputs)
+        ],
+        "low": -plan.low,
+        "high": plan.high,
+        "reach": f"{plan.high * first.resolution:.6g}",
+        "ram": ram,
+        "table_bytes": code.table_bytes,
+        "channels": [*entries, channels[""]],
+        "types": written(code.types),
+        "filters": filters,
+        "parameters": plan.parameters,
+        "definitions": "\n\n".join(filter(None, map(written, (code.tables, code.functions)))),
+        "start": _switch("channel", starts),
+        "step": _switch("state->channel", steps),
+        "inputs": len(columns),
         "arguments": ", ".join(columns),
-        "refusal": " || ".join(f"{each} > {prefix}_INPUT_MAX" for each in columns),
+        "refusal": " || ".join(f"is_refused({each})" for each in columns),
+        "errors": [f"{prefix}_ERROR_{word}," for word in plan.labels],
+        "rows": len(table[0]),
+        "vectors": [line for rows in table for line in ("{", *map(_row, rows), "},")],
+        **_output_fields(plan, prefix),
     }
+    kinds = {f"{name}.h": "header", f"{name}.c": "source", f"{name}_selftest.c": "selftest"}
+    return Rendered({file: fill(template(k), **fields) + "\n" for file, k in kinds.items()}, report)
 
 
-def _channel_fields(chain: Chain, prefix: str) -> dict[str, str]:
-    named = _identifiers(chain.tuned_channels)
-    lines = [f"{prefix}_CHANNEL_{word}, /* {_as_text(name)} */" for name, word in named.items()]
-    return {"channels": indented([*lines, f"{prefix}_ANY_CHANNEL"])}
+def _costs(plan: Plan, ram: int) -> list[str]:
+    code = written(plan.code.functions)
+    most = max((each.operations for each in plan.channels.values()), key=lambda own: own.total())
+    return [
+        f"RAM: {ram:,} bytes for each channel.",
+        f"Flash: {plan.code.table_bytes:,} bytes of taps, and roughly "
+        f"{round(code.count(';') * _BYTES_A_STATEMENT, -2):,} of code on a Cortex-M4.",
+        f"A sample takes up to {most['multiplications']:,} multiplications of 32 bits, "
+        f"{most['additions']:,} additions and {most['divisions'] or 'no'} "
+        f"division{'s' * (most['divisions'] > 1)}.",
+    ]
 
 
-def _output_fields(chain: Chain, prefix: str, outputs: dict[str, str]) -> dict[str, str]:
-    entries, facts = [], []
-    for name, word in outputs.items():
-        routes = chain.routes(name)
-        kernels = [each.kernel for each in routes[-1]]
-        order = sum(k.order for k in kernels)
-        waits = sorted({sum(len(each.taps) - 1 for each in route) for route in routes})
-        warm_up = f"{waits[0]} to {waits[-1]}" if len(waits) > 1 else waits[0]
-        entries.append(
-            f"{prefix}_OUT_{word}, /* {_as_text(name)}: order {order}, "
-            f"missing for the first {warm_up} samples */"
+def _accuracy(plan: Plan) -> list[str]:
+    chains, lines = [each.chain for each in plan.channels.values()], []
+    if inexact := [f"{word} within {n:,}" for word in plan.labels if (n := _error(plan, word))]:
+        unwraps = any(isinstance(stage, Unwrap) for chain in chains for stage in chain.stages)
+        lines.append(
+            f"Against the pipeline, in LSBs{f' and for {TURNS_COMPARED:,} turns' * unwraps}: "
+            f"{', '.join(inexact)}."
         )
-        *named, other = (repr(each.scale) for each in chain.filters[name])
-        choices = "".join(f"(channel) == {i} ? {scale} : " for i, scale in enumerate(named))
-        facts.append(f"#define {prefix}_SCALE_{word}(channel) ({choices}{other})")
-        facts.append(f"#define {prefix}_LAG_{word} {sum(k.lag for k in kernels)}")
-    return {"outputs": indented(entries), "facts": "\n".join(facts)}
+    if len(inexact) < len(plan.labels):
+        lines.append(f"Every {'other ' * bool(inexact)}output has the pipeline's bits.")
+    notes = dict.fromkeys(pair for chain in chains for pair in chain.notes.items())
+    return lines + [f"{as_comment(block)}: {note}" for block, note in notes]
 
 
-def _filter_fields(chain: Chain, prefix: str, outputs: dict[str, str]) -> dict[str, str]:
-    """Return the filter tables. The filters of one signal share one ring buffer."""
-    sizes: dict[str, int] = {}
-    for node in chain.nodes:
-        length = max(len(each.taps) for each in chain.filters[node.name])
-        sizes[node.inputs[0]] = max(sizes.get(node.inputs[0], 0), length)
-    signals = list(sizes)
-    starts = [sum(sizes[other] for other in signals[:i]) for i in range(len(signals))]
-
-    tables: dict[tuple[int, ...], str] = {}
-    rows = []
-    for channel in range(len(chain.stream.channels)):
-        row = []
-        for node in chain.nodes:
-            each = chain.filters[node.name][channel]
-            taps = tables.setdefault(each.taps, f"taps{len(tables)}")
-            reads = signals.index(node.inputs[0])
-            feeds = signals.index(node.name) if node.name in sizes else 0
-            row.append(
-                f"{{{taps}, {len(each.taps)}, {each.shift}, {each.is_wide:d}, {reads}, {feeds}}}, "
-                f"/* {prefix}_OUT_{outputs[node.name]} */"
-            )
-        rows.append(f"{{\n{indented(row)}\n}},")
-    return {
-        "signals": str(len(signals)),
-        "history": str(sum(sizes.values())),
-        "rings": ", ".join(f"{{{a}, {b}}}" for a, b in zip(starts, sizes.values(), strict=True)),
-        "taps": "\n".join(c_array(name, taps) for taps, name in tables.items()),
-        "filters": indented(rows),
-    }
+def _error(plan: Plan, word: str) -> int:
+    return max(each.outputs[word].error for each in plan.channels.values() if word in each.outputs)
 
 
-def vector_fields(rows_by_channel: Ints) -> dict[str, str]:
-    def row(counts: list[int]) -> str:
-        return "{" + ", ".join("NONE" if n == MISSING else str(n) for n in counts) + "},"
-
-    table = rows_by_channel.tolist()
-    channels = (f"{{\n{indented(map(row, rows))}\n}}," for rows in table)
-    return {"rows": str(len(table[0])), "vectors": indented(channels)}
-
-
-def c_array(name: str, numbers: tuple[int, ...]) -> str:
-    lines = textwrap.wrap(", ".join(map(str, numbers)), 92, break_on_hyphens=False)
-    return f"static const int64_t {name}[{len(numbers)}] = {{\n{indented(lines)}\n}};"
-
-
-def indented(lines: Iterable[str]) -> str:
-    return textwrap.indent("\n".join(lines), "    ")
-
-
-def _identifiers(names: Iterable[str]) -> dict[str, str]:
-    """Return a unique C identifier for each name."""
-    words: dict[str, str] = {}
-    for name in names:
-        word = stem = "_".join(re.findall(r"[A-Za-z0-9]+", name)).upper()[:24] or "X"
-        copies = 1
-        while word in words.values():
-            copies += 1
-            word = f"{stem}_{copies}"
-        words[name] = word
-    return words
+def _output_fields(plan: Plan, prefix: str) -> dict[str, list[str]]:
+    entries, facts = [], []
+    for word, label in plan.labels.items():
+        own = [each.outputs.get(word) for each in plan.channels.values()]
+        signals = [each.signal for each in own if each]
+        least, *_, most = sorted(2 * [x.wait for x in signals])
+        wait = f"{least} to {most}" if least < most else most
+        remark = f", missing for the first {wait} samples" * bool(most)
+        remark += "; only for the channels that it names" * (not all(own))
+        entries.append(
+            f"{prefix}_OUT_{word}, /* {as_comment(label)}: order {signals[-1].order}{remark} */"
+        )
+        scales = _by_channel(repr(each.scale) if each else "0.0" for each in own)
+        facts.append(f"#define {prefix}_SCALE_{word}(channel) ({scales})")
+        is_shared = len({x.lag for x in signals}) == 1
+        if is_shared or own[-1]:
+            facts.append(f"#define {prefix}_LAG_{word} {signals[-1].lag}")
+        if not is_shared:
+            lags = _by_channel(str(each.signal.lag if each else 0) for each in own)
+            facts.append(f"#define {prefix}_CHANNEL_LAG_{word}(channel) ({lags})")
+        facts.append(f"#define {prefix}_ERROR_{word} {_error(plan, word)}")
+    return {"outputs": entries, "facts": facts}
 
 
-def _as_text(name: str) -> str:
-    """Escape whatever could end a C comment, splice a line or make a trigraph."""
-    return re.sub(r"[^A-Za-z0-9 _.,:()\[\]+-]", lambda m: f"<U+{ord(m[0]):04X}>", name[:80])
+def _by_channel(values: Iterable[str]) -> str:
+    *named, other = values
+    return "".join(f"(channel) == {n} ? {value} : " for n, value in enumerate(named)) + other
+
+
+def _switch(subject: str, statements: Mapping[str, str]) -> list[str]:
+    """Choose a channel's statement. The last also serves any number that is no channel's."""
+    *_, default = statements.values()
+    cases = [
+        f"case {word}:\n    {own}\n    break;" for word, own in statements.items() if own != default
+    ]
+    return (
+        [f"switch ({subject}) {{", *cases, f"default:\n    {default}", "}"] if cases else [default]
+    )
+
+
+def _row(counts: list[int]) -> str:
+    return "    {" + ", ".join("NONE" if n == MISSING else str(n) for n in counts) + "},"

@@ -1,45 +1,57 @@
-"""Makes the self-test's vectors, with expected outputs from the pipeline's own blocks."""
+"""Makes the self-test's vectors: inputs that reach every block's limits, and the answers to them."""
 
-from functools import reduce
+from itertools import groupby
 
 import numpy as np
 
-from slopeline.config import registry
-from slopeline.frame import MISSING, Frame, Ints
-from slopeline.tools.export.chain import Chain
+from slopeline.frame import MISSING, Ints
+from slopeline.tools.export.plan import Channel, Plan
+from slopeline.tools.export.stages.fir import Fir
+from slopeline.tools.export.stages.running_sums import RunningSums
+
+# A counter that crawls, spikes, rests and turns: each count, and the samples for which it stays.
+_CRAWL = (0, 20), (1, 3), (2, 5), (3, 2), (4, 9), (99, 1), (4, 1), (5, 4), (5, 60), (4, 2), (3, 1)
 
 
-def vectors(chain: Chain) -> Ints:
-    """Return, for each channel and sample, the input and each block's expected output."""
-    samples = _samples(chain)
-    taken = np.where(np.abs(samples) > chain.limit, MISSING, samples)
-    t = np.rint(np.arange(len(samples)) * chain.stream.step).astype(np.int64)
-    width = len(chain.stream.channels)
-    table = np.full((width, len(samples), 1 + len(chain.nodes)), MISSING)
-    table[:, :, 0] = samples
-    frames = {chain.source: [Frame(t, np.repeat(taken[:, None], width, axis=1), chain.stream)]}
-    for column, node in enumerate(chain.nodes, start=1):
-        # The C code bridges no missing sample.
-        block = registry.make_block(type(node.block), node.name, node.settings | {"max_missing": 0})
-        made = [block.process(frame) or () for frame in frames[node.inputs[0]]]
-        out = [f for part in made for f in ([part] if isinstance(part, Frame) else part)]
-        frames[node.name] = out
-        # A block with a lag holds its first rows back, where the C code gives missing ones.
-        counts = np.concatenate([frame.data for frame in out])
-        table[:, -len(counts) :, column] = counts.T
+def vectors(plan: Plan) -> Ints:
+    """Return rows for each channel: how often to repeat the inputs, those, and the last outputs."""
+    runs = np.array(_runs(plan))
+    samples, ends = np.repeat(runs[:, 1:], runs[:, 0], axis=0), np.cumsum(runs[:, 0]) - 1
+    taken = np.where((samples < plan.low) | (samples > plan.high), MISSING, samples)
+    answers = (_answers(plan, channel, taken)[ends] for channel in plan.channels.values())
+    return np.array([np.hstack([runs, each]) for each in answers])
+
+
+def _answers(plan: Plan, channel: Channel, samples: Ints) -> Ints:
+    counts = {x.variable: samples[:, n].copy() for n, x in enumerate(channel.chain.roots)}
+    for stage in channel.chain.stages:
+        made = stage.answers(*(counts[x.variable] for x in stage.inputs))
+        counts |= {y.variable: column for y, column in zip(stage.outputs, made, strict=True)}
+    table = np.full((len(samples), len(plan.labels)), MISSING)
+    for n, word in enumerate(plan.labels):
+        if output := channel.outputs.get(word):
+            own = counts[output.signal.variable]
+            table[own != MISSING, n] = own[own != MISSING] * output.factor + output.constant
     return table
 
 
-def _samples(chain: Chain) -> Ints:
-    """Return the longest path's worst-case input, noise, and samples that must be refused."""
-    paths = [route for node in chain.nodes for route in chain.routes(node.name)[::-1]]
-    longest = max(paths, key=lambda path: sum(len(each.taps) - 1 for each in path))
-    response = reduce(np.convolve, [np.array(f.taps) / max(map(abs, f.taps)) for f in longest])
-    worst = np.where(response[::-1] < 0, -chain.limit, chain.limit)
-    noise = noise_within(chain.limit)
-    return np.array([*worst, *noise, MISSING, *noise[:12], chain.limit + 1, *noise[:12]])
-
-
-def noise_within(limit: int) -> list[int]:
-    """Return a fixed pseudo-random sequence of counts, of every magnitude up to `limit`."""
-    return [(pow(3, n + 40, 2 * limit + 1) - limit) >> n for n in range(48)]
+def _runs(plan: Plan) -> list[list[int]]:
+    """Return a start, the longest filter's worst case, noise, and samples that must be refused."""
+    channels, width = plan.channels.values(), len(plan.inputs)
+    wait = max((y.signal.wait for each in channels for y in each.outputs.values()), default=0)
+    runs = [[wait + 1, *[0] * width]]
+    runs += [[repeats, *[min(count, plan.high)] * width] for count, repeats in _CRAWL]
+    stages = [stage for each in channels for stage in each.chain.stages]
+    stages += [fir for each in stages if isinstance(each, RunningSums) for fir in each.exact]
+    tables = [each.taps for each in stages if isinstance(each, Fir) and len(each.taps) == width]
+    if tables:
+        taps = np.array(max(tables, key=lambda own: len(own[0])))
+        worst = np.where(taps.T[::-1] < 0, plan.low, plan.high).tolist()
+        runs += [[len(list(same)), *row] for row, same in groupby(worst)]
+    span, bits = plan.high - plan.low + 1, plan.high.bit_length()
+    numbers = [(pow(3, n + 40, 2**61 - 1) % span + plan.low) >> n * bits // 48 for n in range(48)]
+    noise = [[1, *row] for row in np.reshape(numbers, (width, -1)).T.tolist()]
+    runs += noise
+    for n, bad in enumerate([MISSING, plan.high + 1, plan.low - 1]):
+        runs += [[1, *np.roll([bad, 0][:width], n).tolist()], *noise[:4]]
+    return [*runs, [wait + 1, *noise[0][1:]], *noise[:4]]
