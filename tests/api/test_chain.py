@@ -161,17 +161,15 @@ def test_a_wrong_map_is_named(kind, given, problem):
         Chain(config(v=velocity(type=kind, bandwidth=given))).step({"hip": 0.0, "knee": 0.0})
 
 
-def test_check_judges_each_channel_in_its_own_loop_and_export_refuses_a_map(tmp_path):
+def test_check_judges_each_channel_in_its_own_loop_and_export_names_each(tmp_path):
     path = write_config(tmp_path, config(v=velocity(crossover={"hip": 3, "knee": 12}))["blocks"])
     outputs = json.loads(cli("check", path, "--json").stdout)["outputs"]
     loops = {
         name: (each["crossover"]["hz"], each["crossover"]["safe"]) for name, each in outputs.items()
     }
     assert loops == {"v.hip": (3, True), "v.knee": (12, True)}
-    assert (
-        "a map of channels cannot be exported"
-        in cli("export", path, "-o", tmp_path, status=2).stderr
-    )
+    cli("export", path, "-o", tmp_path)
+    assert "SLOPELINE_CHANNEL_KNEE" in (tmp_path / "slopeline.h").read_text()
 
 
 def test_a_filter_runs_a_kernel_file_as_a_pipeline_does(tmp_path):

@@ -61,25 +61,22 @@ class Exported:
         return status, dict(zip(self.words, columns, strict=True))
 
     def assert_matches(self, counts, names=("x",), channel=-1, present=0.3):
-        """Feed both the C and a pipeline. Each output must be within its stated error."""
+        """Feed both the C and a pipeline. Each output must be within its stated error.
+
+        Each of the pipeline's channels gets the counts, or with two columns, its own of them.
+        """
         status, outputs = self.run(counts, channel)
         assert not status.any()
         source = next(iter(self.blocks.values()))
         values = np.where(counts == MISSING, np.nan, counts * source.get("resolution", 2**-32))
-        feed = dict(zip(names, values.reshape(len(values), -1).T, strict=True))
-        python = asyncio.run(self._python(feed))
+        columns = values.T if values.ndim > 1 else [values] * len(names)
+        python = asyncio.run(self._python(dict(zip(names, columns, strict=True))))
         for word, ours in outputs.items():
             block, *states = self.words[word].split(".")
-            name = (
-                names[states[0] != "position"]
-                if names[1:] and states[0] in self._sensors(block)
-                else names[0]
-            )
-            states = states[1:] if names[1:] and states[0] in self._sensors(block) else states
-            if (key := ".".join([block, name, *states])) not in python:
-                assert (ours == MISSING).all()
-                continue
-            theirs, scale = python[key]
+            name = names[0 if values.ndim > 1 else channel]
+            if f"{block}.{name}" in python and states:  # one of a fusion's two inputs
+                name, states = names[states != ["position"]], []
+            theirs, scale = python[".".join([block, name, *states])]
             lag, error = (int(self.macro(f"{each}_{word}")) for each in ("LAG", "ERROR"))
             assert (ours[:lag] == MISSING).all()
             ours, theirs = ours[lag:], theirs[: len(theirs) - lag]
@@ -99,10 +96,6 @@ class Exported:
                 assert (~known).tolist() == absent.tolist(), word
         return outputs
 
-    def _sensors(self, block):
-        is_before = "fusion" not in [self.blocks[b]["type"] for b in self.blocks if b <= block]
-        return ("position", "velocity", "acceleration") * is_before
-
     async def _python(self, feed):
         """Return each column of each block, with its scale if it holds counts."""
         bridging = "smoother", "differentiator", "tracker"
@@ -111,7 +104,7 @@ class Exported:
             for n, b in self.blocks.items()
         }
         found = {}
-        for name in list(blocks)[1:]:
+        for name in list(blocks)[1:]:  # one at a time, as a join would wait for a lagging one
             async with Pipeline({"blocks": blocks}, outputs=[name]) as pipeline:
                 await pipeline.push(feed)
                 pipeline.end()

@@ -39,7 +39,7 @@ def shifted(expression: str, right: int) -> str:
 def cast(expression: str, old: str, new: str) -> str:
     if old == new:
         return expression
-    is_atom = re.fullmatch(r"[\w>.\[\]*+-]+|\w*\(([^()]|\([^()]*\))*\)", expression)
+    is_atom = re.fullmatch(r"[\w>.\[\]#-]+|\w*\(([^()]|\([^()]*\))*\)", expression)
     return f"({new}){expression}" if is_atom else f"({new})({expression})"
 
 

@@ -12,7 +12,7 @@ from slopeline.tools.export.stages.unwrap import TURNS_COMPARED, Unwrap
 from slopeline.tools.export.vectors import vectors
 
 MARK = "/* Written by `pipeline export`"
-_BYTES_A_STATEMENT = 13  # of Thumb-2 code at -O2, over the test suite's exports
+_STATEMENT_BYTES, _DIVISION_BYTES = 11, 900  # at -O2, fitted to benchmarks/cortex_m.py
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,8 @@ def render(plan: Plan, notes: list[str]) -> Rendered:
         filters = code.struct("any_filters", [Member(*each) for each in members.items()], "union")
         paths = {state: f"filters.{member}" for state, member in members.items()}
     size, alignment = code.layout(filters)
-    ram = (size + -size % 4 + 4) + -(size + -size % 4 + 4) % alignment
+    ram = size + 4  # with the channel, and then the padding
+    ram += -ram % max(alignment, 4)
     arguments, starts, steps = ", ".join(each.parameter for each in plan.inputs), {}, {}
     for channel, own in plan.channels.items():
         state = f"&state->{paths[own.state]}"
@@ -89,12 +90,13 @@ def render(plan: Plan, notes: list[str]) -> Rendered:
 
 
 def _costs(plan: Plan, ram: int) -> list[str]:
-    code = written(plan.code.functions)
     most = max((each.operations for each in plan.channels.values()), key=lambda own: own.total())
+    statements = written(plan.code.functions).count(";")
+    code = statements * _STATEMENT_BYTES + bool(most["divisions"]) * _DIVISION_BYTES
     return [
         f"RAM: {ram:,} bytes for each channel.",
-        f"Flash: {plan.code.table_bytes:,} bytes of taps, and roughly "
-        f"{round(code.count(';') * _BYTES_A_STATEMENT, -2):,} of code on a Cortex-M4.",
+        f"Flash: {plan.code.table_bytes:,} bytes of tables, and roughly "
+        f"{max(round(code, -2), 100):,} of code on a Cortex-M4.",
         f"A sample takes up to {most['multiplications']:,} multiplications of 32 bits, "
         f"{most['additions']:,} additions and {most['divisions'] or 'no'} "
         f"division{'s' * (most['divisions'] > 1)}.",
@@ -138,7 +140,7 @@ def _output_fields(plan: Plan, prefix: str) -> dict[str, list[str]]:
             facts.append(f"#define {prefix}_LAG_{word} {signals[-1].lag}")
         if not is_shared:
             lags = _by_channel(str(each.signal.lag if each else 0) for each in own)
-            facts.append(f"#define {prefix}_CHANNEL_LAG_{word}(channel) ({lags})")
+            facts.append(f"#define {prefix}_LAGS_{word}(channel) ({lags})")
         facts.append(f"#define {prefix}_ERROR_{word} {_error(plan, word)}")
     return {"outputs": entries, "facts": facts}
 

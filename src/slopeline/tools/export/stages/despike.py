@@ -92,7 +92,10 @@ class Despike(Stage):
         limit = x.limit + min(move, _GAIN * x.limit)
         span = min(x.span + 2 * move, 2 * limit)
         self.outputs = [replace(x, variable=f"y_{word}", limit=limit, span=span, error=error)]
-        self.note = f"gives nothing for {self._window} samples after a missing one."
+        self.note = (
+            f"gives nothing for {self._window} samples after a missing one. A sample exactly on "
+            "a threshold is no spike here; in the pipeline, rounding decides."
+        )
 
     def members(self) -> list[Member]:
         return [

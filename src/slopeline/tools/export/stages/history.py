@@ -114,12 +114,12 @@ class History(Stage):
         if tap_type == "int64_t" != self.type and max(low, high) < 2**63:
             # Two products of 32 bits are much quicker than one of 64.
             comment = "Sums taps times samples. A tap is two words: low + high * 2^32."
-            products = 2
+            products, upper = 2, "(int32_t)(tap[#] >> 32)"
             table = [a % 2**32 + (b << 32) for a, b in zip(lows, highs, strict=True)]
             begin = ["int64_t low = 0;", f"{c_type(high)} high = 0;"]
             add = [
                 "low += (int64_t)(int32_t)tap[#] * x[#];",
-                f"high += ({c_type(high)})(int32_t)(tap[#] >> 32) * x[#];",
+                f"high += {cast(upper, 'int32_t', c_type(high))} * x[#];",
             ]
             if low + (high << 32) < 2**63:
                 result, finish = "int64_t", [f"return low + high * INT64_C({2**32});"]

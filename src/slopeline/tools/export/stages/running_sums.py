@@ -119,13 +119,14 @@ class RunningSums(Stage):
             Fraction(1),
             Fraction(u.scale) / Fraction(x.scale) / Fraction(x.rate) ** kernel.measures,
         )
-        if u.travels:
-            raise NoPolynomial
         self._factors: list[dict[Term, float]] = []
         for pair in kernel.pairs:
             self._factors.append({})
             for sensor, (each, worth) in enumerate(zip(pair, worths, strict=True)):
-                taps = histories[sensor].taps_for([*each.taps, 0])[1]
+                newest, taps = histories[sensor].taps_for([*each.taps, 0])
+                is_position = x.travels and each is kernel.pairs[0][0]
+                if newest != each.denominator * is_position:
+                    raise NoPolynomial
                 for term, factor in _terms(sensor, taps).items():
                     self._factors[-1][term] = float(factor * worth / each.denominator)
         used = list(dict.fromkeys(term for factors in self._factors for term in factors))

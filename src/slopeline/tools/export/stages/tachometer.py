@@ -2,7 +2,8 @@
 
 from collections import Counter
 from dataclasses import replace
-from math import ceil, floor
+from fractions import Fraction
+from math import ceil, floor, log2
 
 import numpy as np
 
@@ -19,7 +20,7 @@ class Tachometer(Stage):
     def __init__(self, word: str, name: str, x: Signal, window: float | None) -> None:
         self.word, self.inputs, self._window = word, [x], window
         self._step = round(SECOND / x.rate)  # nanoseconds
-        self._wanted = _RESOLVED if window is None else window * SECOND / self._step
+        self._wanted = _RESOLVED if window is None else Fraction(window * SECOND) / self._step
         self._edges = min(max(ceil(self._wanted), 1), _EDGES)
         self._places = min(_PLACES, 62 - (self._edges * x.span).bit_length())
         if self._places < 0:
@@ -35,12 +36,17 @@ class Tachometer(Stage):
             bits=0,
             offset=0.0,
             error=1 + one * (2 * x.error + x.span * jitter + 2 * x.size * FLOAT_ERROR),
-            noise=x.noise * one / max(self._wanted, 1),
+            noise=x.noise * one / float(max(self._wanted, 1)),
             order=x.order + 1,
             rounded_by=name,
         )
         self.outputs = [output]
         self.note = "gives nothing until it has seen two edges, or none for a second."
+        if jitter or x.error or log2(abs(x.scale)) % 1:
+            self.note += (
+                " Where edges span exactly the window, the pipeline's rounding may take in one "
+                "more, and the bound does not hold."
+            )
 
     def members(self) -> list[Member]:
         x, move_type = self.inputs[0], c_type(self.inputs[0].span)
