@@ -82,5 +82,6 @@ def test_the_c_that_calls_an_export(desk):
     desk.furnish()
     shown = the_listing("fixed-point.md", "c", "slopeline_step")
     desk.save("main.c", "void steer(double);\n" + shown)
-    pipeline.main(["export", "configs/robot.yaml", "-o", "."], standalone_mode=False)
+    config = desk.save("motor.yaml", the_listing("fixed-point.md", "yaml", "unwrap"))
+    pipeline.main(["export", str(config), "--input-bits", "14", "-o", "."], standalone_mode=False)
     assert not desk.finish("gcc -std=c99 -Wall -Wextra -fsyntax-only main.c").stderr

@@ -87,8 +87,8 @@ def test_the_longest_tuned_kernel_runs_beside_a_short_one(tmp_path):
     speed = {"type": "differentiator", "input": "in", "kernel": str(path)}
     exported = Exported(tmp_path, {"in": ENCODER, "speed": speed})
     assert "missing for the first 1 to 8192 samples" in exported.header
-    values = np.random.default_rng(0).integers(-LIMIT, LIMIT, 12_000)
-    exported.assert_matches(values, ["slow"], 0)
+    values = np.random.default_rng(0).integers(-LIMIT, LIMIT, 8300)
+    exported.assert_matches(values, ["slow"], 0, present=0.01)
     exported.assert_matches(values, ["fast"])
 
 

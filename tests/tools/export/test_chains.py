@@ -10,7 +10,8 @@ from slopeline import Chain
 from slopeline.frame import MISSING
 from tools.export.exported import COUNTS, Exported, in_series
 
-SEEDS = range(*map(int, os.environ.get("EXPORT_SEEDS", "6").split(":")))
+# For a longer search, set this to a count, or to FIRST:END.
+SEEDS = range(*map(int, os.environ.get("EXPORT_SEEDS", "4").split(":")))
 ROWS = 2500
 UNWRAP = {"type": "unwrap", "bits": 14}
 

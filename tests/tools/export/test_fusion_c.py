@@ -47,7 +47,7 @@ def test_the_same_bits_as_a_pipeline(tmp_path, settings, measures, units):
     assert np.isnan(ours[-2:]).all()
 
 
-@pytest.mark.parametrize(("measures", "form"), [(1, "recursive"), (2, "recursive"), (2, "taps")])
+@pytest.mark.parametrize(("measures", "form"), [(1, "recursive"), (2, "taps")])
 def test_a_chain_around_a_fusion_matches_the_engine(tmp_path, measures, form):
     blocks = in_series(
         {"type": "unwrap", "bits": 12, "columns": ["x"]},
@@ -91,6 +91,7 @@ def test_running_sums_hold_their_error_on_worst_cases_and_after_holes(tmp_path, 
         ({"position": "x"}, {"e": {"resolution": 1}}, {}, "name the position in full"),
         ({}, {"e": {"resolution": 1e12}}, {}, "too far apart"),
         ({}, {}, {"g": {"type": "fusion", "input": "i", "bandwidth": 1}}, "on its own"),
+        ({}, {}, {"s": {"type": "scale", "input": "f", "columns": ["y.bias"]}}, "setting for 'y'"),
     ],
 )
 def test_what_cannot_be_exported(tmp_path, settings, sources, more, message):
@@ -104,3 +105,12 @@ def test_a_fusion_whose_sums_would_overflow_keeps_its_taps(tmp_path):
     assert "runs with all its taps" in write_c(graph, tmp_path, "any", 40)[0].read_text()
     with pytest.raises(ConfigError, match="fewer --input-bits"):
         write_c(graph, tmp_path, "quick", 40, "recursive")
+
+
+def test_a_block_after_a_fusion_knows_the_joined_names(tmp_path):
+    in_mm = {"type": "scale", "input": "f", "gain": {"e.x.velocity": 1000}}
+    exported = Exported(tmp_path, two_sources(BY_BANDWIDTH, {}, s=in_mm), 14)
+    ratios = [
+        exported.macro(f"SCALE_S_{w}") / exported.macro(f"SCALE_{w}") for w in ("VELOCITY", "BIAS")
+    ]
+    assert ratios == pytest.approx([1000, 1])

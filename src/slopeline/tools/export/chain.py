@@ -131,7 +131,8 @@ class Chain:
         (position,), (sensor,) = pair
         signals = [position.signal, sensor.signal]
         histories = [self._history(each) for each in signals]
-        position = replace(position, words=())
+        joined = f"{position.input.through}." * (len(node.inputs) > 1)
+        position = replace(position, channel=joined + position.channel, words=())
         word, kernel = self._word(node, position), block.kernel_at(position.signal.rate)
         for each in kernel, *(one for both in kernel.pairs for one in both):
             check_kernel(each)

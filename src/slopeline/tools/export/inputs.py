@@ -53,6 +53,12 @@ def find_inputs(graph: Graph, nodes: list[Node], has_width: bool) -> list[Input]
         if node.inputs[1:]:
             channel = channel.removeprefix(f"{through}.")
         inputs.append(Input(parameter, source.name, resolution(source), channel, through))
+    known = {name for i in inputs for name in (i.channel, f"{i.through}.{i.channel}")}
+    if others := [name for name in named_channels(graph, nodes) if name not in known]:
+        raise ConfigError(
+            f"{node.name}: the C code takes only its two sensors, but a block has a setting for "
+            f"{others[0]!r}. Remove that, or name the channel alike everywhere."
+        )
     return inputs
 
 

@@ -18,6 +18,7 @@ from slopeline.tools.export.stages.stage import Signal
 Form = Literal["taps", "recursive"]
 
 _FEWEST_BITS = 16  # of an input or an unwrapped angle, below which an export is of no use
+_USUAL_BITS = 40  # of an unwrapped angle, below which a fusion rather keeps its taps
 _OFFSET_BITS = 16  # below a count, for an offset that is no whole number of them
 _FIRS = "smoother", "differentiator", "fir"
 
@@ -125,7 +126,7 @@ class Plan:
 
     def _roots(self, channel: str) -> list[Column]:
         roots = []
-        for each in self.inputs:
+        for each, role in zip(self.inputs, ("position", "sensor"), strict=False):
             span = self.high - self.low
             x = Signal(
                 f"x_{each.parameter}",
@@ -137,7 +138,7 @@ class Plan:
                 EXPECTED_BITS,
             )
             shares = sum(other.source == each.source for other in self.inputs) > 1
-            roots.append(Column(x, each.channel or channel, each, (each.parameter,) * shares))
+            roots.append(Column(x, each.channel or channel, each, (role,) * shares))
         return roots
 
     def _write(self, channel: Channel) -> Channel:
@@ -201,7 +202,8 @@ def plan_export(graph: Graph, name: str, input_bits: int | None, form: Form | No
     forms = [form == "recursive"] if form or not input_bits or len(inputs) == 1 else [True, False]
     unwraps = any(node.type == "unwrap" for node in nodes)
     for is_recursive in forms:
-        for bits in range(EXPECTED_BITS, _FEWEST_BITS - 1, -1):
+        fewest = _FEWEST_BITS if is_recursive == forms[-1] else _USUAL_BITS
+        for bits in range(EXPECTED_BITS, fewest - 1, -1):
             high = 2 ** (input_bits or bits) - 1
             limits = -(2 ** (input_bits - 1)) if input_bits else -high, high
             try:

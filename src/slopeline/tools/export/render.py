@@ -1,5 +1,6 @@
 """Fills in the templates of the header, the source and the self-test."""
 
+import re
 import textwrap
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -51,6 +52,7 @@ def render(plan: Plan, notes: list[str]) -> Rendered:
     report = [*_costs(plan, ram), *_accuracy(plan), *notes]
     columns = [f"vector[{1 + n}]" for n in range(len(plan.inputs))]
     table, first = vectors(plan).tolist(), plan.inputs[0]
+    stems = [prefix, *(f"{prefix}_{each.parameter.upper()}" for each in plan.inputs[1:])]
     fields = {
         "mark": f"{MARK} of slopeline {__version__}. Export again rather than edit. */",
         "name": name,
@@ -62,8 +64,8 @@ def render(plan: Plan, notes: list[str]) -> Rendered:
             for line in textwrap.wrap(each, 96, initial_indent="* - ", subsequent_indent="*   ")
         ],
         "resolutions": [
-            f"#define {prefix}_{f'{each.parameter.upper()}_' * bool(n)}RESOLUTION {each.resolution!r}"
-            for n, each in enumerate(plan.inputs)
+            f"#define {stem}_RESOLUTION {each.resolution!r}"
+            for stem, each in zip(stems, plan.inputs, strict=True)
         ],
         "low": -plan.low,
         "high": plan.high,
@@ -86,7 +88,14 @@ def render(plan: Plan, notes: list[str]) -> Rendered:
         **_output_fields(plan, prefix),
     }
     kinds = {f"{name}.h": "header", f"{name}.c": "source", f"{name}_selftest.c": "selftest"}
-    return Rendered({file: fill(template(k), **fields) + "\n" for file, k in kinds.items()}, report)
+    texts = {file: _wrapped(fill(template(kind), **fields)) for file, kind in kinds.items()}
+    return Rendered(texts, report)
+
+
+def _wrapped(text: str) -> str:
+    """Break a long line of code after a comma, or before a question mark."""
+    long = r"(?m)^(?=.{101})(?!.*/\*)( *)([^ #*].{0,90}(?:,|(?= \?))) "
+    return re.sub(long, r"\1\2\n\1    ", text) + "\n"
 
 
 def _costs(plan: Plan, ram: int) -> list[str]:

@@ -1,4 +1,4 @@
-"""Makes the self-test's vectors: inputs that reach every block's limits, and the answers to them."""
+"""Makes the self-test's vectors: inputs that reach every block's limits, and their answers."""
 
 from itertools import groupby
 

@@ -92,7 +92,7 @@ def _terms(sensor: int, taps: Sequence[int]) -> dict[Term, int]:
         if len(rest) <= _DEGREES:
             break
         length = len(rest)
-        # Newton's formula extends the oldest taps to the middle, where it gives the moments' factors.
+        # Newton's formula extends the oldest taps to the middle, and so gives the factors.
         tail = [np.diff(rest[-_DEGREES:], n)[0] for n in range(_DEGREES)]
         back = length // 2 - 1 - (length - _DEGREES)
         steps = [prod(range(back - n + 1, back + 1)) // factorial(n) for n in range(_DEGREES)]

@@ -130,4 +130,4 @@ class Unwrap(Stage):
 
     @property
     def _divisor(self) -> int:
-        return round(self._period * 2**self._guard)
+        return round(self._period * (1 << self._guard))
