@@ -1,13 +1,16 @@
 """The base of sources that play a data file."""
 
 import asyncio
+from fractions import Fraction
 from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
 
+from slopeline.block.standard import Standard
 from slopeline.errors import log
 from slopeline.formats.tables import Chunk, Reader, Request, open_table
+from slopeline.formats.tables.axis import TIME, NeedsStretch
 from slopeline.frame import SECOND, Frame
 from slopeline.ingest.seq import SeqCounter
 from slopeline.ingest.units import LIMIT, on_grid
@@ -16,8 +19,12 @@ from slopeline.transport.side_thread import SideThread
 from slopeline_blocks._shared.paced_source import PacedSource
 
 
-class TableSource(PacedSource):
+class TableSource(PacedSource, Standard):
     """Plays a `Reader`. A thread opens the file and reads a pipe, as both may block."""
+
+    axis = TIME
+    stretch: Fraction | None = None
+    """As in `Request`. Once the file has asked for another, it is that one."""
 
     def setup(self) -> None:
         super().setup()
@@ -64,11 +71,15 @@ class TableSource(PacedSource):
         s = self.settings
         # A reader of its own: one that a blocked thread holds must never be closed at exit.
         source: Path | BinaryIO = open(0, "rb", closefd=False) if str(s.path) == "-" else s.path  # noqa: SIM115
-        unit, dbc = getattr(s, "time_unit", None), getattr(s, "dbc", None)
-        request = Request(
-            s.time, unit, s.columns, s.rate, s.topic, self._report_from_any_thread, dbc
-        )
-        return open_table(source, request)
+        given = {key: value for key, value in s if key in Request.__dataclass_fields__}
+        request = Request(report=self._report_from_any_thread, stretch=self.stretch, **given)
+        try:
+            table = open_table(source, request)
+        except NeedsStretch as need:
+            self.stretch = need.stretch
+            raise
+        self.axis = table.axis
+        return table
 
     def _report_from_any_thread(self, counter: str, message: str) -> None:
         """Report from either thread. With no message, only count."""

@@ -1,7 +1,7 @@
 import asyncio
 import contextlib
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Literal
 
@@ -12,6 +12,7 @@ from slopeline.block import Sink
 from slopeline.block.standard import Standard, Upstream
 from slopeline.errors import Report, SettingError, SlopelineError, log
 from slopeline.extras import require
+from slopeline.formats.tables.axis import TIME
 from slopeline.formats.tables.write.binary import WRITERS
 from slopeline.formats.tables.write.suffixes import Format, format_for, unwritable
 from slopeline.formats.tables.write.text import CsvText, JsonLinesText
@@ -31,6 +32,9 @@ class FileSink(Sink, Standard):
     """Writes a file in the format of its suffix. A missing value is an empty cell, or null."""
 
     takes_late_channels = True
+    orders: Mapping[str, int] = {}
+    """Which derivative each input is, for converting it back from a stretched axis."""
+    _sources: Sequence[Standard] = ()
 
     class Settings(Sink.Settings):
         path: Path = Field(description="The file; `-` is standard output.")
@@ -66,6 +70,9 @@ class FileSink(Sink, Standard):
     def expect_inputs(self, inputs: Mapping[str, Upstream]) -> None:
         self._keep |= not self.settings.existing and any(i.measured for i in inputs.values())
 
+    def expect_sources(self, sources: Sequence[Standard]) -> None:
+        self._sources = sources
+
     async def open(self) -> None:
         self._backlog: Backlog[Frame] = Backlog(self.policy, self.room, self.report)
         self._thread, loop, path = SideThread(), asyncio.get_running_loop(), self.settings.path
@@ -85,6 +92,13 @@ class FileSink(Sink, Standard):
 
     def process(self, frame: Frame) -> None:
         """Queue the frame, so that the control outputs go first."""
+        if self._file and self._sources:  # their axis is known by now
+            axes = {getattr(source, "axis", TIME) for source in self._sources}
+            self._file.columns.axis, self._sources = axes.pop() if len(axes) == 1 else TIME, ()
+        if self.orders and self._file:
+            gain = self._file.columns.axis.gain
+            gains = [gain(name, self.orders[name.partition(".")[0]]) for name in frame.channels]
+            frame = frame.with_values(frame.values * gains)
         self._backlog.put(frame, size_of(frame), len(frame.t))
         self._changed.set()
         if not self._has_values:
@@ -156,7 +170,8 @@ class TextOutput:
 
     def __init__(self, path: Path, form: Format, report: Report, keep: bool, resume: bool) -> None:
         delimiter = "\t" if form == "tsv" else ","
-        self._text = JsonLinesText() if form == "json" else CsvText(report, delimiter)
+        self._text = JsonLinesText(report) if form == "json" else CsvText(report, delimiter)
+        self.columns = self._text.columns
         self._file = LineFile(path, keep)
         self.is_regular = self._file.is_regular
         self._can_widen = self.is_regular and str(path) != "-"
@@ -200,6 +215,7 @@ class BinaryOutput:
     def __init__(self, path: Path, form: Format, report: Report, keep: bool) -> None:
         self._path, self._file = path, StagedFile(path, keep)
         self._writer = WRITERS[form](self._file.stream, self._file.scratch, report)
+        self.columns = self._writer.columns
         self._frames: list[Frame] = []
         self._size = 0
         self._is_valid = False  # whether there has been a write, and none has failed

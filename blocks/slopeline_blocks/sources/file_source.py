@@ -30,6 +30,18 @@ class FileSource(TableSource):
         time_unit: TimeUnit | None = Field(
             None, description="s, ms, us, ns, or the seconds in one tick. Default: detected."
         )
+        axis: str | None = Field(
+            None, description="In place of `time`: a column of any quantity, in its own unit."
+        )
+        delimiter: str | None = Field(
+            None, description="Of text: one character, `tab` or `space`. Default: detected."
+        )
+        header_row: int | None = Field(
+            None, ge=0, description="The line with the names, from 1; 0 if none. Default: detected."
+        )
+        skip_rows: int | None = Field(
+            None, ge=0, description="Lines to ignore at the top, other than `header_row`."
+        )
         columns: Names | None = COLUMNS
         realtime: bool = REALTIME
 

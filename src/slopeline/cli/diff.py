@@ -4,8 +4,10 @@ import csv
 import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
+from dataclasses import replace
+from fractions import Fraction
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import click
 
@@ -29,14 +31,18 @@ from slopeline.frame import STD, Frame
 from slopeline.kernels.fused import STATES
 from slopeline.kernels.loop_settings import LOOP_KEYS, LoopSettings
 from slopeline.runtime.runner import Runner
+from slopeline.tools.axis_units import first_stretch, in_units_of, stretched
+from slopeline.tools.preview import FILE_KEYS, preview_of
 from slopeline.tools.reports.noise import warning_of_noise
 from slopeline.tools.reports.progress import showing_progress
 from slopeline.tuning.centered_stage import AutoStage, refuse_beside_auto, refuse_centered_loop
 from slopeline_blocks._shared.filter_block import FilterBlock
+from slopeline_blocks._shared.table_source import TableSource
+from slopeline_blocks.sinks.file_sink import FileSink
 
 Content = TypeVar("Content")
 
-_SOURCE_KEYS = ("topic", "dbc", "time", "time_unit", "time_bits", "rate", "max_gap", "resolution")
+_SOURCE_KEYS = (*FILE_KEYS, "time_bits", "max_gap", "resolution")
 _KERNEL_KEYS = (
     "bandwidth",
     "notch",
@@ -57,6 +63,10 @@ _FLAGS = {"output.path": "-o", "input.path": "FILE", "unwrap.period": "--wrap"}
 @click.argument("file")
 @click.option("--order", metavar="N[,N...]", help="1 to 3, or 0 to smooth.  [default: 1]")
 @file_options
+@click.option(
+    "--axis", metavar="COLUMN", help="In place of --time: any quantity, such as a distance."
+)
+@click.option("--preview", is_flag=True, help="Show how the file is read, and stop.")
 @click.option("--time-bits", type=int, help="The width of a tick counter that wraps around.")
 @click.option("--max-gap", type=Positive(), metavar="S", help="No estimate spans a longer step.")
 @click.option("--wrap", type=Positive(), metavar="PERIOD", help="Unwrap values first, like 360.")
@@ -89,7 +99,7 @@ _FLAGS = {"output.path": "-o", "input.path": "FILE", "unwrap.period": "--wrap"}
     help="In the format of its suffix.  [default: CSV on standard output]",
 )
 @plot_option
-def command(file: str, output: str, plot: Path | None, auto: bool, **flags: Any) -> None:
+def command(file: str, output: str, plot: Path | None, preview: bool, **flags: Any) -> None:
     """Derivatives of a recording, in the columns t and d<order>.<column>.
 
     Start with --auto. Otherwise the kernel is the shortest centered one, unless you choose another.
@@ -100,32 +110,64 @@ def command(file: str, output: str, plot: Path | None, auto: bool, **flags: Any)
         raise ConfigError(f"{place} is the input, which would be lost. Choose another path.")
     check_suffix(Path(output))
     check_plot_path(plot, [file, output, flags["kernel"]])
+    if "columns" in given(flags):
+        flags["columns"] = [name.strip() for name in next(csv.reader([flags["columns"]]), [])]
+    is_file = file != "-" and not Path(file).is_fifo()
+    # A pipe cannot be read again, and a kernel file has a rate of its own.
+    stretch = first_stretch(flags["rate"]) if is_file and not flags["kernel"] else None
     try:
-        loop = LoopSettings.among(flags)
-        if centered := auto:
-            refuse_beside_auto({key: flags[key] for key in _KERNEL_KEYS})
-            refuse_centered_loop(loop, flags["mode"])
-            flags["arithmetic"] = flags["arithmetic"] or "float"
-        if auto and flags["mode"] == "causal":
-            flags["kernel"], centered = "auto", False
-        if centered:
-            flags |= dict.fromkeys(LOOP_KEYS)
-        graph = load(_config(file, output, given(flags), centered))
-        outputs = list(graph.nodes["output"].inputs)
-        for name in outputs if centered else ():
-            graph.nodes[name].block = _Auto(name, graph.nodes[name].block.settings)
-        source, is_file = graph.sources[0], file != "-" and not Path(file).is_fifo()
+        if preview:
+            click.echo(preview_of(file, flags, stretch))
+        elif wanted := _run(file, is_file, output, plot, flags, stretch):
+            _run(file, is_file, output, plot, flags, wanted)
+    except SettingError as error:
+        raise as_flag(error) from None
+    except ConfigError as error:
+        raise ConfigError(_in_flags(str(error))) from None
+
+
+def _run(
+    file: str,
+    is_file: bool,
+    output: str,
+    plot: Path | None,
+    flags: dict[str, Any],
+    stretch: Fraction | None,
+) -> Fraction | None:
+    """Differentiate the file. If its axis needs another stretch, only return that."""
+    flags = stretched(flags, stretch)
+    loop = LoopSettings.among(flags)
+    centered = auto = flags.pop("auto")
+    if auto:
+        refuse_beside_auto({key: flags[key] for key in _KERNEL_KEYS})
+        refuse_centered_loop(loop, flags["mode"])
+        flags["arithmetic"] = flags["arithmetic"] or "float"
+    if auto and flags["mode"] == "causal":
+        flags["kernel"], centered = "auto", False
+    if centered:
+        flags |= dict.fromkeys(LOOP_KEYS)
+    graph = load(_config(file, output, given(flags), centered))
+    outputs = list(graph.nodes["output"].inputs)
+    for name in outputs if centered else ():
+        graph.nodes[name].block = _Auto(name, graph.nodes[name].block.settings)
+    source, sink = cast(TableSource, graph.sources[0]), cast(FileSink, graph.nodes["output"].block)
+    source.stretch = stretch
+    if stretch not in (None, 1):
+        sink.orders = {name: int(name[1:]) for name in outputs}
+    try:
         with (
+            in_units_of(lambda: replace(source.axis, stretch=stretch or Fraction(1))),
             _plotting(plot, graph, file) if plot else nullcontext(),
             warning_of_noise(graph, [] if auto else outputs, lambda *_: _NOISE_ADVICE),
             showing_progress(lambda: source.progress, output == "-") if is_file else nullcontext(),
         ):
             if run_to_end(Runner(graph)) and file != "-":
                 raise click.Abort
-    except SettingError as error:
-        raise as_flag(error) from None
-    except ConfigError as error:
-        raise ConfigError(_in_flags(str(error))) from None
+    except SlopelineError:
+        if source.stretch == stretch:
+            raise
+        return source.stretch
+    return None
 
 
 class _Auto(FilterBlock):
@@ -162,14 +204,13 @@ def _plotting(path: Path, graph: Graph, file: str) -> Iterator[None]:
     except OutputClosed:
         raise SlopelineError("--plot: the output was closed early, so no plot. Use -o.") from None
     title = "standard input" if file == "-" else Path(file).name
-    plot_signals(path, title, rows, "Choose others with --columns.")
+    axis = cast(TableSource, graph.sources[0]).axis
+    plot_signals(path, title, rows, "Choose others with --columns.", axis)
 
 
 def _config(file: str, output: str, flags: dict[str, Any], auto: bool) -> dict[str, Any]:
     """Build the config that the flags describe."""
     source = {key: flags.pop(key) for key in _SOURCE_KEYS if key in flags}
-    if "columns" in flags:
-        source["columns"] = [name.strip() for name in next(csv.reader([flags.pop("columns")]), [])]
     blocks = {"input": {"type": "file_source", "path": file, **source}}
     if "wrap" in flags:
         blocks["unwrap"] = {"type": "unwrap", "input": "input", "period": flags.pop("wrap")}

@@ -81,6 +81,18 @@ file_options = _together(
     click.option(
         "--rate", type=Positive(), help="Take the samples as evenly spaced, at this rate."
     ),
+    click.option(
+        "--delimiter", metavar="CHAR", help="Like ; or tab or space.  [default: detected]"
+    ),
+    click.option(
+        "--header-row",
+        type=click.IntRange(0),
+        metavar="LINE",
+        help="The line with the names, or 0 for none.  [default: detected]",
+    ),
+    click.option(
+        "--skip-rows", type=click.IntRange(0), metavar="N", help="Lines to ignore at the top."
+    ),
 )
 
 loop_options = _together(

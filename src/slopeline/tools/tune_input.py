@@ -88,6 +88,7 @@ def _read(
 
     source = sys.stdin.buffer if file == "-" else Path(file)
     settings = {key: flags[key] for key in ("time", "time_unit", "rate", "topic")}
+    settings |= {key: flags[key] for key in ("delimiter", "header_row", "skip_rows")}
     settings["dbc"] = flags["dbc"] and Path(flags["dbc"])
     opened: list[Reader] = []
     with (

@@ -15,6 +15,7 @@ from typing_extensions import Self
 
 from slopeline.errors import SettingError, SlopelineError, printable, suggest
 from slopeline.formats.messages.signals import Signal as Signal
+from slopeline.formats.tables.axis import TIME, Axis
 from slopeline.frame import Ints
 from slopeline.ingest.units import tick_of
 
@@ -34,11 +35,21 @@ class Request:
     topic: str | None = None
     report: Report = lambda counter, message: None
     dbc: Path | None = None
+    axis: str | None = None
+    delimiter: str | None = None
+    header_row: int | None = None
+    skip_rows: int | None = None
+    stretch: Fraction | None = None
+    """As in `Axis`, and `rate` is per stretched second. None if results can't be converted back."""
 
     def __post_init__(self) -> None:
         if self.rate is not None and not 0 < self.rate < math.inf:
             raise SettingError(
                 "rate", f"must be a positive number of samples a second, not {self.rate}."
+            )
+        if self.axis is not None and (self.time is not None or self.time_unit is not None):
+            raise SettingError(
+                "axis", "keeps its own unit. Leave out `time` (--time) and `time_unit`."
             )
 
     @property
@@ -68,6 +79,7 @@ class Reader(ABC):
     """Parses the first rows when it is made, and the rest lazily. It can be iterated once."""
 
     names: tuple[str, ...]
+    axis: Axis = TIME
     tick_ns: Fraction | None = None
     rate: float | None = None
     """The sample rate in Hz, if the file says that the samples are evenly spaced."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from fractions import Fraction
 from itertools import pairwise
 
 import numpy as np
@@ -24,6 +25,7 @@ from slopeline.formats.tables.time.finder import TimeFinder
 from slopeline.formats.tables.time.header_stamps import topic_clocks
 from slopeline.formats.tables.time.side_clocks import SideClocks
 from slopeline.formats.tables.time.stamps import TimeColumn
+from slopeline.ingest.time_names import is_bare_unit
 
 
 class Selection:
@@ -35,14 +37,19 @@ class Selection:
         found = TimeFinder(layout, file, request, merged)
         self.choices = [*layout.choices, found.choice]
         self.clock, self._rate = found.clock, found.even_rate
-        self._tick_ns = found.clock.tick_ns if found.clock else None
+        stretch, self._report = request.stretch or Fraction(1), request.report
+        self._axis = replace(found.axis, stretch=stretch)
+        self._tick_ns = found.clock and found.clock.tick_ns and abs(found.clock.tick_ns * stretch)
         self.warnings = [*layout.warnings, *found.warnings]
         clocks: dict[int, TimeColumn] = {}
         stamps: set[int] = set()
-        if found.clock and request.time is None:  # a named time column applies to all channels
+        copies: set[int] = set()
+        if found.clock and request.time is request.axis is None:  # a named one is for all channels
             side = SideClocks(layout, file, found.clock)
             clocks = side.clocks | (topic_clocks(layout, file, found.clock) if merged else {})
-            stamps = side.copies | {part.column for own in clocks.values() for part in own.parts}
+            copies = side.copies
+            stamps = {part.column for own in clocks.values() for part in own.parts} - copies
+            stamps |= {k for k in copies if is_bare_unit(layout.units[k])}
             self.warnings += side.warnings
         if request.columns is None:
             channels = self._every_channel(layout, found.not_channels | stamps)
@@ -51,11 +58,16 @@ class Selection:
             channels = self._chosen_channels(layout, request.columns)
         self._check_marks(layout, channels + ([found.clock.column] if found.clock else []))
         clocks = {column: clocks[column] for column in channels if column in clocks}
-        if any(clock != found.clock for clock in clocks.values()):
+        others = any(c != found.clock and c.column not in copies for c in clocks.values())
+        if others:
             self._rate = None  # it was found for the first clock alone
         self.warnings += mixed_signals(layout, None if clocks else found.clock, channels)
         if clocks and not merged and found.clock:  # a row may have no time in the first column
             clocks, self.clock = dict.fromkeys(channels, found.clock) | clocks, None
+        self.clock = self.clock and self.clock.stretched(stretch)
+        self._clocks = clocks = {k: clock.stretched(stretch) for k, clock in clocks.items()}
+        self._rate = self._rate and float(Fraction(str(self._rate)) / abs(stretch))
+        self._all_names = layout.names
         self.is_split = bool(clocks) or bool(merged and found.clock)
         self._counter = None if self.is_split else _counter(layout, found.not_channels)
         self._points = [point for point in layout.points if set(point) & set(channels)]
@@ -68,13 +80,14 @@ class Selection:
         if self.is_split:
             self._splitter = Splitter(layout, channels, self.read, clocks, merged)
             self.choices.append("Each signal is taken on its own rows.")
-            if any(clock != found.clock for clock in clocks.values()):
+            if others:
                 self.choices.append("Signals that have a time column of their own go by that.")
         if self._points:
             self.choices.append("A marker at 0, 0, 0 counts as missing.")
 
     def describe(self, reader: Reader) -> None:
         reader.names, reader.tick_ns, reader.rate = self._names, self._tick_ns, self._rate
+        reader.axis = self._axis
         reader.choices += self.choices
         if self._splitter and not self._splitter.is_one_signal:
             reader.signals = self._splitter.signals
@@ -84,11 +97,21 @@ class Selection:
             places = [self._place[column] for column in point]
             chunk.values[np.ix_((chunk.values[:, places] == 0).all(axis=1), places)] = np.nan
         if self._splitter:
+            self._report_untimed(chunk)
             yield from self._splitter.split(chunk)
         else:
             seq = None if self._counter is None else chunk.values[:, self._place[self._counter]]
             values = np.ascontiguousarray(chunk.values[:, : len(self._names)])
             yield replace(chunk, values=values, seq=seq)
+
+    def _report_untimed(self, chunk: Chunk) -> None:
+        """Report each channel that has values where its own time column has none."""
+        filled = chunk.values == chunk.values
+        for column, clock in self._clocks.items():
+            if (filled[:, self._place[column]] > filled[:, self._place[clock.column]]).any():
+                name, time = (quoted(self._all_names[k]) for k in (column, clock.column))
+                problem = f"values of {name} are skipped where {time} is empty."
+                self._report("skipped_rows", f"{self._file}: {problem}")
 
     def _every_channel(self, layout: Layout, taken: set[int]) -> list[int]:
         others = [k for k in range(len(layout.names)) if k not in taken]

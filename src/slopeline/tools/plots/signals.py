@@ -12,6 +12,7 @@ from matplotlib.lines import Line2D
 from slopeline.block import Sink
 from slopeline.config import Graph, Node
 from slopeline.errors import SlopelineError
+from slopeline.formats.tables.axis import TIME, Axis
 from slopeline.frame import SECOND, STD, Frame, by_name
 from slopeline.tools.plots.canvas import MAX_LINES, PER_SECOND, drawing, first_few, legend, plain
 from slopeline.tools.plots.envelope import BAND, Envelope, lone_points, without_errors
@@ -64,8 +65,10 @@ def add_trace(graph: Graph, block: str) -> Trace:
     return trace
 
 
-def plot_signals(path: Path, title: str, rows: Sequence[Row], advice: str) -> None:
-    """Plot the rows against time. `advice` tells how to see channels that do not fit."""
+def plot_signals(
+    path: Path, title: str, rows: Sequence[Row], advice: str, axis: Axis = TIME
+) -> None:
+    """Plot the rows against `axis`. `advice` tells how to see channels that do not fit."""
     panels = [panel for row in rows for panel in _panels(row)][:_MAX_PANELS]
     if not panels:
         raise SlopelineError("--plot: there are no samples to draw. Check the input.")
@@ -73,7 +76,10 @@ def plot_signals(path: Path, title: str, rows: Sequence[Row], advice: str) -> No
     groups = [[name] for name in channels] if len(channels) <= _SIDE_BY_SIDE else [list(channels)]
     # Times like 1311868164.36 make unreadable ticks.
     start = min(panel.envelope.start for panel in panels)
-    origin = start // SECOND * SECOND if abs(start) > 100_000 * SECOND else 0
+    origin = start // SECOND * SECOND if abs(start) > 100_000 * SECOND and axis == TIME else 0
+    label = f"time − {origin // SECOND} (s)" if origin else "time (s)"
+    if not axis.is_time:
+        label = plain(axis.name if axis.unit in axis.name else f"{axis.name} ({axis.unit})")
 
     with drawing(path, title, 9 if len(groups) < 3 else 11, 1 + 1.55 * len(panels)) as figure:
         grid = figure.subplots(len(panels), len(groups), sharex=True, squeeze=False)
@@ -82,13 +88,13 @@ def plot_signals(path: Path, title: str, rows: Sequence[Row], advice: str) -> No
             for axes, panel in zip(column, panels, strict=True):
                 for name in (name for name in names if name in panel.columns):
                     place, colour = panel.columns[name], f"C{channels.index(name)}"
-                    lines[name] = _draw(axes, panel.envelope, place, colour, origin)
-                unit = "" if panel.order is None else f"\n({_unit(names, panel.order)})"
+                    lines[name] = _draw(axes, panel, place, colour, origin, axis)
+                unit = "" if panel.order is None else f"\n({_unit(names, panel.order, axis)})"
                 axes.set_ylabel(plain(panel.label, 24) + unit)
                 axes.margins(x=0.01)
                 if axes.collections:
                     _frame_bands(axes)
-            column[-1].set_xlabel(f"time − {origin // SECOND} (s)" if origin else "time (s)")
+            column[-1].set_xlabel(label)
             if len(names) == 1:
                 column[0].set_title(plain(names[0]))
             else:
@@ -120,12 +126,15 @@ def _panels(row: Row) -> list[_Panel]:
     ]
 
 
-def _draw(axes: Axes, envelope: Envelope, column: int, colour: str, origin: int) -> Line2D:
+def _draw(axes: Axes, panel: _Panel, column: int, colour: str, origin: int, axis: Axis) -> Line2D:
     if column >= _KEPT:
         return axes.plot([], color=colour)[0]
+    envelope, stretch, gain = panel.envelope, float(axis.stretch), axis.gain("", panel.order or 0)
     if band := envelope.band(column, origin):
-        axes.fill_between(*band, color=colour, alpha=0.3, linewidth=0)
+        x, low, high = band
+        axes.fill_between(x / stretch, low * gain, high * gain, color=colour, alpha=0.3, lw=0)
     x, y = envelope.line(column, origin)
+    x, y = x / stretch, y * gain
     few = len(envelope) <= _FEW
     marked = None if few else lone_points(y).tolist()
     size = 5 if few else 2
@@ -141,9 +150,10 @@ def _frame_bands(axes: Axes) -> None:
         axes.set_ylim(max(low, y.min() - span), min(high, y.max() + span))
 
 
-def _unit(names: Sequence[str], order: int) -> str:
+def _unit(names: Sequence[str], order: int, axis: Axis) -> str:
     """Return the derivative's unit, from names like `height (m)` if they agree."""
     units = {match[1] if (match := _UNIT.search(name)) else "unit" for name in names}
     unit = plain(units.pop()) if len(units) == 1 else "unit"
-    per_second = PER_SECOND[min(order, 3)] + "/s" * (order - 3)
-    return (f"({unit})" if "/" in unit and order else unit) + per_second
+    per = plain(f"({axis.unit})" if "/" in axis.unit else axis.unit, 16)
+    per_unit = (PER_SECOND[min(order, 3)] + "/s" * (order - 3)).replace("s", per)
+    return (f"({unit})" if "/" in unit and order else unit) + per_unit

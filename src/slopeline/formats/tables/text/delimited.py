@@ -1,8 +1,9 @@
 """Finds the layout of delimited text: its delimiter, its header and its first row of data."""
 
 import re
+from bisect import bisect
 from collections import Counter
-from itertools import groupby, pairwise
+from itertools import groupby, pairwise, takewhile
 from statistics import median_low
 
 import numpy as np
@@ -26,22 +27,32 @@ from slopeline.formats.tables.text.delimiters import (
     split,
 )
 from slopeline.formats.tables.text.head_row import HeadRow
-from slopeline.formats.tables.text.header import Header
+from slopeline.formats.tables.text.header import NO_HEADER, Header
 from slopeline.formats.tables.text.markers import marker_starts
+from slopeline.formats.tables.text.readings import FEWEST_ROWS, refuse_decimal_commas
 from slopeline.ingest.time_names import time_rank
 
 _MAX_SETTING_ROWS = 30  # rows that have a setting beside them
 
 
-class Delimited(Layout):
-    """The layout of delimited `lines`, which follow `skipped` earlier lines of the file."""
+class TableEnds(Exception):
+    """Another table starts, below the one whose header the user has named."""
 
-    def __init__(self, lines: list[str], file: str, delimiter: str | None, skipped: int) -> None:
-        self._file = file
+
+class Delimited(Layout):
+    """The layout of delimited `lines`, which follow `skipped` earlier lines of the file.
+
+    `header` is the index of the line with the names, if the user has given it, or `NO_HEADER`.
+    """
+
+    def __init__(
+        self, lines: list[str], file: str, delimiter: str | None, skipped: int, header: int | None
+    ) -> None:
+        self._file, self._is_named = file, header not in (None, NO_HEADER)
         lines = join_quoted(lines)
-        self.delimiter = delimiter or find_delimiter(lines)
+        self.delimiter = delimiter or find_delimiter(lines[max(header or 0, 0) :])
         self.default_marks = DecimalMark.EITHER if self.delimiter == ";" else DecimalMark.UNKNOWN
-        spelled = DELIMITERS[self.delimiter]
+        spelled = DELIMITERS.get(self.delimiter)
         rows = self._rows(lines)
         if self.delimiter == "\t" and not delimiter and _is_lined_up(rows):
             self.delimiter, spelled = TAB_RUNS, "runs of tabs"
@@ -55,8 +66,13 @@ class Delimited(Layout):
                 lacking = self._lacking(row.cells) * bool(row.data_cells)
                 row.cells += [""] * lacking
                 row.kinds += [Kind.MISSING] * lacking
-        first = self._find_data(rows)
-        found = Header(rows[:first], lines, self.delimiter, self._column_kinds, file, skipped + 1)
+        before = 0
+        if header is not None and self._is_named:
+            before = sum(row.index <= header for row in rows)
+            rows[before:] = _one_table(rows[before:])
+        first = before + self._find_data(rows[before:])
+        found = Header(rows, first, lines, self.delimiter, self._column_kinds, file, skipped + 1)
+        found.find(header)
         self.header, self.units, self.plain_header = found.names, found.units, found.plain
         self.settings, self.warnings = found.settings, found.warnings
         self.start = rows[first].index if found.start is None else found.start
@@ -64,11 +80,17 @@ class Delimited(Layout):
             self.start += 1
         self.choices = [f"Cells are separated by {spelled}."] * (self.width > 1 and not delimiter)
         self.choices += found.choices
+        if sum(map(bool, lines[: self.start])) > any(self.header):
+            self.choices.append(f"The data starts on line {self.start + skipped + 1}.")
         self.preamble = lines[: self.start]
         self.sample = [r.cells for r in rows if r.index >= self.start and not r.comment]
         # Delimiters that end each line make no column.
-        size = len(self.header)
-        while not self.header[size - 1] and not any(any(r[size - 1 : size]) for r in self.sample):
+        size, data = len(self.header), rows[first:]
+        while (
+            size > 1
+            and not self.header[size - 1]
+            and not any(any(row.cells[size - 1 : size]) and self._is_data(row) for row in data)
+        ):
             size -= 1
         self.header, self.units = self.header[:size], self.units[:size]
         self.names = unique_names(self.header)
@@ -78,6 +100,8 @@ class Delimited(Layout):
         self.sample = [self._padded(cells) for cells in self.sample if self._fits(cells)]
         if self.sample and not any(self.header):
             self._take_side_settings()
+            if not delimiter and self.delimiter == ",":
+                refuse_decimal_commas(file, self.sample)
         self.points = self._find_points()
         if "field." in (*self.names, "")[1][:6]:  # as `rostopic echo -p` writes it
             stamps = (k for k, name in enumerate(self.names) if k == 0 or name.endswith(".stamp"))
@@ -108,13 +132,18 @@ class Delimited(Layout):
         if all(kind_of(name) is Kind.TEXT for name in names):
             if names == header:
                 raise BadRowError("it repeats the header")
+            if self._is_named and _is_header(cells):
+                raise TableEnds
             if len(names) > 1 and len(names) == len(header):
                 if self._header_names.issuperset(names):
                     raise SlopelineError(
                         "a second header has the columns in another order. Split the file there."
                     )
-                if any(time_rank(name) in (0, 1, 2) for name in names):
-                    raise SlopelineError("a second header has other names. Split the file there.")
+                if _is_header(names):
+                    raise SlopelineError(
+                        "a second header has other names. Split the file there, or choose a table "
+                        "with `header_row` (--header-row)."
+                    )
 
     def _fits(self, cells: list[str]) -> bool:
         return len(cells) >= self._fewest and not any(cells[len(self.names) :])
@@ -142,7 +171,8 @@ class Delimited(Layout):
             raise SettingError(
                 "path",
                 f"{self._file} has no rows of numbers{' in its first lines' * (len(rows) > 100)}. "
-                "It should be CSV or JSON Lines, with one sample on each line.",
+                "It should be CSV or JSON Lines, with one sample on each line. If it is, give "
+                "`delimiter` (--delimiter), or `skip_rows` (--skip-rows) for a long preamble.",
             )
         block = max(reversed(blocks), key=lambda run: sum(row.weight for row in run))
         self.width = self._usual_width(block, plain)
@@ -150,16 +180,9 @@ class Delimited(Layout):
         columns = zip(*(row.kinds for row in block), strict=True)
         self._column_kinds = [column_kind(list(kinds)) for kinds in columns]
         alike = [k for k, row in enumerate(rows) if self._is_data(row)] or [rows.index(block[0])]
-        # Numbers above the only header that names a time belong to a preamble.
-        for k, row in enumerate(rows[: rows.index(block[0])]):
-            if (
-                len(row.cells) >= self.width
-                and row.is_header_for(self._column_kinds)
-                and row.names_time
-            ):
-                alike = [first for first in alike if first > k] or alike
-                break
-        # So does a row with a single number, if a header comes after it.
+        header = self._last_header(rows[: rows.index(block[0]) + 1], alike)
+        alike = [first for first in alike if first > header] or alike
+        # A row with a single number belongs to a preamble, if a header comes after it.
         headers = [k for k in range(rows.index(block[0])) if len(rows[k].filled) > 1]
         last = max((k for k in headers if rows[k].is_header_for(self._column_kinds)), default=-1)
         usual = median_low(len(row.filled) for row in block)
@@ -167,6 +190,22 @@ class Delimited(Layout):
             if k > last or len(rows[k].filled) >= min(usual, 2 + usual // 2):
                 return k
         return alike[0]
+
+    def _last_header(self, rows: list[HeadRow], alike: list[int]) -> int:
+        """Return the place of the header above which numbers are only a preamble, or -1."""
+        used = {k for k, kind in enumerate(self._column_kinds) if kind in DATA}
+        headers = [
+            k
+            for k, row in enumerate(rows)
+            if row.is_header_for(self._column_kinds)
+            and Kind.DATE not in row.kinds
+            and 2 * len({row.cells[n] for n in used.intersection(row.filled)}) > len(used)
+            and next((n for n in range(k + 1, len(rows)) if rows[n].data_cells), -1) in alike
+        ]
+        timed = [k for k in headers if rows[k].names_time]
+        # A header that comes again, or after many rows, is a fault within the data.
+        early = [k for k in timed or headers if bisect(alike, k) < FEWEST_ROWS] or timed[:1]
+        return next((k for k in early if rows[k].cells == rows[early[-1]].cells), -1)
 
     @staticmethod
     def _usual_width(block: list[HeadRow], rows: list[HeadRow]) -> int:
@@ -213,6 +252,17 @@ class Delimited(Layout):
             return []
         axes = "".join(name[-1] if name[-2:-1] in (".", " ") else "-" for name in self.names)
         return [range(*match.span()) for match in re.finditer("XYZ", axes)]
+
+
+def _is_header(cells: list[str]) -> bool:
+    return sum(map(bool, cells)) > 1 and any(time_rank(cell) in (0, 1, 2) for cell in cells)
+
+
+def _one_table(rows: list[HeadRow]) -> list[HeadRow]:
+    """Return the rows up to the header of another table."""
+    first = next((k for k, row in enumerate(rows) if row.data_cells), 0)
+    rest = takewhile(lambda r: r.data_cells or r.comment or not _is_header(r.cells), rows[first:])
+    return [*rows[:first], *rest]
 
 
 def _is_lined_up(rows: list[HeadRow]) -> bool:

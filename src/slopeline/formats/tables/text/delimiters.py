@@ -2,20 +2,23 @@
 
 import csv
 import re
+from itertools import islice
 from statistics import median_high
 
-from slopeline.formats.tables.cells import DATA, Kind, kind_of
+from slopeline.errors import SettingError
+from slopeline.formats.tables.cells import DATA, Kind, kind_of, quoted
 from slopeline.formats.tables.layout import COMMENT
 from slopeline.ingest.time_names import names_time
 
 DELIMITERS = {",": "commas", "\t": "tabs", ";": "semicolons", "|": "bars", " ": "spaces"}
 TAB_RUNS = "\t+"  # where tabs only line the columns up, so that no cell is empty
 
-_SPACED_CELL = re.compile(r"""(?:"([^"]*)"|'([^']*)'(?!\S)|(\S+))""")
+_SPACED_CELL = re.compile(r"""(?:"([^"]*)"(?![,;|])|'([^']*)'(?!\S)|(\S+))""")
 _SINGLE_QUOTED = re.compile(r"(?:\s*'[^']*'\s*(?:[,;|\t]|$))+\s*")
 _CELL_TEXT = r'(?=((?:[^"]|"")*))\1'  # all of it, with no backtracking
 _OPENS_CELL = re.compile(r'(?:^|[,;\t|])"' + _CELL_TEXT + "$")
 _CLOSES_CELL = re.compile(_CELL_TEXT + r'(?<![,;\t|])"(?:$|[,;\t|])')
+_WORD = re.compile(r"[^\W\deE]")
 _MOST_LINES_IN_CELL = 8
 _MONITOR_STAMP = re.compile(r"^([\d:.]{8,}) -> ")  # as Arduino's serial monitor adds it
 
@@ -37,6 +40,16 @@ def split(line: str, delimiter: str) -> list[str]:
     except csv.Error:
         cells = line.split(delimiter)
     return [re.sub(r"^'([^']*)'$", r"\1", cell.strip()) for cell in cells]
+
+
+def delimiter_of(setting: str) -> str:
+    """Return the character that the setting `delimiter` names."""
+    named = {word[:-1]: each for each, word in DELIMITERS.items()} | {"\\t": "\t"}
+    delimiter = named.get(setting.lower(), setting)
+    if len(delimiter) != 1 or delimiter.isalnum() or delimiter in '".+-\\\0\r\n':
+        problem = f"{quoted(setting)} cannot separate cells. Give one sign like ; or tab or space."
+        raise SettingError("delimiter", problem)
+    return delimiter
 
 
 def join_quoted(lines: list[str]) -> list[str]:
@@ -68,19 +81,28 @@ def find_delimiter(lines: list[str]) -> str:
     if one_name and all(" " not in line and kind_of(line) is Kind.NUMBER for line in rest):
         return ";" if len(content[0].split()) == 1 or "(" in content[0] else ","
     tried = content[::-1][:: len(content) // 25 + 1]
-    return max(DELIMITERS, key=lambda delimiter: _score(delimiter, tried, content[:50]))
+    return max(DELIMITERS, key=lambda delimiter: _score(delimiter, tried, content[:200]))
 
 
-def _score(delimiter: str, lines: list[str], first_lines: list[str]) -> int:
-    """Score a delimiter by the digits in valid cells, with a bonus for a table's shape."""
-    digits, widths = 0, []
+def _score(delimiter: str, lines: list[str], first_lines: list[str]) -> float:
+    """Score a delimiter by the share of a usual line's digits that it leaves in valid cells.
+
+    Lines count by their digits, so a preamble has little say. A table's shape earns a bonus.
+    """
+    shapes = []  # a line's share and its number of cells, once for each of its digits
     for line in lines:
-        cells = split(line, delimiter)
-        if data := [cell for cell in cells if kind_of(cell) in DATA]:
-            digits += sum(map(str.isdigit, "".join(data)))
-            widths.append(len(cells))
-    if not widths or (width := median_high(widths)) == 1:
-        return digits
-    rows = (split(line, delimiter) for line in reversed(first_lines))
-    header = next((r for r in rows if not any(kind_of(cell) in DATA for cell in r)), [])
-    return digits * (8 if len(header) == width and names_time(header) else 2)
+        cells, digits = split(line, delimiter), sum(map(str.isdigit, line))
+        valid = sum(map(str.isdigit, "".join(cell for cell in cells if kind_of(cell) in DATA)))
+        shapes += [(valid / (digits or 1), len(cells))] * digits
+    if not (widths := [width for share, width in shapes if share]):
+        return 0
+    share = median_high(share for share, _ in shapes) or len(widths) / len(shapes) / 1000
+    if (width := median_high(widths)) == 1:
+        return share
+    wordy = (
+        s for s in first_lines[::-1] if _WORD.search(s) and (delimiter != " " or "\t" not in s)
+    )
+    rows = (split(line, delimiter) for line in wordy)
+    headers = islice((r for r in rows if not any(kind_of(cell) in DATA for cell in r)), 3)
+    fits = any(sum(map(bool, r)) <= width <= len(r) and names_time(r) for r in headers)
+    return share * (8 if fits else 2)

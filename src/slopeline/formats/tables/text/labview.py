@@ -66,11 +66,11 @@ class LabView:
 
     def _start_clocks(self) -> None:
         steps, starts = self._numbers("Delta_X"), self._numbers("X0")
-        if not steps or not all(1e-9 <= step < 1e9 for step in steps):
+        if not steps or not all(1e-15 <= step < 1e9 for step in steps):
             raise self._error("there are no times, and no Delta_X. Save it with X columns.")
         clocks = list(zip(starts + [0.0] * len(steps), steps, strict=False))
         stamp = " ".join((self._settings.get(key) or [""])[0] for key in ("Date", "Time"))
-        began = read_date(stamp, day_first=False)
+        began = read_date(stamp, "mdy")
         if not self._names:
             self._began = began
         elif clocks[0][0] <= self._clocks[0][0] and began and self._began:  # X0 starts afresh
@@ -91,7 +91,7 @@ class LabView:
             raise self._error(f"{key} above it is not a number. Mend it.") from None
 
     def _with_times(self, line: str) -> str:
-        times = [f"{start + self._row * step:.9f}" for start, step in self._clocks]
+        times = [f"{start + self._row * step:.{_decimals(step)}f}" for start, step in self._clocks]
         self._row += 1
         rest = line.removeprefix(self.delimiter)
         if len(times) == 1:
@@ -102,3 +102,7 @@ class LabView:
 
     def _error(self, problem: str) -> SlopelineError:
         return SlopelineError(f"{self._file}, line {self._count}: {problem}")
+
+
+def _decimals(step: float) -> int:
+    return 9 if step > 1e-4 else 21  # nanoseconds would round a short sample period

@@ -15,6 +15,8 @@ from slopeline.formats import marked_encoding
 from slopeline.formats.can_logs import needs_dbc, text_kind
 
 MAX_LINE = 1 << 20
+BLANK = " \t\n,;"  # all that a line with no cells may hold
+_MOST_BLANK_LINES = 1 << 21  # beyond 100 for each other line; a spreadsheet may pad with 2**20
 _BLOCK = 1 << 18
 
 _OTHER_FORMATS = {
@@ -71,7 +73,7 @@ class Lines(LineSource):
         self._stream.seek(here)
 
     def __iter__(self) -> Iterator[list[str]]:
-        after_return = False
+        after_return, blank = False, 0
         for text in self._texts():
             fresh = text.removeprefix("\n") if after_return else text
             after_return = text.endswith("\r")
@@ -88,6 +90,13 @@ class Lines(LineSource):
             if not (self.count or self._may_be_can) and text_kind("\n".join(lines[:40])):
                 raise needs_dbc(self.name)
             self.count += len(lines)
+            blank += lines.count("") if fresh.strip(BLANK) else len(lines)
+            if blank > _MOST_BLANK_LINES + 100 * (self.count - blank):
+                raise SettingError(
+                    "path",
+                    f"{self.name} has more than the limit of {_MOST_BLANK_LINES:,} blank lines. "
+                    "Check the step that wrote it.",
+                )
             if lines:
                 yield lines
 

@@ -11,14 +11,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from slopeline.errors import SlopelineError
-from slopeline.formats.tables.cells import plain_number, quoted, read_value
+from slopeline.formats.tables.cells import Kind, kind_of, plain_number, quoted, read_value
 from slopeline.formats.tables.layout import BadRowError, Layout
 from slopeline.formats.tables.reader import Chunk, Report
 from slopeline.formats.tables.selection import Selection
 from slopeline.formats.tables.text.bulk import BulkReader
 from slopeline.formats.tables.text.cutoff import is_cut_off
-from slopeline.formats.tables.text.delimited import Delimited
+from slopeline.formats.tables.text.delimited import Delimited, TableEnds
 from slopeline.formats.tables.text.delimiters import join_quoted
+from slopeline.formats.tables.text.lines import BLANK
 
 MAX_ROWS = 8192
 _MAX_CELLS = 1 << 19
@@ -38,7 +39,7 @@ class RowReader:
         self._one_column = isinstance(layout, Delimited) and len(layout.names) == 1
         self.line = layout.start
         self._recent: deque[str] = deque(maxlen=64)
-        self._lost = False
+        self._lost = self.has_ended = False
         self._empty_rows = 0
 
     def read(self, lines: list[str]) -> Iterator[Chunk]:
@@ -49,9 +50,13 @@ class RowReader:
 
     def _read_in_parts(self, lines: list[str], size: int) -> Iterator[Chunk]:
         for start in range(0, len(lines), size):
+            if self.has_ended:
+                return
             part = lines[start : start + size]
             quick = len(part) >= _FEWEST_FOR_BULK and not self._empty_rows
-            if quick and self._bulk and (arrays := self._bulk.read(part)):
+            if quick and not self._is_counted and _are_blank(part):
+                self.line += len(part)
+            elif quick and self._bulk and (arrays := self._bulk.read(part)):
                 self.line += len(part)
                 yield self._chunk(*arrays)
             elif self._bulk and len(part) > _RETRY_ROWS:
@@ -97,6 +102,10 @@ class RowReader:
                 yield from self._flush(rows)
                 self._lost = True
                 continue
+            except TableEnds:
+                self.report_at_line("skipped_rows", "another table starts, so the rest is skipped.")
+                self.has_ended = True
+                break
             except SlopelineError as error:
                 yield from self._flush(rows)
                 raise SlopelineError(f"{self._file}, line {self.line}: {error}") from None
@@ -127,11 +136,17 @@ class RowReader:
         values = []
         for column in self._channels:
             value = read_value(cells[column], marks[column])
+            if value is None and self._is_counted and self._has_numbers_for_text(cells):
+                raise BadRowError("its words and numbers are not where a sample has them")
             if value is None:
                 problem = f"{quoted(cells[column])} is not a number, so it counts as missing."
                 self.report_at_line("bad_cells", problem, column)
             values.append(math.nan if value is None else value)
         return t, values
+
+    def _has_numbers_for_text(self, cells: list[str]) -> bool:
+        pairs = zip(self._layout.kinds, cells, strict=True)
+        return any(usual is Kind.TEXT and kind_of(cell) is Kind.NUMBER for usual, cell in pairs)
 
     def _flush(self, rows: list[_Row]) -> Iterator[Chunk]:
         if rows:
@@ -154,7 +169,7 @@ class RowReader:
         rows = []
         for line in (*self._recent, tail):
             cells = None
-            with suppress(BadRowError, SlopelineError):
+            with suppress(BadRowError, SlopelineError, TableEnds):
                 cells = layout.cells(line)
             rows.append(cells)
         last = min(layout.width, len(layout.names)) - 1
@@ -173,3 +188,7 @@ class RowReader:
 
 def _bad_stamp(cell: str) -> str:
     return f"{quoted(cell)} is not a time within range" if cell else "it has no time"
+
+
+def _are_blank(lines: list[str]) -> bool:
+    return not lines[0].strip(BLANK) and not "".join(lines).strip(BLANK)

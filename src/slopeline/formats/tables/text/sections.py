@@ -4,6 +4,8 @@ import re
 from collections.abc import Iterable, Iterator
 from itertools import chain
 
+from slopeline.formats.tables.text.lines import BLANK
+
 _TITLE = re.compile(r'"?([^\W\d][\w ]{0,40})"?[,;\t ]*')
 _BARE_NUMBER = re.compile(r'"?\d+(\.\d+)?"?[,;\t ]*')
 _FRAMES = re.compile(r'"?(Sub)?[Ff]rame\b')
@@ -67,4 +69,4 @@ class Sections:
 
 
 def _is_blank(line: str) -> bool:
-    return not line.strip(",;\t ")
+    return not line.strip(BLANK)

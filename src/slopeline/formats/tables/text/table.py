@@ -5,7 +5,7 @@ from itertools import chain, dropwhile
 from typing import BinaryIO
 
 from slopeline.errors import SettingError
-from slopeline.formats.tables.cells import Kind
+from slopeline.formats.tables.cells import Kind, quoted
 from slopeline.formats.tables.layout import HEAD_ROWS, Layout
 from slopeline.formats.tables.reader import (
     EMPTY_CHUNK,
@@ -18,12 +18,16 @@ from slopeline.formats.tables.reader import (
 from slopeline.formats.tables.selection import Selection
 from slopeline.formats.tables.text import labview
 from slopeline.formats.tables.text.delimited import Delimited
+from slopeline.formats.tables.text.delimiters import delimiter_of
+from slopeline.formats.tables.text.header import NO_HEADER
 from slopeline.formats.tables.text.jsonlines import JsonLines, is_json
 from slopeline.formats.tables.text.lines import Lines, LineSource
 from slopeline.formats.tables.text.rows import RowReader
 from slopeline.formats.tables.text.sections import Sections, first_table
+from slopeline.formats.tables.text.tagged import Tagged, tags_in
 
 _HEAD_CHARACTERS = 1 << 18  # but at least _ENOUGH_ROWS lines
+_MOST_SETTINGS = 200  # lines above a given header, which may state a rate
 _ENOUGH_ROWS = 16  # by here, more lines from a pipe won't cure a problem
 
 
@@ -38,11 +42,13 @@ class TextTable(Reader):
         delimiter: str | None = None,
     ) -> None:
         super().__init__()
-        self._file, self._request, self._delimiter = file, request, delimiter
+        self._file, self._request = file, request
+        self._delimiter = delimiter or (request.delimiter and delimiter_of(request.delimiter))
+        self._is_by_hand = request.header_row is not None or bool(request.skip_rows)
         self._lines = source if isinstance(source, LineSource) else Lines(source, file)
         self._skipped = 0  # lines before the head
         self._is_labview = False
-        self._batches = self._translated()
+        self._batches = self._as_told() if self._is_by_hand else self._translated()
         self._head: list[str] = []
         self._read_head()
         self.progress = None if self._lines.size is None else 0.0
@@ -58,22 +64,44 @@ class TextTable(Reader):
                     self.progress = start + (end - start) * (self._rows.line - first) / len(lines)
                 given = True
                 yield from self._selection.finish(chunk)
+            if self._rows.has_ended:
+                return
             # Yield even if there are no rows, so that the caller is not starved.
             if self._selection.is_split or (not given and len(lines) >= _ENOUGH_ROWS):
                 yield EMPTY_CHUNK
         for chunk in self._rows.finish(self._lines.tail, self._lines.truncated):
             yield from self._selection.finish(chunk)
 
+    def _as_told(self) -> Iterator[list[str]]:
+        """Yield the lines after `skip_rows`, behind the line `header_row` if it is among those."""
+        refuse_topic(self._request, self._file)
+        header_row, seen, header = self._request.header_row or 0, 0, []
+        skip = max(self._request.skip_rows or 0, header_row - 1 - _MOST_SETTINGS)
+        self._skipped = skip - (0 < header_row <= skip)
+        for batch in self._lines:
+            if seen < header_row <= min(skip, seen + len(batch)):
+                header = [batch[header_row - 1 - seen]]
+            if rest := batch[max(skip - seen, 0) :]:
+                yield header + rest
+                header = []
+            seen += len(batch)
+        if seen < (last := max(skip + 1, header_row)) and (header_row or skip):
+            key = "header_row" if last == header_row else "skip_rows"
+            raise SettingError(key, f"{self._file} has only {seen} lines. Give a lower number.")
+
     def _translated(self) -> Iterator[list[str]]:
-        """Yield the lines of one plain table, converting LabVIEW and multi-section files."""
+        """Yield the lines of one plain table, converting LabVIEW files, sections and tags."""
         batches = iter(self._lines)
         first = next(batches, [])
         self._is_labview = any(
             line.lstrip('"').startswith(labview.FIRST_WORDS) for line in first[:5]
         )
-        translator: labview.LabView | Sections
+        translator: labview.LabView | Sections | Tagged
         if title := first_table(first):
             translator = Sections(self._section(title))
+        elif tags := tags_in(first):
+            translator = Tagged(tag := choose_topic(self._request.topic, tags, self._file, "tag"))
+            self.choices.append(f"Only the lines with the tag {quoted(tag)} are read.")
         else:
             refuse_topic(self._request, self._file)
             if not self._is_labview:
@@ -142,7 +170,9 @@ class TextTable(Reader):
     def _layout(self, lines: list[str]) -> Layout:
         if not self._delimiter and is_json(lines):
             return JsonLines(lines, self._file)
-        layout = Delimited(lines, self._file, self._delimiter, self._skipped)
+        row = self._request.header_row
+        index = None if row is None else max(row - 1 - self._skipped, 0) if row else NO_HEADER
+        layout = Delimited(lines, self._file, self._delimiter, self._skipped, index)
         if self._is_labview and layout.header[-1] == labview.REMARKS:
             layout.not_channels += (layout.names[-1],)
         return layout

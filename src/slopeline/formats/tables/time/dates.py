@@ -4,8 +4,14 @@ import re
 from datetime import date
 from functools import lru_cache
 
+ORDERS = "dmy", "mdy", "ymd"  # of the day, the month and the year
+
+_MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec"
+_MONTH = f"(?i:(?:{_MONTHS.replace(' ', '|')})[a-z]{{0,6}})"
 _STAMP = re.compile(
-    r"(?:(?P<date>\d{1,4}[-/.]\d\d?[-/.]\d{1,4}|\d{8}(?=T))(?:[Tt_]|,? +|$))?"
+    r"(?:(?:(?:Mon|Tue|Wed|Thu|Fri|Sat|Sun)[a-z]{0,6},? )?"
+    rf"(?P<date>\d{{1,4}}(?:[-/.]\d\d?[-/.]|[-/. ]{_MONTH}[-/. ])\d{{1,4}}|\d{{8}}(?=T)"
+    rf"|{_MONTH} \d\d?,? \d{{4}})(?:[Tt_]|,? +|$))?"
     r"(?:(?P<hour>\d\d?)(?P<colon>:|(?<=T\d\d))(?P<minute>[0-5]\d)"
     r"(?:(?P=colon)(?P<second>[0-5]\d)(?:(?:[.,]|:(?=\d{3}))(?P<fraction>\d{1,30}))?)?"
     r"(?: ?(?P<half>[AaPp])[Mm])?"
@@ -23,15 +29,15 @@ def looks_like_date(cell: str) -> bool:
     return bool(cell and (_STAMP.fullmatch(cell) or _ELAPSED.fullmatch(cell)))
 
 
-def read_date(cell: str, day_first: bool) -> int | None:
+def read_date(cell: str, order: str) -> int | None:
     """Return ns since 1970, or since midnight for a time of day. None if `cell` is neither.
 
-    `day_first` matters only to dates such as 01/02/2024.
+    `order` is one of `ORDERS`, for a date such as 01/02/2024. If it is empty, the date is ignored.
     """
     if not cell or not (match := _STAMP.fullmatch(cell)):
         return _elapsed(cell)
     day, hour, _, minute, second, fraction, half, zone, zone_minute = match.groups("")
-    days = _days(day, day_first) if day else 0
+    days = _days(day, order) if day and order else 0
     if days is None or not (day or second):  # 12:34 alone may be hours or minutes
         return None
     hours = int(hour or 0)
@@ -58,17 +64,20 @@ def _nanoseconds(seconds: int, fraction: str) -> int:
 
 
 @lru_cache(maxsize=16)
-def _days(text: str, day_first: bool) -> int | None:
-    parts = [text[:4], text[4:6], text[6:]] if text.isdigit() else re.split(r"[-/.]", text)
-    if len(parts[0]) == 4:
-        year, month, day = parts
-    elif len(parts[2]) != 4:
+def _days(text: str, order: str) -> int | None:
+    parts = [text[:4], text[4:6], text[6:]] if text.isdigit() else re.split(r"[-/., ]+", text)
+    if len(parts[0]) == 4 and parts[0].isdigit():
+        order = "ymd"
+    elif parts[0].isalpha():
+        order = "mdy"
+    elif order == "mdy" and ("." in text or parts[1].isalpha()):
+        order = "dmy"
+    year, month, day = (parts[order.index(key)] for key in "ymd")
+    if len(year) not in (2, 4):
         return None
-    elif day_first or "." in text:
-        day, month, year = parts
-    else:
-        month, day, year = parts
+    number = _MONTHS.split().index(month[:3].lower()) + 1 if month.isalpha() else int(month)
+    century = 0 if len(year) == 4 else 1900 if int(year) > 68 else 2000
     try:
-        return date(int(year), int(month), int(day)).toordinal() - _EPOCH
+        return date(century + int(year), number, int(day)).toordinal() - _EPOCH
     except ValueError:
         return None

@@ -5,6 +5,7 @@ from fractions import Fraction
 from statistics import median_low
 
 from slopeline.errors import SettingError
+from slopeline.formats.tables.axis import TIME, Axis
 from slopeline.formats.tables.cells import DATA, Kind, quoted
 from slopeline.formats.tables.layout import Layout
 from slopeline.formats.tables.names import HEADER_STAMP, find_column
@@ -16,6 +17,7 @@ from slopeline.formats.tables.time.rate_checks import (
     unit_by_rate,
     usual_unit,
 )
+from slopeline.formats.tables.time.resolution import OLD_STRETCH, check_resolution, stretch_advice
 from slopeline.formats.tables.time.stamp_column import (
     StampColumn,
     column_pair,
@@ -45,7 +47,6 @@ _UNIT_NAMES: dict[Fraction | int, str] = {
 }
 _SPREADSHEET_DAYS = range(36_892, 54_789)  # the years 2001 to 2049
 _ROUND_SECONDS = 2, 5, 10, 15, 20, 30, 60, 120, 300, 600, 900, 1200, 1800, 3600
-_STRETCH = 10**6  # scales time when the sample period is under a nanosecond or so
 _UNIT_SETTING = re.compile(r"\W*time(?:stamp)?[ _]?units?\W+(\w+)\W*", re.I)
 
 
@@ -57,35 +58,60 @@ class TimeFinder:
 
     def __init__(self, layout: Layout, file: str, request: Request, merged: bool) -> None:
         self._layout, self._file, self._merged = layout, file, merged
-        self._tick, self._rate = request.tick, request.rate
+        self._stretch, self._can_stretch = abs(request.stretch or 1), bool(request.stretch)
+        self._tick = request.tick
+        self.rate = request.rate and float(Fraction(str(request.rate)) * self._stretch)
+        self.axis = TIME
         self.clock: TimeColumn | None = None
         self.even_rate: float | None = None
         self.not_channels: set[int] = set()
         self.warnings: list[str] = []
-        self.choice = f"There is no time column, so rows are taken at {self._rate or 0:g} Hz."
+        self.choice = f"There is no time column, so rows are taken at {self._hz(self.rate or 0)}."
         stated = stated_rate(layout.settings)
-        if request.time is not None:
-            self._use_column(self._named(request.time), sure=True)
+        self._is_named = request.time is not None
+        if request.axis is not None:
+            self._use_axis(self._named("axis", request.axis))
+        elif request.time is not None:
+            self._use_column(self._named("time", request.time), sure=True)
         else:
             found = self._likeliest()
             if not merged and (stamp := self._header_stamp(found)):
                 self.not_channels |= {found[0].index} if found and found[1] else set()
                 found = stamp, True
-            if stated and not (self._rate or self._tick):
+            if stated and not (self.rate or self._tick):
                 self._use_column_or_rate(stated, found)
             elif found:
                 self._use_column(*found)
         if self.clock is None and not self.even_rate:
             coarse = self._coarse_time()
-            if not self._rate:
+            if not self.rate:
                 raise self._too_coarse(coarse) if coarse else self._no_time()
             self.not_channels |= {coarse.index} if coarse else set()
             if stated:
-                self._check_rate(stated, self._rate)
-        if self.clock and (tick := self.clock.tick_ns) and not self._rate:
-            steps = StampColumn(layout, self.clock.column).positive_steps
-            if steps and _is_too_fine(step := median_low(steps) * tick):
-                raise self._too_fine(step, "time_unit", tick * _STRETCH / SECOND)
+                self._check_rate(stated, self.rate)
+        self._check_resolution(request.stretch, stated)
+
+    def _check_resolution(self, stretch: Fraction | None, stated: StatedRate | None) -> None:
+        rate, tick, column = self.rate or self.even_rate, Fraction(1), None
+        if self.clock and self.clock.tick_ns:  # dates are whole nanoseconds
+            tick, column = self.clock.tick_ns, StampColumn(self._layout, self.clock.column)
+        if stated and tick == stated.step and stated.rate > MAX_RATE:  # it counts samples
+            rate = rate or stated.rate
+        check_resolution(column, tick, rate, self.axis, stretch, self._file)
+
+    def _hz(self, rate: float) -> str:
+        """Spell a rate per second of the pipeline, as all its messages do."""
+        return f"{float(rate / self._stretch):g} Hz"
+
+    def _use_axis(self, column: StampColumn) -> None:
+        if column.dates:
+            raise SettingError("axis", f"{quoted(column.name)} holds dates. Name it with `time`.")
+        self.axis = Axis(column.name, column.unit_text or column.name)
+        self.clock = TimeColumn(column.index, Fraction(SECOND), column.marks)
+        self.not_channels.add(column.index)
+        self.choice = (
+            f"The axis is column {quoted(column.name)}, so derivatives are per {self.axis.unit}."
+        )
 
     def _header_stamp(self, found: tuple[StampColumn, bool] | None) -> StampColumn | None:
         """Return a ROS header's timestamp column. It outranks arrival time, but not `t`."""
@@ -107,7 +133,12 @@ class TimeFinder:
         """Choose between a time column and a stated rate. A column of a known unit wins."""
         column, sure = found or (None, False)
         if column and not sure and not self._layout.header[column.index]:
-            column = self._if_it_fits(column, stated)
+            # A count from 0 or 1 is an index. Any other that steps by the period is a clock.
+            unit = usual_unit(column, stated.step, 1.02) if column.positive_steps else None
+            if unit and unit < SECOND and not (column.counts_rows and column.values[0] <= 1):
+                self._tick = Fraction(unit)
+            else:
+                column = self._if_it_fits(column, stated)
         # Whole ticks of a fast counter may be written like 100.0, and so pass for seconds.
         is_count = column and column.is_whole and not states_a_unit(column.name + column.unit)
         if column and not (is_count and not column.dates and is_far_slower(column, stated)):
@@ -122,17 +153,18 @@ class TimeFinder:
                 least = stated.step / 1000 if self._merged else 1
                 if tick and not self.clock.part and is_rounded(column, tick, stated, least):
                     self.even_rate = stated.rate
-                    self.choice += f" It is rounded, so samples are taken at {stated.rate:g} Hz."
+                    self.choice += (
+                        f" It is rounded, so samples are taken at {self._hz(stated.rate)}."
+                    )
                 return
         self.clock = counter_clock(self._layout, stated)
         if column and column.positive_steps:
             self.not_channels.add(column.index)
             self.clock = self.clock or self._by_stated_rate(column, stated)
         self.not_channels |= {part.column for part in self.clock.parts} if self.clock else set()
-        if _is_too_fine(stated.step):
-            raise self._too_fine(stated.step, "rate", SECOND / stated.step / _STRETCH)
-        self.even_rate = stated.rate if stated.rate <= MAX_RATE or not self.clock else None
-        self.choice = f"Samples are taken at {stated.rate:g} Hz, by its {quoted(stated.key)}"
+        is_even = stated.rate / self._stretch <= MAX_RATE or not self.clock
+        self.even_rate = stated.rate if is_even else None
+        self.choice = f"Samples are taken at {self._hz(stated.rate)}, by its {quoted(stated.key)}"
         counted = self.clock and quoted(self._layout.names[self.clock.column])
         self.choice += f", and counted by column {counted}." if counted else "."
 
@@ -153,27 +185,20 @@ class TimeFinder:
         """Infer a column's unit from the stated rate: a standard unit, or one sample period."""
         tick = stated.step if column.counts_rows else usual_unit(column, stated.step, 1.1)
         if not tick:
-            hint = f" No usual unit agrees with its {quoted(stated.key)}, {stated.rate:g} Hz."
+            hint = f" No usual unit agrees with its {quoted(stated.key)}, {self._hz(stated.rate)}."
             raise self._ambiguous(column, hint)
         return TimeColumn(column.index, Fraction(tick), column.marks)
 
     def _check_rate(self, stated: StatedRate, rate: float) -> None:
         """Warn if `rate`, which overrides the file's stated rate, differs from it."""
-        if _is_too_fine(stated.step) and abs(stated.rate / _STRETCH / rate - 1) <= 1e-3:
+        if stated.rate > MAX_RATE and abs(stated.rate / OLD_STRETCH / rate - 1) <= 1e-3:
             count = counter_clock(self._layout, stated)
             self.not_channels |= {part.column for part in count.parts} if count else set()
         elif abs(stated.rate / rate - 1) > 1e-3:
             self.warnings.append(
-                f"its {quoted(stated.key)} means {stated.rate:g} Hz, but `rate` is "
-                f"{rate:g}. Leave `rate` (--rate) out, unless the file is wrong."
+                f"its {quoted(stated.key)} means {self._hz(stated.rate)}, but `rate` is "
+                f"{self._hz(rate)}. Leave `rate` (--rate) out, unless the file is wrong."
             )
-
-    def _too_fine(self, step: Fraction, key: str, value: Fraction) -> SettingError:
-        return SettingError(
-            key,
-            f"the samples of {self._file} are {float(step):.3g} ns apart, and time counts in "
-            f"whole nanoseconds. {_stretch_advice(key, float(value))}",
-        )
 
     def _coarse_time(self) -> StampColumn | None:
         """Return the first column if it is a time with too few digits to tell its rows apart."""
@@ -187,11 +212,13 @@ class TimeFinder:
         span = (column.values[last] - column.values[first]) * (column.stated_unit or SECOND)
         rate = float(f"{float((last - first) * SECOND / (span or 1)):.3g}")
         cure = f"Set `rate` (--rate) to {rate:g}."
+        if rate > MAX_RATE and not self._can_stretch:
+            cure = stretch_advice("rate", rate / OLD_STRETCH)
         return SettingError(
             "rate",
             f"the times in column {quoted(column.name)} of {self._file} have too few digits, and "
-            f"repeat. They suggest about {rate:g} Hz; check that against the instrument. "
-            f"{cure if rate <= MAX_RATE else _stretch_advice('rate', rate / _STRETCH)}",
+            f"repeat. They suggest about {self._hz(rate)}; check that against the instrument. "
+            f"{cure}",
         )
 
     def _no_time(self) -> SettingError:
@@ -205,16 +232,15 @@ class TimeFinder:
         return SettingError(
             "time",
             f"{self._file} has no column that looks like a time: {cause}. Name one with `time` "
-            "(--time), or give the samples a second with `rate` (--rate).",
+            "(--time), or give the samples a second with `rate` (--rate). For a slope against "
+            "another quantity, name that with `axis` (--axis).",
         )
 
-    def _named(self, time: str) -> StampColumn:
-        column = StampColumn(
-            self._layout, find_column("time", time, self._layout.names, self._file)
-        )
+    def _named(self, key: str, name: str) -> StampColumn:
+        column = StampColumn(self._layout, find_column(key, name, self._layout.names, self._file))
         if not column.values and not column.dates:
             raise SettingError(
-                "time",
+                key,
                 f"column {quoted(column.name)} of {self._file} holds "
                 f"{quoted(column.cells[0]) if column.cells else 'nothing'}, not numbers or "
                 "ISO 8601 dates. Name another, or leave it out and give `rate` (--rate).",
@@ -243,8 +269,15 @@ class TimeFinder:
                 return column, rank != DOUBTFUL
         # Accept constant timestamps, which the caller reports, unless a rate can replace them.
         for rank, column in columns:
-            needed = not self._rate and (column.dates or not column.steps) and rank != DOUBTFUL
+            needed = not self.rate and (column.dates or not column.steps) and rank != DOUBTFUL
             if (rank <= 2 or needed) and (column.values or column.dates):
+                if len(column.positive_steps) > 4 and not (self.rate or self._merged):
+                    raise SettingError(
+                        "time",
+                        f"column {quoted(column.name)} of {self._file} goes up and down, so it is "
+                        "no time. Check that the names are over their columns, or sort the rows, "
+                        "or name the time with `time` (--time).",
+                    )
                 return column, True
         return None
 
@@ -252,6 +285,8 @@ class TimeFinder:
         name = quoted(column.name)
         if parts := column_pair(self._layout, column.index):
             self._use_two_columns(*parts)
+        elif self._is_other_quantity(column):
+            self._use_axis(column)
         elif len(column.steps) > 2 and max(column.steps) <= 0 > min(column.steps) and sure:
             raise SettingError(
                 "time",
@@ -259,8 +294,10 @@ class TimeFinder:
                 "the oldest first, or name another column with `time` (--time).",
             )
         elif column.dates:
-            self.clock = TimeColumn(column.index, None, day_first=self._day_first(column))
+            self.clock = TimeColumn(column.index, None, order=self._date_order(column))
             self.choice = f"Time is column {name}, as dates or times of day."
+            if not self.clock.order:
+                self.choice += f" The date in {quoted(column.cells[0])} is ambiguous, and not used."
         elif found := self._unit(column, sure):
             tick, reason = found
             unit = _UNIT_NAMES.get(tick) or f"ticks of {float(tick / SECOND):g} s"
@@ -272,15 +309,25 @@ class TimeFinder:
                     f"in {unit}, column {name} of {self._file} is beyond the limit of 292 years "
                     "from zero. Set `time_unit` (--time-unit) to the unit that it really has.",
                 )
-        elif self._rate and not sure:
+        elif self.rate and not sure:
             return
-        elif self._rate and column.counts_rows:
-            self.choice = f"Column {name} only counts rows, so they are taken at {self._rate:g} Hz."
+        elif self.rate and column.counts_rows:
+            self.choice = (
+                f"Column {name} only counts rows, so they are taken at {self._hz(self.rate)}."
+            )
         else:
             raise self._ambiguous(column)
         self.not_channels.add(column.index)
         if column.name == "t_ns" and "t" in self._layout.names:
             self.not_channels.add(self._layout.names.index("t"))
+
+    def _is_other_quantity(self, column: StampColumn) -> bool:
+        """Tell whether the column that `time` names has a unit such as mm, and no time's name."""
+        if not self._is_named or self._tick or self.rate or column.dates or epoch_unit(column):
+            return False
+        unit, is_fixed = column.unit_text, column.index in self._layout.ticks
+        is_time = time_rank(column.name) is not None or column.stated_unit or states_a_unit(unit)
+        return bool(unit) and not (is_time or is_fixed or self._unit_in_preamble())
 
     def _use_two_columns(self, column: StampColumn, other: StampColumn) -> None:
         self.not_channels |= {column.index, other.index}
@@ -288,14 +335,14 @@ class TimeFinder:
         if not column.dates:
             part = TimeColumn(other.index, Fraction(time_unit_in(other.name) or 1), other.marks)
             self.clock = TimeColumn(column.index, Fraction(SECOND), column.marks, part=part)
-        elif not other.has_clear_dates and _day_changes_at_gaps(column, other):
+        elif not other.date_order and _day_changes_at_gaps(column, other):
             self.clock = TimeColumn(column.index, None)
             self.choice = (
                 f"Time is column {quoted(column.name)}, as times of day. The date "
                 f"{quoted(other.cells[0])} is ambiguous, and is not used."
             )
         else:
-            part = TimeColumn(other.index, None, day_first=self._day_first(other))
+            part = TimeColumn(other.index, None, order=self._date_order(other))
             self.clock = TimeColumn(column.index, None, part=part)
 
     def _unit(self, column: StampColumn, sure: bool) -> tuple[Fraction | int, str] | None:
@@ -305,22 +352,24 @@ class TimeFinder:
         if fixed := self._layout.ticks.get(column.index):
             return fixed, ""
         stated = column.stated_unit or self._unit_in_preamble()
-        if stated and (sure or not self._rate):
+        if stated and (sure or not self.rate):
             return stated, ""
-        if self._rate and column.positive_steps:
-            if tick := unit_by_rate(column, self._rate, sure):
+        if self.rate and column.positive_steps:
+            if tick := unit_by_rate(column, self.rate, sure):
                 return tick, ", judging by the rate"
             if not sure or (column.counts_rows and not epoch_unit(column)):
                 return None
         if epoch := epoch_unit(column):
             return epoch, " since 1970"
-        if self._rate and (tick := tick_by_count(self._layout, column, self._rate)):
+        if self.rate and (tick := tick_by_count(self._layout, column, self.rate)):
             return tick, ", judging by the rate"
         if states_a_unit(column.name) or column.unit.strip("-[]() "):
             return None
         if _may_be_days(column):
             raise self._ambiguous(column, " For a spreadsheet's dates, that is 86400.")
         doubt = "; if that is wrong, set `time_unit` (--time-unit)"
+        if self._is_named and time_rank(column.name) is None and not column.is_whole:
+            return SECOND, "; if it is no time, name it with `axis` (--axis)"
         if not column.is_whole:
             return SECOND, doubt if column.positive_steps and median_low(
                 column.positive_steps
@@ -339,7 +388,9 @@ class TimeFinder:
 
     def _ambiguous(self, column: StampColumn, hint: str = "") -> SettingError:
         first = ", ".join(number[:30] for number in column.numbers[:3])
-        other = "" if self._rate else ", or give the samples a second with `rate` (--rate)"
+        other = "" if self.rate else ", or give the samples a second with `rate` (--rate)"
+        if time_rank(column.name) is None:
+            hint += " If it is no time, name it with `axis` (--axis)."
         return SettingError(
             "time_unit",
             f"the unit of column {quoted(column.name)} in {self._file} is ambiguous: it starts "
@@ -347,26 +398,15 @@ class TimeFinder:
             f"tick{other}.{hint}",
         )
 
-    def _day_first(self, column: StampColumn) -> bool:
-        if not column.has_clear_dates:
+    def _date_order(self, column: StampColumn) -> str:
+        if not (order := column.date_order) and not column.is_within_a_day:
             raise SettingError(
                 "time",
                 f"{quoted(column.cells[0])} in column {quoted(column.name)} of {self._file} is "
                 "ambiguous or not a real time. Save the stamps as ISO 8601, such as "
                 "2024-01-31T12:00:00.5, or name another column with `time` (--time).",
             )
-        return len(column.read_dates(True)) > len(column.read_dates(False))
-
-
-def _is_too_fine(step: Fraction) -> bool:
-    return step < SECOND / MAX_RATE and abs(step - round(step)) > step / 1000
-
-
-def _stretch_advice(key: str, value: float) -> str:
-    return (
-        f"Set `{key}` (--{key.replace('_', '-')}) to {value:.9g}, which stretches time a million "
-        "times: derivatives are then per microsecond."
-    )
+        return order or ""
 
 
 def _day_changes_at_gaps(time: StampColumn, day: StampColumn) -> bool:

@@ -22,7 +22,7 @@ class SideClocks:
     def __init__(self, layout: Layout, file: str, first: TimeColumn) -> None:
         self.clocks: dict[int, TimeColumn] = {}
         self.copies: set[int] = set()
-        """Time columns that duplicate the first."""
+        """Time columns that duplicate the first in the sampled rows. They may yet part from it."""
         self.warnings: list[str] = []
         if not first.tick_ns or first.part:
             return
@@ -56,7 +56,10 @@ class SideClocks:
         tick = tick or self._tick
         keeps_step = [s * tick for s in column.steps] == [s * self._tick for s in self._lead.steps]
         if keeps_step and not self._overlaps(column, tick):
-            return self._first  # the same clock, from another origin
+            shift = (
+                self._lead.values[0] * self._tick - column.values[0] * tick if column.values else 0
+            )
+            return self._clock(column, tick, shift)  # the same clock, from another origin
         return self._clock(column, tick)
 
     def _by_similar_name(self, column: StampColumn) -> TimeColumn | None:
@@ -82,13 +85,14 @@ class SideClocks:
             )
         return None
 
-    def _clock(self, column: StampColumn, tick: Fraction) -> TimeColumn:
-        clock = replace(self._first, column=column.index, tick_ns=tick, marks=column.marks)
-        if any(clock.read_row(row) != self._first.read_row(row) for row in self._layout.sample):
-            return clock
-        if is_bare_unit(column.unit):
+    def _clock(self, column: StampColumn, tick: Fraction, shift: Fraction | int = 0) -> TimeColumn:
+        offset = self._first.offset + shift
+        clock = replace(
+            self._first, column=column.index, tick_ns=tick, marks=column.marks, offset=offset
+        )
+        if all(clock.read_row(row) == self._first.read_row(row) for row in self._layout.sample):
             self.copies.add(column.index)
-        return self._first
+        return clock
 
     def _own_unit(self, column: StampColumn) -> Fraction | None:
         """Return the column's tick in ns. If both state one unit, `time_unit` applies to both."""

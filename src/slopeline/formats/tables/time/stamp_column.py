@@ -8,15 +8,16 @@ from statistics import median_low
 from slopeline.formats.tables.cells import DecimalMark, Kind, plain_number
 from slopeline.formats.tables.layout import Layout
 from slopeline.formats.tables.names import is_counter
-from slopeline.formats.tables.time.dates import read_date
+from slopeline.formats.tables.time.dates import ORDERS, read_date
 from slopeline.formats.tables.time.stamps import TimeColumn, exact
 from slopeline.formats.tables.time.stated import StatedRate
 from slopeline.frame import SECOND
-from slopeline.ingest.time_names import is_fraction_of, time_unit_in
+from slopeline.ingest.time_names import UNIT_SUFFIX, is_fraction_of, time_unit_in
 from slopeline.ingest.units import RECENT
 
 # A counter of a finer unit passes through the same values as a date, but in far larger steps.
 EPOCH_STEPS = {SECOND: 100, 10**6: 10**5, 10**3: 10**6, 1: math.inf}
+_DAY = 86_400 * SECOND
 
 
 class StampColumn:
@@ -31,18 +32,25 @@ class StampColumn:
         self.cells = [cell for cell in layout.column(index) if cell]
         marks = DecimalMark.EITHER if self.marks is DecimalMark.UNKNOWN else self.marks
         self.numbers = [n for cell in self.cells if (n := plain_number(cell, marks))]
-        values = self.read_dates(True) or self.read_dates(False) if self.dates else None
+        self._readings = {order: self._read_dates(order) for order in ORDERS if self.dates}
+        values = max(self._readings.values(), key=len, default=None)
         self.values = values or [v for n in self.numbers if (v := exact(n)) is not None]
         self.steps = [b - a for a, b in pairwise(self.values)]
         self.positive_steps = [step for step in self.steps if step > 0]
 
-    def read_dates(self, day_first: bool) -> list[Fraction]:
-        stamps = (read_date(cell, day_first) for cell in self.cells)
+    def _read_dates(self, order: str) -> list[Fraction]:
+        stamps = (read_date(cell, order) for cell in self.cells)
         return [Fraction(t) for t in stamps if t is not None]
 
     @property
     def stated_unit(self) -> int | None:
         return time_unit_in(self.name) or time_unit_in(self.unit)
+
+    @property
+    def unit_text(self) -> str:
+        """The unit as the name or the row of units spells it, be it one of time or not."""
+        suffix = UNIT_SUFFIX.search(self.name)
+        return (suffix[0] if suffix else self.unit).strip("()[]{}/- \uff08\uff09")
 
     @property
     def trends_upward(self) -> bool:
@@ -57,12 +65,18 @@ class StampColumn:
         return bool(self.steps) and median_low(self.steps) == 1 and self.values[0].denominator == 1
 
     @property
-    def has_clear_dates(self) -> bool:
-        """False for 01/02/2024, unless other dates show which number is the day."""
-        day_first, month_first = self.read_dates(True), self.read_dates(False)
-        return bool(self.values) and (
-            len(day_first) != len(month_first) or day_first == month_first
-        )
+    def date_order(self) -> str | None:
+        """The order of a date's parts, if only one fits, or only one runs on past midnight."""
+        fitting = {tuple(t): order for order, t in reversed(self._readings.items()) if t}
+        orders = [order for t, order in fitting.items() if len(t) == len(self.values)]
+        if len(orders) > 1:
+            steps = {k: [b - a for a, b in pairwise(self._readings[k])] for k in orders}
+            orders = [k for k in orders if max(map(abs, steps[k]), default=0) < _DAY]
+        return orders[0] if len(orders) == 1 else None
+
+    @property
+    def is_within_a_day(self) -> bool:
+        return len({t // _DAY for t in self.values}) == 1 and ":" in self.cells[0]
 
     @property
     def has_decimals(self) -> bool:
@@ -112,7 +126,7 @@ def counter_clock(layout: Layout, stated: StatedRate) -> TimeColumn | None:
             if name.casefold().startswith("frame"):  # a trial that was cropped keeps its times
                 first = min(first, Fraction(1))
             start = -step * first if stated.start is None else stated.start
-            return TimeColumn(index, step, column.marks, part=part, offset=round(start))
+            return TimeColumn(index, step, column.marks, part=part, offset=start)
     return None
 
 

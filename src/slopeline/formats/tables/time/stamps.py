@@ -19,7 +19,7 @@ from slopeline.frame import Ints
 _DECIMAL = re.compile(
     r" *([+-]?)(?=\.?\d)(\d{0,60}+)\.?(\d{0,60})(?<!\d{61})(?:[eE]([+-]?\d{1,3}))? *", re.A
 )
-_POWERS = {Fraction(10) ** power: power for power in range(-9, 13)}
+_POWERS = {Fraction(10) ** power: power for power in range(-9, 25)}
 
 
 @dataclass(frozen=True)
@@ -29,13 +29,17 @@ class TimeColumn:
     column: int
     tick_ns: Fraction | None  # None for dates
     marks: DecimalMark = DecimalMark.POINT
-    day_first: bool = False
+    order: str = "dmy"  # of a date's parts
     part: "TimeColumn | None" = None  # a second column to add: the day, or a fraction of the second
-    offset: int = 0  # nanoseconds to add
+    offset: Fraction | int = 0  # nanoseconds to add
 
     @property
     def parts(self) -> "list[TimeColumn]":
         return [self, self.part] if self.part else [self]
+
+    def stretched(self, by: Fraction) -> "TimeColumn":
+        tick, part = self.tick_ns and self.tick_ns * by, self.part and self.part.stretched(by)
+        return replace(self, tick_ns=tick, part=part, offset=round(self.offset * by))
 
     def read_row(self, cells: Sequence[str] | Mapping[int, str]) -> int | None:
         t = self.read(cells[self.column])
@@ -47,10 +51,10 @@ class TimeColumn:
     def read(self, cell: str) -> int | None:
         """Return nanoseconds, or None if `cell` is no timestamp or overflows int64."""
         if self.tick_ns is None:
-            t = read_date(cell, self.day_first)
+            t = read_date(cell, self.order)
         else:
             t = _scaled(plain_number(cell, self.marks) or "", self.tick_ns)
-        return t + self.offset if t is not None and abs(t + self.offset) < 2**63 else None
+        return t if t is not None and abs(t := t + round(self.offset)) < 2**63 else None
 
     def of_numbers(self, parts: Sequence[NDArray[Any]]) -> tuple[Ints, NDArray[np.bool_]]:
         """Convert a numeric column for each of `parts` to ns. Also return which rows are valid.
@@ -79,7 +83,7 @@ class TimeColumn:
         is_count = self.tick_ns and np.char.isdigit(cells).all()
         if is_count and (counts := _parse_scaled(cells, 0)) is not None:
             top, bottom = (self.tick_ns or 0).as_integer_ratio()
-            exact = (2 * top * counts.astype(object) + bottom) // (2 * bottom) + self.offset
+            exact = (2 * top * counts.astype(object) + bottom) // (2 * bottom) + round(self.offset)
             return exact.astype(np.int64) if max(exact.max(), -exact.min()) < 2**63 else None
         stamps = [self.read(cell.decode("latin-1").strip()) for cell in cells.tolist()]
         return None if None in stamps else np.array(stamps, np.int64)

@@ -7,8 +7,9 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from slopeline import __version__
-from slopeline.errors import Report
+from slopeline.errors import Report, SlopelineError
 from slopeline.formats.mcap_rows import McapRows
+from slopeline.formats.tables.axis import TIME
 from slopeline.formats.tables.write.text import FixedColumns
 from slopeline.frame import SECOND, Floats, Frame, Ints
 from slopeline.ingest.units import EXACT_SECONDS
@@ -24,7 +25,7 @@ class BinaryWriter(ABC):
 
     def __init__(self, file: BinaryIO, scratch: Path, report: Report) -> None:
         self._file, self._scratch, self._report = file, scratch, report
-        self._columns = FixedColumns(report)
+        self.columns = FixedColumns(report)
         self._begin()
 
     @abstractmethod
@@ -35,6 +36,13 @@ class BinaryWriter(ABC):
 
     @abstractmethod
     def close(self) -> None: ...
+
+    def _positions(self, t: Ints) -> Floats:
+        """Convert nanoseconds to the axis's unit, rounded as parsing their digits would be."""
+        if self.columns.axis.stretch != 1:
+            return self.columns.axis.positions(t)
+        whole, part = np.divmod(t, SECOND)
+        return np.where(np.abs(t) < 2**53, t / SECOND, whole + part / SECOND)
 
 
 class ParquetWriter(BinaryWriter):
@@ -48,7 +56,7 @@ class ParquetWriter(BinaryWriter):
         self._cells = 0
 
     def write(self, frame: Frame) -> None:
-        self._waiting.append((frame.t, values := self._columns.values(frame)))
+        self._waiting.append((frame.t, values := self.columns.values(frame)))
         self._cells += values.size + 50  # a small frame takes room too
         if self._cells >= _GROUP_CELLS:
             self._write_group()
@@ -65,10 +73,10 @@ class ParquetWriter(BinaryWriter):
         waiting = self._waiting or [(np.empty(0, np.int64), np.empty((0, 0)))]
         t, values = map(np.concatenate, zip(*waiting, strict=True))
         self._waiting, self._cells = [], 0
-        columns = {"t": pa.array(_seconds(t))}
-        for name, column in zip(self._columns.names, values.T, strict=True):
+        columns = {self.columns.axis.name: pa.array(self._positions(t))}
+        for name, column in zip(self.columns.names, values.T, strict=True):
             columns[name] = pa.array(column, mask=np.isnan(column))
-        is_large = np.abs(t).max(initial=0) > EXACT_SECONDS * SECOND
+        is_large = self.columns.axis == TIME and np.abs(t).max(initial=0) > EXACT_SECONDS * SECOND
         if "t_ns" in self._writer.schema.names if self._writer else is_large:
             columns["t_ns"] = pa.array(t)
         table = pa.table(columns)
@@ -89,7 +97,7 @@ class XlsxWriter(BinaryWriter):
         self._row = 0
 
     def write(self, frame: Frame) -> None:
-        for row in np.column_stack([_seconds(frame.t), self._columns.values(frame)]).tolist():
+        for row in np.column_stack([self._positions(frame.t), self.columns.values(frame)]).tolist():
             if not self._row:
                 self._add_sheet()
             for column, value in enumerate(row):
@@ -109,7 +117,7 @@ class XlsxWriter(BinaryWriter):
         if self._book.worksheets():
             self._report("sheets", "a sheet is full, so the rows go on in another.")
         self._sheet, self._row = self._book.add_worksheet(), 1
-        for column, name in enumerate(["t", *self._columns.names]):
+        for column, name in enumerate([self.columns.axis.name, *self.columns.names]):
             self._sheet.write_string(0, column, name)
 
 
@@ -124,6 +132,10 @@ class McapWriter(BinaryWriter):
         self._rows = McapRows(self._writer)
 
     def write(self, frame: Frame) -> None:
+        if self.columns.axis != TIME:
+            raise SlopelineError(
+                "MCAP holds times in whole nanoseconds, and not this axis. Write .csv or .parquet."
+            )
         self._rows.add("results", frame)
 
     def close(self) -> None:
@@ -135,9 +147,3 @@ WRITERS: dict[str, type[BinaryWriter]] = {
     "xlsx": XlsxWriter,
     "mcap": McapWriter,
 }
-
-
-def _seconds(t: Ints) -> Floats:
-    """Convert nanoseconds to seconds, rounded as parsing their digits would round them."""
-    whole, part = np.divmod(t, SECOND)
-    return np.where(np.abs(t) < 2**53, t / SECOND, whole + part / SECOND)
