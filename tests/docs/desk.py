@@ -76,6 +76,7 @@ class Desk(ExitStack):
         table = "t,elbow\n" + "".join(f"{a:.2f},{b:.5f}\n" for a, b in zip(t, angle, strict=True))
         for name in "arm.csv", "recording.csv", "logs/mon/arm.csv", "logs/tue/arm.csv":
             self.save(name, table)
+        self.save("tensile.csv", table.replace("t,elbow", "Stroke (mm),Force (N)"))
         rows = zip(t, angle, 0.3 - 25 * np.sin(5 * t), strict=True)
         self.save("rig.csv", "t,x,ax\n" + "".join(f"{a:.2f},{b:.5f},{c:.5f}\n" for a, b, c in rows))
         self.save("read_sensor", "#!/bin/sh\nseq 300\n").chmod(0o755)

@@ -12,7 +12,7 @@ from slopeline.block import Sink
 from slopeline.block.standard import Standard, Upstream
 from slopeline.errors import Report, SettingError, SlopelineError, log
 from slopeline.extras import require
-from slopeline.formats.tables.axis import TIME
+from slopeline.formats.tables.axis import axis_of
 from slopeline.formats.tables.write.binary import WRITERS
 from slopeline.formats.tables.write.suffixes import Format, format_for, unwritable
 from slopeline.formats.tables.write.text import CsvText, JsonLinesText
@@ -93,8 +93,7 @@ class FileSink(Sink, Standard):
     def process(self, frame: Frame) -> None:
         """Queue the frame, so that the control outputs go first."""
         if self._file and self._sources:  # their axis is known by now
-            axes = {getattr(source, "axis", TIME) for source in self._sources}
-            self._file.columns.axis, self._sources = axes.pop() if len(axes) == 1 else TIME, ()
+            self._file.columns.axis, self._sources = axis_of(self._sources), ()
         if self.orders and self._file:
             gain = self._file.columns.axis.gain
             gains = [gain(name, self.orders[name.partition(".")[0]]) for name in frame.channels]

@@ -114,7 +114,7 @@ def command(file: str, output: str, plot: Path | None, preview: bool, **flags: A
         flags["columns"] = [name.strip() for name in next(csv.reader([flags["columns"]]), [])]
     is_file = file != "-" and not Path(file).is_fifo()
     # A pipe cannot be read again, and a kernel file has a rate of its own.
-    stretch = first_stretch(flags["rate"]) if is_file and not flags["kernel"] else None
+    stretch = first_stretch(flags) if is_file and not flags["kernel"] else None
     try:
         if preview:
             click.echo(preview_of(file, flags, stretch))
@@ -141,6 +141,8 @@ def _run(
     if auto:
         refuse_beside_auto({key: flags[key] for key in _KERNEL_KEYS})
         refuse_centered_loop(loop, flags["mode"])
+    # Heights in metres, say, are too small for the default resolution of fixed point.
+    if auto or ((flags["axis"] or stretch not in (None, 1)) and not flags["resolution"]):
         flags["arithmetic"] = flags["arithmetic"] or "float"
     if auto and flags["mode"] == "causal":
         flags["kernel"], centered = "auto", False
@@ -204,8 +206,7 @@ def _plotting(path: Path, graph: Graph, file: str) -> Iterator[None]:
     except OutputClosed:
         raise SlopelineError("--plot: the output was closed early, so no plot. Use -o.") from None
     title = "standard input" if file == "-" else Path(file).name
-    axis = cast(TableSource, graph.sources[0]).axis
-    plot_signals(path, title, rows, "Choose others with --columns.", axis)
+    plot_signals(path, title, rows, "Choose others with --columns.")
 
 
 def _config(file: str, output: str, flags: dict[str, Any], auto: bool) -> dict[str, Any]:

@@ -6,6 +6,8 @@ from contextlib import contextmanager
 from fractions import Fraction
 from typing import Any
 
+import numpy as np
+
 from slopeline.errors import SettingError, SlopelineError, log
 from slopeline.formats.tables.axis import Axis, stretch_for
 from slopeline.frame import SECOND
@@ -15,11 +17,12 @@ _FREQUENCIES = "rate", "bandwidth", "notch", "crossover", "resonance"
 _DURATIONS = "max_gap", "loop_delay", "lead"
 
 
-def first_stretch(rate: float | None) -> Fraction:
-    """Return the stretch to try first: none, unless `rate` is beyond the pipeline's limit."""
-    if not rate or rate <= MAX_RATE:
+def first_stretch(flags: dict[str, Any]) -> Fraction:
+    """Return the stretch to try first: none, unless a frequency is beyond the pipeline's limit."""
+    given = np.hstack([0, *(flags[key] or 0 for key in ("rate", "bandwidth", "notch"))])
+    if (top := float(given.max())) <= MAX_RATE:
         return Fraction(1)
-    return stretch_for([SECOND / Fraction(str(rate))], Fraction(0), is_even=True)
+    return stretch_for([SECOND / Fraction(str(top))], Fraction(0), is_even=True)
 
 
 def stretched(flags: dict[str, Any], stretch: Fraction | None) -> dict[str, Any]:

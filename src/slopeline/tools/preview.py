@@ -12,6 +12,7 @@ import numpy as np
 from slopeline.errors import printable
 from slopeline.formats.tables import Reader, Request, open_table
 from slopeline.formats.tables.axis import NeedsStretch
+from slopeline.frame import SECOND
 from slopeline.ingest.units import on_grid
 from slopeline.tools.axis_units import stretched
 
@@ -48,7 +49,8 @@ def _first_values(table: Reader, rate: float) -> list[list[str]]:
         columns = chunk.signal or range(len(table.names))
         if len(values := chunk.values[:_ROWS]) and not unseen.isdisjoint(columns):
             t = on_grid(np.arange(len(values)), rate) if chunk.t is None else chunk.t[:_ROWS]
-            rows.append(["t (s)" if axis.is_time else axis.name, *_cells(axis.positions(t))])
+            exact = np.array([float(ns / (SECOND * axis.stretch)) for ns in t.tolist()])
+            rows.append(["t (s)" if axis.is_time else axis.name, *_cells(exact)])
             rows += [[table.names[k], *_cells(v)] for k, v in zip(columns, values.T, strict=True)]
             unseen -= set(columns)
         if not unseen:

@@ -292,11 +292,6 @@ def test_names_that_do_not_fit_the_columns_are_refused(read, header):
         read(f"{header}\n" + rows(form))
 
 
-def test_steps_finer_than_time_can_count_are_refused(read):
-    with pytest.raises(SlopelineError, match=r"0.4 ns apart"):
-        read("TIME,CH1\n" + "".join(f"{n * 4e-10:.4e},{n}\n" for n in range(50)))
-
-
 @pytest.mark.parametrize("pack", [bytes, gzip.compress])
 def test_sections_are_listed_and_chosen(read, pack):
     long = DEVICES + "".join(f"{n // 5 + 1},{n % 5},1,2\n" for n in range(COUNT, 40_000))

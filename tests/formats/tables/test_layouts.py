@@ -31,6 +31,8 @@ SPELLINGS = {
     "thousands spaces": EUROPEAN.replace("1234", "1\u202f234"),
     "thousands commas": CLEAN.replace("1234.5", '"1,234.5"'),
     "typeset minus": CLEAN.replace("-", "−"),
+    "minus at the end": CLEAN.replace("-2", "2.0-"),
+    "minus as brackets": CLEAN.replace("-2", "(2.0)"),
     "Fortran": CLEAN.replace("2.25", "0.225D+01"),
     "BOM": CLEAN.encode("utf-8-sig"),
     "UTF-16": CLEAN.encode("utf-16"),

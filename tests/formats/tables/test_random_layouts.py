@@ -92,10 +92,9 @@ def check(got, case):
     ]
 
 
-@pytest.mark.parametrize("first", [0, 150])
-def test_right_or_refused_and_the_flags_settle_it(read, first):
+def test_right_or_refused_and_the_flags_settle_it(read):
     refused = 0
-    for seed in range(first, first + 150):
+    for seed in range(250):
         case = random_case(seed)
         try:
             got = read(case.text, **case.settings)
@@ -103,4 +102,4 @@ def test_right_or_refused_and_the_flags_settle_it(read, first):
             refused += 1
             got = read(case.text, **case.settings, **case.layout)
         check(got, case)
-    assert refused < 15
+    assert refused < 10

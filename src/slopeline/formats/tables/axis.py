@@ -6,7 +6,7 @@ units then counts as `stretch` seconds in the pipeline, and results are converte
 
 import math
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from fractions import Fraction
 
@@ -15,6 +15,7 @@ from slopeline.frame import SECOND, STD, Floats, Ints
 from slopeline.ingest.units import LIMIT, MAX_RATE
 
 _WORTH_STRETCHING, _INTOLERABLE = 1e-5, 1e-3  # rounding errors, as fractions of the sample period
+_SHORTEST = 10**5  # ns; the steps of another axis may shrink later, and messages have few digits
 _QUANTITY = re.compile(r"'[^']*'(?!\w)|(?<![\w.])(-?\d[\d.]*(?:e[-+]?\d+)?) (s|Hz|/s(?:\^\d)?)\b")
 
 
@@ -58,6 +59,12 @@ class Axis:
 TIME = Axis()
 
 
+def axis_of(sources: Iterable[object]) -> Axis:
+    """Return the axis that these running sources share, or time if they differ."""
+    axes = {getattr(source, "axis", TIME) for source in sources}
+    return axes.pop() if len(axes) == 1 else TIME
+
+
 class NeedsStretch(SettingError):
     """Asks a caller that can convert its results to read the file again, with this stretch."""
 
@@ -69,14 +76,16 @@ def is_too_fine(steps: Collection[Fraction], tolerance: float = _INTOLERABLE) ->
     return any(abs(step - round(step)) > tolerance * step for step in steps)
 
 
-def stretch_for(steps: Collection[Fraction], reach: Fraction, is_even: bool) -> Fraction:
+def stretch_for(
+    steps: Collection[Fraction], reach: Fraction, is_even: bool, is_time: bool = True
+) -> Fraction:
     """Return the stretch for sample periods `steps`, at up to `reach` from zero, both in ns.
 
     If the samples are taken as evenly spaced, rounding moves only their timestamps.
     """
     usual = sorted(steps)[len(steps) // 2]
     is_fine = is_too_fine(steps, _INTOLERABLE if is_even else _WORTH_STRETCHING)
-    if not is_fine and usual >= SECOND / MAX_RATE:
+    if not is_fine and usual >= (SECOND / MAX_RATE if is_time else _SHORTEST):
         return Fraction(1)
     stretch = Fraction(1000) ** math.ceil(math.log10(10**6 / usual) / 3)  # to a step of 1 ms to 1 s
     while stretch > 1 and reach * stretch > LIMIT / 2:

@@ -14,6 +14,7 @@ _MISSING = {"", "-", "--", "–", "—", "na", "n/a", "#n/a", "<na>", "null", "n
 _MISSING |= {"nan", "-nan", "+nan", "-nan(ind)"}
 _PLAIN = re.compile(r"[+-]?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:e[+-]?\d+)?|inf|infinity)", re.I | re.A)
 _FORTRAN = re.compile(r"([+-]?\d*\.\d+)[dD]([+-]\d+)", re.A)
+_NEGATIVE = re.compile(r"\((\d+\.\d+)\)|(\d+\.\d+)-", re.A)  # as some spreadsheets write it
 _GROUPED = re.compile(r"([+-]?[1-9]\d{0,2}([.,' ])\d{3}(?:\2\d{3})*)(?:(?!\2)[.,](\d+))?", re.A)
 _AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", re.A)
 _LOOKALIKES = {0xFF01 + k: 0x21 + k for k in range(94)} | {  # full-width forms
@@ -63,6 +64,8 @@ def plain_number(cell: str, marks: DecimalMark) -> str | None:
         return match[1].replace(match[2], "") + (f".{match[3]}" if match[3] else "")
     if match := _FORTRAN.fullmatch(cell):
         return f"{match[1]}e{match[2]}"
+    if match := _NEGATIVE.fullmatch(cell):
+        return f"-{match[1] or match[2]}" if marks is not DecimalMark.COMMA else None
     return None
 
 

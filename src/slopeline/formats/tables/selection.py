@@ -39,7 +39,8 @@ class Selection:
         self.clock, self._rate = found.clock, found.even_rate
         stretch, self._report = request.stretch or Fraction(1), request.report
         self._axis = replace(found.axis, stretch=stretch)
-        self._tick_ns = found.clock and found.clock.tick_ns and abs(found.clock.tick_ns * stretch)
+        tick = found.clock.tick_ns if found.clock else None
+        self._tick_ns = tick and abs(tick * stretch)
         self.warnings = [*layout.warnings, *found.warnings]
         clocks: dict[int, TimeColumn] = {}
         stamps: set[int] = set()

@@ -10,9 +10,10 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from slopeline.block import Sink
+from slopeline.block.standard import Standard
 from slopeline.config import Graph, Node
 from slopeline.errors import SlopelineError
-from slopeline.formats.tables.axis import TIME, Axis
+from slopeline.formats.tables.axis import TIME, Axis, axis_of
 from slopeline.frame import SECOND, STD, Frame, by_name
 from slopeline.tools.plots.canvas import MAX_LINES, PER_SECOND, drawing, first_few, legend, plain
 from slopeline.tools.plots.envelope import BAND, Envelope, lone_points, without_errors
@@ -26,13 +27,17 @@ _KEPT = MAX_LINES * len(_STATES)  # channels of each output
 _UNIT = re.compile(r"[(\[]([^()\[\]]{1,12})[)\]]\s*$")
 
 
-class Trace(Sink):
+class Trace(Sink, Standard):
     """Keeps one block's output for the plot, in bounded memory."""
 
     takes_late_channels = True
 
     envelope: Envelope | None = None
     channels: Sequence[str] = ()
+    sources: Sequence[Standard] = ()
+
+    def expect_sources(self, sources: Sequence[Standard]) -> None:
+        self.sources = sources
 
     def process(self, frame: Frame) -> None:
         if self.envelope is None:
@@ -65,10 +70,9 @@ def add_trace(graph: Graph, block: str) -> Trace:
     return trace
 
 
-def plot_signals(
-    path: Path, title: str, rows: Sequence[Row], advice: str, axis: Axis = TIME
-) -> None:
-    """Plot the rows against `axis`. `advice` tells how to see channels that do not fit."""
+def plot_signals(path: Path, title: str, rows: Sequence[Row], advice: str) -> None:
+    """Plot the rows against their axis. `advice` tells how to see channels that do not fit."""
+    axis = axis_of(source for row in rows for source in row.trace.sources)
     panels = [panel for row in rows for panel in _panels(row)][:_MAX_PANELS]
     if not panels:
         raise SlopelineError("--plot: there are no samples to draw. Check the input.")

@@ -72,7 +72,7 @@ class Delimited(Layout):
             rows[before:] = _one_table(rows[before:])
         first = before + self._find_data(rows[before:])
         found = Header(rows, first, lines, self.delimiter, self._column_kinds, file, skipped + 1)
-        found.find(header)
+        found.find(header, bool(delimiter))
         self.header, self.units, self.plain_header = found.names, found.units, found.plain
         self.settings, self.warnings = found.settings, found.warnings
         self.start = rows[first].index if found.start is None else found.start
@@ -177,7 +177,8 @@ class Delimited(Layout):
         block = max(reversed(blocks), key=lambda run: sum(row.weight for row in run))
         self.width = self._usual_width(block, plain)
         block = [row for row in block if len(row.cells) == self.width]
-        columns = zip(*(row.kinds for row in block), strict=True)
+        has_footer = block[-1].kinds[0] is Kind.TEXT and block[0].kinds[0] in DATA
+        columns = zip(*(row.kinds for row in block[: len(block) - has_footer]), strict=True)
         self._column_kinds = [column_kind(list(kinds)) for kinds in columns]
         alike = [k for k, row in enumerate(rows) if self._is_data(row)] or [rows.index(block[0])]
         header = self._last_header(rows[: rows.index(block[0]) + 1], alike)
@@ -199,12 +200,14 @@ class Delimited(Layout):
             for k, row in enumerate(rows)
             if row.is_header_for(self._column_kinds)
             and Kind.DATE not in row.kinds
+            and len(row.cells) > max(used, default=0)
             and 2 * len({row.cells[n] for n in used.intersection(row.filled)}) > len(used)
             and next((n for n in range(k + 1, len(rows)) if rows[n].data_cells), -1) in alike
         ]
         timed = [k for k in headers if rows[k].names_time]
-        # A header that comes again, or after many rows, is a fault within the data.
+        # A header that comes again, after many rows or after a time series is a fault in the data.
         early = [k for k in timed or headers if bisect(alike, k) < FEWEST_ROWS] or timed[:1]
+        early = [k for k in early if _is_header(rows[k].cells) and k + 2 in alike][:1] or early
         return next((k for k in early if rows[k].cells == rows[early[-1]].cells), -1)
 
     @staticmethod

@@ -11,6 +11,7 @@ from slopeline.formats.tables.text.head_row import HeadRow
 from slopeline.formats.tables.text.markers import last_axis, marker_starts
 from slopeline.formats.tables.text.readings import (
     Reading,
+    by_delimiter,
     earlier_table,
     is_unit,
     is_units,
@@ -60,9 +61,9 @@ class Header:
         markers = marker_starts(self._above)
         self._axes = markers[0] if markers else None
 
-    def find(self, given: int | None) -> None:
+    def find(self, given: int | None, has_delimiter: bool) -> None:
         """Take the names from the line with the index `given`, or guess it and check the guess."""
-        above = self._above
+        above, self._is_guess = self._above, not has_delimiter
         if given is None:
             if self._axes and self._delimiter in ",\t;|" and last_axis(self._axes) >= self._width:
                 raise self._count_error(self._axes)
@@ -120,6 +121,9 @@ class Header:
             found = [
                 one for one in found if not any(self._ends_above(one[0], *two) for two in found)
             ]
+            found = [low for low, high in pairwise(found) if not self._explains(low, high)] + found[
+                -1:
+            ]
             row, names = min(found, key=lambda candidate: self._rank(*candidate))
             self._refuse_rivals(row, names, found)
             self._use_header(row, names, above)
@@ -133,6 +137,13 @@ class Header:
         between = [other for other in self._above if row.index < other.index < lower.index]
         has_values = any(r.data_cells and not r.is_header_for(self._shape) for r in between)
         return has_values and self._is_complete(names) and not is_units(names)
+
+    def _explains(self, low: tuple[HeadRow, list[str]], high: tuple[HeadRow, list[str]]) -> bool:
+        """Tell whether `low` has the units of the names just above it, though not only units."""
+        has_units = any(len(name) > 1 and is_unit(name) for name in low[1])
+        is_named = self._is_complete(high[1]) and min(times_in(high[1], self._data), default=9) < 4
+        is_next = low[0].index - high[0].index == self._line_step and not high[0].comment
+        return has_units and is_named and is_next and not any(map(is_unit, filter(None, high[1])))
 
     def _rank(self, row: HeadRow, names: list[str]) -> tuple[bool, ...]:
         """Return a sort key that is lowest for the likeliest header row."""
@@ -154,7 +165,7 @@ class Header:
         spare = [name for name in names[self._width :] if name and not _REMARK.search(name)]
         if spare and min(times_in(names, self._data, len(spare)), default=9) < 4:
             doubt = f"the header has {len(names)} names, but the rows have {self._width} cells"
-            theirs = "Or delete its first names", names[len(spare) :], first
+            theirs = "Or delete its first names", names[len(spare) :], first.cells
             raise two_readings(self._file, doubt, ours, theirs)
         is_sure = min(times_in(names, self._data), default=0) < 4
         for other, others in found:
@@ -168,7 +179,7 @@ class Header:
                 raise two_readings(self._file, "two lines could be its header", ours, theirs)
 
     def _reading(self, row: HeadRow, names: list[str], data: HeadRow) -> Reading:
-        return f"With --header-row {row.index + self._first_line}", names, data
+        return f"With --header-row {row.index + self._first_line}", names, data.cells
 
     def _use_header(self, row: HeadRow, names: list[str], above: list[HeadRow]) -> None:
         self.names, self.start, place = names, row.index + 1, above.index(row)
@@ -286,20 +297,27 @@ class Header:
             if row.data_cells and row.kinds[0] is not Kind.TEXT:
                 self.start = row.index  # a damaged row of data, which will be reported
                 continue
-            self._refuse_as_header(row, above)
+            self._refuse_as_header(row)
             break
         self.choices.append("There is no header, so the columns are column1, column2 and so on.")
 
-    def _refuse_as_header(self, row: HeadRow, above: list[HeadRow]) -> None:
+    def _refuse_as_header(self, row: HeadRow) -> None:
         """Raise if `row`, the last above the data, is a mismatched header and not a title."""
         if not row.is_header_for(self._shape):
             return
+        line, data = (self._lines[each.index] for each in (row, self._data[0]))
+        for other in ",\t;|" if self._is_guess and self._delimiter == " " else ():
+            names = split(line, other)
+            if len(names) == len(split(data, other)) > 1:
+                ours = by_delimiter(" ", [], self._data[0].cells)
+                theirs = by_delimiter(other, names, split(data, other))
+                doubt = "its rows have two delimiters"
+                raise two_readings(self._file, doubt, theirs, ours, key="delimiter")
         has_clock = names_time(row.cells) or row.cells[0].casefold() == "frame"
         if len(row.filled) > 1 and (has_clock or row is self._axes):
             raise self._count_error(row)
-        data = next(filter(str.strip, self._lines[above[-1].index + 1 :]), "")
         for other in "\t;|".replace(self._delimiter[0], ""):
-            names = split(self._lines[row.index], other)
+            names = split(line, other)
             if len(names) == len(split(data, other)) > 1 and names_time(names):
                 raise self._error(
                     row,

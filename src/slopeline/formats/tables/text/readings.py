@@ -6,12 +6,16 @@ from itertools import groupby, pairwise
 
 from slopeline.errors import SettingError
 from slopeline.formats.tables.cells import DecimalMark, Kind, quoted, read_value
+from slopeline.formats.tables.names import unique_names
+from slopeline.formats.tables.text.delimiters import split
 from slopeline.formats.tables.text.head_row import HeadRow
 from slopeline.ingest.time_names import is_bare_unit, time_rank
 
-Reading = tuple[str, Sequence[str], HeadRow]  # how to get it, its names, and its first row
+Reading = tuple[str, Sequence[str], Sequence[str]]  # how to get it, its names, and its first row
 
-_UNIT = re.compile(r"|-+|[(\[].*[)\]]|.*[/°%²^].*|[mkµμu]?(?:m|s|g|V|A|N|Nm|Pa|Hz|rad)|deg|rpm|sec")
+_UNIT = re.compile(  # but Force/N is a name
+    r"|-+|[(\[].*[)\]]|(?![A-Z][a-z]{2}).*[/°%²^].*|[mkµμu]?(?:m|s|g|V|A|N|Nm|Pa|Hz|rad)|deg|rpm|sec"
+)
 _UNIT_WORD = re.compile(r"(volt|ampere|amp|watt|degree|radian|meter|newton)s?|N\.?mm|", re.I)
 FEWEST_ROWS = 10  # that make a table, and not a summary in a preamble
 
@@ -68,18 +72,21 @@ def refuse_decimal_commas(file: str, rows: Sequence[list[str]]) -> None:
     lines = [",".join(row) for row in rows]
     padded = next((line for line in lines if re.search(r",0\d", line)), None)
     if padded and all(re.fullmatch(r"-?(0|[1-9]\d*),\d+", line) for line in lines):
-        raise SettingError(
-            "delimiter",
-            f"{file} can be read in two ways, as its commas may be decimal.\n"
-            f"With --delimiter ',': {padded.replace(',', ' and ')}\n"
-            f"With --delimiter ';': {padded.replace(',', '.')}",
-        )
+        readings = (by_delimiter(each, [], split(padded, each)) for each in ",;")
+        raise two_readings(file, "its commas may be decimal", *readings, key="delimiter")
 
 
-def two_readings(file: str, doubt: str, *readings: Reading) -> SettingError:
+def by_delimiter(delimiter: str, names: Sequence[str], cells: Sequence[str]) -> Reading:
+    spelled = {" ": "space", "\t": "tab"}.get(delimiter, repr(delimiter))
+    return f"With --delimiter {spelled}", names or unique_names([""] * len(cells)), cells
+
+
+def two_readings(
+    file: str, doubt: str, *readings: Reading, key: str = "header_row"
+) -> SettingError:
     """Show each reading: how to get it, and the names that it gives to the cells of a row."""
     lines = [f"{file} can be read in two ways, as {doubt}."]
-    for how, names, row in readings:
-        pairs = [f"{quoted(n)} = {quoted(c)}" for n, c in zip(names, row.cells, strict=False) if c]
+    for how, names, cells in readings:
+        pairs = [f"{quoted(n)} = {quoted(c)}" for n, c in zip(names, cells, strict=False) if c]
         lines.append(f"{how}: {', '.join(pairs[:5])}{', ...' * (len(pairs) > 5)}")
-    return SettingError("header_row", "\n".join(lines))
+    return SettingError(key, "\n".join(lines))

@@ -5,6 +5,7 @@ from datetime import date
 from functools import lru_cache
 
 ORDERS = "dmy", "mdy", "ymd"  # of the day, the month and the year
+HHMMSS = "hhmmss"  # in place of an order: a time of day with no colons, as GPS receivers give it
 
 _MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec"
 _MONTH = f"(?i:(?:{_MONTHS.replace(' ', '|')})[a-z]{{0,6}})"
@@ -22,11 +23,16 @@ _STAMP = re.compile(
 _ELAPSED = re.compile(
     r"(?:(\d{1,5}) days?,? (\d\d?):|(?=.*[.,]))(\d{1,3}):([0-5]\d)(?:[.,](\d{1,30}))?", re.A
 )
+_CTIME = re.compile(
+    rf"\w{{3}} ({_MONTH}) +(\d\d?) ([\d:.]{{8,18}}) (\d{{4}})", re.A
+)  # as C writes it
 _EPOCH = date(1970, 1, 1).toordinal()
 
 
 def looks_like_date(cell: str) -> bool:
-    return bool(cell and (_STAMP.fullmatch(cell) or _ELAPSED.fullmatch(cell)))
+    return bool(
+        cell and (_STAMP.fullmatch(cell) or _ELAPSED.fullmatch(cell) or _CTIME.fullmatch(cell))
+    )
 
 
 def read_date(cell: str, order: str) -> int | None:
@@ -34,8 +40,11 @@ def read_date(cell: str, order: str) -> int | None:
 
     `order` is one of `ORDERS`, for a date such as 01/02/2024. If it is empty, the date is ignored.
     """
+    if order == HHMMSS:
+        cell = re.sub(r"^\d*?(\d\d)(\d\d)(\d\d)\b", r"\1:\2:\3", cell and f"00000{cell}")
     if not cell or not (match := _STAMP.fullmatch(cell)):
-        return _elapsed(cell)
+        ctime = _CTIME.fullmatch(cell)
+        return read_date(ctime.expand(r"\1 \2 \4 \3"), order) if ctime else _elapsed(cell)
     day, hour, _, minute, second, fraction, half, zone, zone_minute = match.groups("")
     days = _days(day, order) if day and order else 0
     if days is None or not (day or second):  # 12:34 alone may be hours or minutes

@@ -10,6 +10,7 @@ from slopeline.formats.tables.cells import DATA, Kind, quoted
 from slopeline.formats.tables.layout import Layout
 from slopeline.formats.tables.names import HEADER_STAMP, find_column
 from slopeline.formats.tables.reader import Request
+from slopeline.formats.tables.time.dates import HHMMSS
 from slopeline.formats.tables.time.rate_checks import (
     is_far_slower,
     is_rounded,
@@ -30,6 +31,7 @@ from slopeline.formats.tables.time.stated import StatedRate, stated_rate
 from slopeline.frame import SECOND
 from slopeline.ingest.time_names import (
     DOUBTFUL,
+    UNIT_SUFFIX,
     is_bare_unit,
     states_a_unit,
     time_rank,
@@ -58,7 +60,8 @@ class TimeFinder:
 
     def __init__(self, layout: Layout, file: str, request: Request, merged: bool) -> None:
         self._layout, self._file, self._merged = layout, file, merged
-        self._stretch, self._can_stretch = abs(request.stretch or 1), bool(request.stretch)
+        self._stretch = abs(request.stretch or Fraction(1))
+        self._can_stretch = request.stretch is not None
         self._tick = request.tick
         self.rate = request.rate and float(Fraction(str(request.rate)) * self._stretch)
         self.axis = TIME
@@ -74,7 +77,7 @@ class TimeFinder:
         elif request.time is not None:
             self._use_column(self._named("time", request.time), sure=True)
         else:
-            found = self._likeliest()
+            found = self._likeliest(has_rate=bool(stated or self.rate))
             if not merged and (stamp := self._header_stamp(found)):
                 self.not_channels |= {found[0].index} if found and found[1] else set()
                 found = stamp, True
@@ -247,7 +250,7 @@ class TimeFinder:
             )
         return column
 
-    def _likeliest(self) -> tuple[StampColumn, bool] | None:
+    def _likeliest(self, has_rate: bool) -> tuple[StampColumn, bool] | None:
         """Return the likeliest time column, and whether its name or its dates make it certain."""
         layout = self._layout
         ranked = []
@@ -255,9 +258,7 @@ class TimeFinder:
             rank = time_rank(name)
             if kind is Kind.DATE or index in layout.ticks:
                 rank = min(4 if rank is None else rank, 4)
-            elif rank is None and index == 0 and is_bare_unit(layout.units[index]):
-                rank = DOUBTFUL  # its unit is one of time
-            elif index == 0 and not any(layout.header) and len(layout.names) > 1:
+            elif rank is None and index == 0 and _may_start_with_time(layout, has_rate):
                 rank = DOUBTFUL
             if rank is not None and kind in DATA:
                 ranked.append((rank, index))
@@ -297,7 +298,13 @@ class TimeFinder:
             self.clock = TimeColumn(column.index, None, order=self._date_order(column))
             self.choice = f"Time is column {name}, as dates or times of day."
             if not self.clock.order:
-                self.choice += f" The date in {quoted(column.cells[0])} is ambiguous, and not used."
+                self.warnings.append(
+                    f"the day and month in {quoted(column.cells[0])} are ambiguous, so only the "
+                    "time of day is used. For whole dates, save them as ISO 8601."
+                )
+        elif column.is_hhmmss and not (self._tick or column.stated_unit):
+            self.clock = TimeColumn(column.index, None, order=HHMMSS)
+            self.choice = f"Time is column {name}, as hhmmss."
         elif found := self._unit(column, sure):
             tick, reason = found
             unit = _UNIT_NAMES.get(tick) or f"ticks of {float(tick / SECOND):g} s"
@@ -332,9 +339,12 @@ class TimeFinder:
     def _use_two_columns(self, column: StampColumn, other: StampColumn) -> None:
         self.not_channels |= {column.index, other.index}
         self.choice = f"Time is the sum of columns {quoted(column.name)} and {quoted(other.name)}."
-        if not column.dates:
+        if not other.dates:
             part = TimeColumn(other.index, Fraction(time_unit_in(other.name) or 1), other.marks)
-            self.clock = TimeColumn(column.index, Fraction(SECOND), column.marks, part=part)
+            tick, order = (
+                (None, self._date_order(column)) if column.dates else (Fraction(SECOND), "")
+            )
+            self.clock = TimeColumn(column.index, tick, column.marks, order, part)
         elif not other.date_order and _day_changes_at_gaps(column, other):
             self.clock = TimeColumn(column.index, None)
             self.choice = (
@@ -407,6 +417,13 @@ class TimeFinder:
                 "2024-01-31T12:00:00.5, or name another column with `time` (--time).",
             )
         return order or ""
+
+
+def _may_start_with_time(layout: Layout, has_rate: bool) -> bool:
+    """Tell whether there is no header, or the first column has a unit of time, as X[s] has."""
+    suffix = None if has_rate else UNIT_SUFFIX.search(layout.header[0])
+    has_unit = is_bare_unit(layout.units[0]) or bool(suffix and is_bare_unit(suffix[0]))
+    return has_unit or (not any(layout.header) and len(layout.names) > 1)
 
 
 def _day_changes_at_gaps(time: StampColumn, day: StampColumn) -> bool:

@@ -21,7 +21,7 @@ def check_resolution(
     file: str,
 ) -> None:
     """Check the steps of `column`, whose unit is `tick` ns, or those of an even `rate` in Hz."""
-    steps = [abs(step) * tick for step in column.steps[:100] if step] if column else []
+    steps = [abs(step) * tick for step in [*filter(None, column.steps)][:100]] if column else []
     steps = [SECOND / Fraction(str(rate))] if rate else steps
     if not steps:
         return
@@ -30,7 +30,7 @@ def check_resolution(
     falls = not axis.is_time and column and 3 * len(column.positive_steps) < _moves(column)
     if stretch:
         reach = max(map(abs, column.values[:: len(column.values) - 1 or 1])) if column else 0
-        wanted = stretch_for(steps, reach * tick, bool(rate))
+        wanted = stretch_for(steps, reach * tick, bool(rate), axis.is_time)
         while not axis.is_time and max(reach * tick, 10**4 * usual) * wanted > 10**17:
             wanted /= 1000
         if (wanted := -wanted if falls else wanted) != stretch:

@@ -79,6 +79,15 @@ class StampColumn:
         return len({t // _DAY for t in self.values}) == 1 and ":" in self.cells[0]
 
     @property
+    def is_hhmmss(self) -> bool:
+        """Whether it goes from 59 seconds to the next hundred, as 95559.9 and 95600.0 do."""
+        if self.dates or not any(40 < step <= 41 for step in self.steps):
+            return False
+        pairs = [(int(a), int(b)) for a, b in pairwise(self.values)]
+        is_valid = all(0 <= b < 240_000 and b % 100 < 60 and b % 10**4 < 6000 for _, b in pairs)
+        return is_valid and any(a % 100 == 59 and b == a + 41 for a, b in pairs)
+
+    @property
     def has_decimals(self) -> bool:
         """Whether it has decimals, as 1.0 has. NumPy also saves integers as 1.0e+01."""
         return any("." in number and "e" not in number.lower() for number in self.numbers)
@@ -89,7 +98,7 @@ class StampColumn:
 
 
 def column_pair(layout: Layout, index: int) -> tuple[StampColumn, StampColumn] | None:
-    """Return the pair that this column is in: time and date, or seconds and their fraction."""
+    """Return the pair that the column is in: time and date, or a time and its fraction."""
     if layout.kinds[index] is Kind.DATE:
         for other in index - 1, index + 1:
             if 0 <= other < len(layout.names) and layout.kinds[other] is Kind.DATE:
@@ -97,6 +106,13 @@ def column_pair(layout: Layout, index: int) -> tuple[StampColumn, StampColumn] |
                 for time, day in pair, pair[::-1]:
                     if ":" in time.cells[0][:3] and ":" not in day.cells[0]:
                         return time, day
+        if (
+            layout.names[index + 1 : index + 2] == ["ms"]
+            and "." not in layout.sample[0][index][-4:]
+        ):
+            part = StampColumn(layout, index + 1)
+            if part.values and 0 <= min(part.values) < max(part.values) < 1000:
+                return StampColumn(layout, index), part
         return None
     for other in range(len(layout.names)):
         for a, b in (index, other), (other, index):
