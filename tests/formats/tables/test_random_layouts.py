@@ -3,8 +3,6 @@
 import random
 from dataclasses import dataclass
 
-import pytest
-
 from slopeline.errors import SettingError
 
 NAMES = ["knee", "Load (N)", "left ankle", "CH1", "a_x", "Höhe [m]", "Ewe/V", "Position", "p 2"]

@@ -80,7 +80,7 @@ class Selection:
         self._splitter = None
         if self.is_split:
             self._splitter = Splitter(layout, channels, self.read, clocks, merged)
-            self.choices.append("Each signal is taken on its own rows.")
+            self.choices += ["Each signal is taken on its own rows."] * (merged or others)
             if others:
                 self.choices.append("Signals that have a time column of their own go by that.")
         if self._points:

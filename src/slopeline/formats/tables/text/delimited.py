@@ -85,12 +85,8 @@ class Delimited(Layout):
         self.preamble = lines[: self.start]
         self.sample = [r.cells for r in rows if r.index >= self.start and not r.comment]
         # Delimiters that end each line make no column.
-        size, data = len(self.header), rows[first:]
-        while (
-            size > 1
-            and not self.header[size - 1]
-            and not any(any(row.cells[size - 1 : size]) and self._is_data(row) for row in data)
-        ):
+        size, data = len(self.header), [*filter(self._is_data, rows[first:])] or rows[first:]
+        while not self.header[size - 1] and not any(any(r.cells[size - 1 : size]) for r in data):
             size -= 1
         self.header, self.units = self.header[:size], self.units[:size]
         self.names = unique_names(self.header)
@@ -157,7 +153,7 @@ class Delimited(Layout):
 
     def _row(self, index: int, line: str) -> HeadRow:
         comment = COMMENT.match(line)
-        cells = split(line[comment.end() :] if comment else line, self.delimiter)
+        cells = split(line[comment.end() :] if comment else line, self.delimiter) or [""]
         if any(cells[MAX_COLUMNS:]) and not comment:
             raise too_many_columns(self._file)
         del cells[MAX_COLUMNS:]
@@ -206,8 +202,9 @@ class Delimited(Layout):
         ]
         timed = [k for k in headers if rows[k].names_time]
         # A header that comes again, after many rows or after a time series is a fault in the data.
-        early = [k for k in timed or headers if bisect(alike, k) < FEWEST_ROWS] or timed[:1]
-        early = [k for k in early if _is_header(rows[k].cells) and k + 2 in alike][:1] or early
+        sure = [k for k in timed if _is_header(rows[k].cells)]
+        early = [k for k in sure or headers if bisect(alike, k) < FEWEST_ROWS] or timed[:1]
+        early = [k for k in early if k in sure and k + 2 in alike][:1] or early
         return next((k for k in early if rows[k].cells == rows[early[-1]].cells), -1)
 
     @staticmethod

@@ -79,7 +79,7 @@ def find_delimiter(lines: list[str]) -> str:
     one_name = "," not in content[0] and kind_of(content[0]) is Kind.TEXT
     rest = [line.strip() for line in content[1:]]
     if one_name and all(" " not in line and kind_of(line) is Kind.NUMBER for line in rest):
-        return ";" if len(content[0].split()) == 1 or "(" in content[0] else ","
+        return ";" if len(content[0].split()) == 1 or re.search(r"[(\[]", content[0]) else ","
     tried = content[::-1][:: len(content) // 25 + 1]
     return max(DELIMITERS, key=lambda delimiter: _score(delimiter, tried, content[:200]))
 

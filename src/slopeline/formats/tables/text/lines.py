@@ -90,7 +90,10 @@ class Lines(LineSource):
             if not (self.count or self._may_be_can) and text_kind("\n".join(lines[:40])):
                 raise needs_dbc(self.name)
             self.count += len(lines)
-            blank += lines.count("") if fresh.strip(BLANK) else len(lines)
+            if not fresh.strip(BLANK):
+                blank += len(lines)
+            elif len(fresh) < 4 * len(lines):  # otherwise too few can be blank to matter
+                blank += lines.count("")
             if blank > _MOST_BLANK_LINES + 100 * (self.count - blank):
                 raise SettingError(
                     "path",

@@ -6,10 +6,10 @@ from statistics import median_low
 
 from slopeline.errors import SettingError
 from slopeline.formats.tables.axis import TIME, Axis
-from slopeline.formats.tables.cells import DATA, Kind, quoted
+from slopeline.formats.tables.cells import quoted
 from slopeline.formats.tables.layout import Layout
-from slopeline.formats.tables.names import HEADER_STAMP, find_column
 from slopeline.formats.tables.reader import Request
+from slopeline.formats.tables.time.candidates import header_stamp, likeliest, named, no_time
 from slopeline.formats.tables.time.dates import HHMMSS
 from slopeline.formats.tables.time.rate_checks import (
     is_far_slower,
@@ -24,14 +24,11 @@ from slopeline.formats.tables.time.stamp_column import (
     column_pair,
     counter_clock,
     epoch_unit,
-    is_held,
 )
 from slopeline.formats.tables.time.stamps import TimeColumn
 from slopeline.formats.tables.time.stated import StatedRate, stated_rate
 from slopeline.frame import SECOND
 from slopeline.ingest.time_names import (
-    DOUBTFUL,
-    UNIT_SUFFIX,
     is_bare_unit,
     states_a_unit,
     time_rank,
@@ -73,12 +70,12 @@ class TimeFinder:
         stated = stated_rate(layout.settings)
         self._is_named = request.time is not None
         if request.axis is not None:
-            self._use_axis(self._named("axis", request.axis))
+            self._use_axis(named(layout, file, "axis", request.axis))
         elif request.time is not None:
-            self._use_column(self._named("time", request.time), sure=True)
+            self._use_column(named(layout, file, "time", request.time), sure=True)
         else:
-            found = self._likeliest(has_rate=bool(stated or self.rate))
-            if not merged and (stamp := self._header_stamp(found)):
+            found = likeliest(layout, file, self.rate, bool(stated), merged)
+            if not merged and (stamp := header_stamp(layout, found)):
                 self.not_channels |= {found[0].index} if found and found[1] else set()
                 found = stamp, True
             if stated and not (self.rate or self._tick):
@@ -88,7 +85,7 @@ class TimeFinder:
         if self.clock is None and not self.even_rate:
             coarse = self._coarse_time()
             if not self.rate:
-                raise self._too_coarse(coarse) if coarse else self._no_time()
+                raise self._too_coarse(coarse) if coarse else no_time(layout, file)
             self.not_channels |= {coarse.index} if coarse else set()
             if stated:
                 self._check_rate(stated, self.rate)
@@ -115,20 +112,6 @@ class TimeFinder:
         self.choice = (
             f"The axis is column {quoted(column.name)}, so derivatives are per {self.axis.unit}."
         )
-
-    def _header_stamp(self, found: tuple[StampColumn, bool] | None) -> StampColumn | None:
-        """Return a ROS header's timestamp column. It outranks arrival time, but not `t`."""
-        if found and found[0].name in ("t", "t_ns"):
-            return None
-        for index, name in enumerate(self._layout.names):
-            if HEADER_STAMP.search(name):
-                column = StampColumn(self._layout, index)
-                parts = column_pair(self._layout, index)
-                if found and found[0].is_increasing and is_held(self._layout, column, found[0]):
-                    continue
-                if column.trends_upward or (parts and any(parts[1].values)):
-                    return column
-        return None
 
     def _use_column_or_rate(
         self, stated: StatedRate, found: tuple[StampColumn, bool] | None
@@ -223,64 +206,6 @@ class TimeFinder:
             f"repeat. They suggest about {self._hz(rate)}; check that against the instrument. "
             f"{cure}",
         )
-
-    def _no_time(self) -> SettingError:
-        layout = self._layout
-        cause = f"it has {', '.join(map(quoted, layout.names[:12]))}"
-        for index, name in enumerate(layout.names):
-            if time_rank(name) is not None or name.lower() == "date":
-                cell = max(layout.column(index), key=bool, default="")
-                cause = f"{quoted(name)} holds {quoted(cell)}, not rising numbers or ISO 8601"
-                break
-        return SettingError(
-            "time",
-            f"{self._file} has no column that looks like a time: {cause}. Name one with `time` "
-            "(--time), or give the samples a second with `rate` (--rate). For a slope against "
-            "another quantity, name that with `axis` (--axis).",
-        )
-
-    def _named(self, key: str, name: str) -> StampColumn:
-        column = StampColumn(self._layout, find_column(key, name, self._layout.names, self._file))
-        if not column.values and not column.dates:
-            raise SettingError(
-                key,
-                f"column {quoted(column.name)} of {self._file} holds "
-                f"{quoted(column.cells[0]) if column.cells else 'nothing'}, not numbers or "
-                "ISO 8601 dates. Name another, or leave it out and give `rate` (--rate).",
-            )
-        return column
-
-    def _likeliest(self, has_rate: bool) -> tuple[StampColumn, bool] | None:
-        """Return the likeliest time column, and whether its name or its dates make it certain."""
-        layout = self._layout
-        ranked = []
-        for index, (name, kind) in enumerate(zip(layout.header, layout.kinds, strict=True)):
-            rank = time_rank(name)
-            if kind is Kind.DATE or index in layout.ticks:
-                rank = min(4 if rank is None else rank, 4)
-            elif rank is None and index == 0 and _may_start_with_time(layout, has_rate):
-                rank = DOUBTFUL
-            if rank is not None and kind in DATA:
-                ranked.append((rank, index))
-        columns = [(rank, StampColumn(layout, index)) for rank, index in sorted(ranked)[:16]]
-        for rank, column in columns:
-            if column_pair(layout, column.index):
-                return column, True
-            if column.is_increasing if rank == DOUBTFUL else column.trends_upward:
-                return column, rank != DOUBTFUL
-        # Accept constant timestamps, which the caller reports, unless a rate can replace them.
-        for rank, column in columns:
-            needed = not self.rate and (column.dates or not column.steps) and rank != DOUBTFUL
-            if (rank <= 2 or needed) and (column.values or column.dates):
-                if len(column.positive_steps) > 4 and not (self.rate or self._merged):
-                    raise SettingError(
-                        "time",
-                        f"column {quoted(column.name)} of {self._file} goes up and down, so it is "
-                        "no time. Check that the names are over their columns, or sort the rows, "
-                        "or name the time with `time` (--time).",
-                    )
-                return column, True
-        return None
 
     def _use_column(self, column: StampColumn, sure: bool) -> None:
         name = quoted(column.name)
@@ -417,13 +342,6 @@ class TimeFinder:
                 "2024-01-31T12:00:00.5, or name another column with `time` (--time).",
             )
         return order or ""
-
-
-def _may_start_with_time(layout: Layout, has_rate: bool) -> bool:
-    """Tell whether there is no header, or the first column has a unit of time, as X[s] has."""
-    suffix = None if has_rate else UNIT_SUFFIX.search(layout.header[0])
-    has_unit = is_bare_unit(layout.units[0]) or bool(suffix and is_bare_unit(suffix[0]))
-    return has_unit or (not any(layout.header) and len(layout.names) > 1)
 
 
 def _day_changes_at_gaps(time: StampColumn, day: StampColumn) -> bool:

@@ -3,6 +3,7 @@
 import re
 from dataclasses import replace
 from fractions import Fraction
+from functools import cached_property
 from statistics import median_low
 
 from slopeline.errors import SettingError
@@ -27,7 +28,7 @@ class SideClocks:
         if not first.tick_ns or first.part:
             return
         self._layout, self._file, self._first = layout, file, first
-        self._lead, self._tick = StampColumn(layout, first.column), first.tick_ns
+        self._tick = first.tick_ns
         name, clock = layout.header[first.column], first
         for k in range(first.column + 1, len(layout.names)):
             if layout.kinds[k] is Kind.NUMBER and _has_similar_name(layout, k, first.column):
@@ -40,6 +41,10 @@ class SideClocks:
                 self.clocks[k] = clock
         if all(clock.column == k for k, clock in self.clocks.items()):
             self.clocks = {}
+
+    @cached_property
+    def _lead(self) -> StampColumn:
+        return StampColumn(self._layout, self._first.column)
 
     def _by_same_name(self, column: StampColumn) -> TimeColumn | None:
         """Return the clock of a column named just as the first, unless it never increases."""
