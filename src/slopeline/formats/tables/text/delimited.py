@@ -30,7 +30,7 @@ from slopeline.formats.tables.text.head_row import HeadRow
 from slopeline.formats.tables.text.header import NO_HEADER, Header
 from slopeline.formats.tables.text.markers import marker_starts
 from slopeline.formats.tables.text.readings import FEWEST_ROWS, refuse_decimal_commas
-from slopeline.ingest.time_names import time_rank
+from slopeline.ingest.time_names import names_time, time_rank
 
 _MAX_SETTING_ROWS = 30  # rows that have a setting beside them
 
@@ -96,8 +96,11 @@ class Delimited(Layout):
         self.sample = [self._padded(cells) for cells in self.sample if self._fits(cells)]
         if self.sample and not any(self.header):
             self._take_side_settings()
-            if not delimiter and self.delimiter == ",":
-                refuse_decimal_commas(file, self.sample)
+        if not delimiter and self.delimiter == "," and header is None:
+            above = [row for row in rows[:first] if not row.comment][-1:]
+            has_one_name = any(len(row.cells) == 1 for row in above)
+            if not any(self.header) or (has_one_name and not names_time(self.header)):
+                refuse_decimal_commas(file, self.sample, has_one_name)
         self.points = self._find_points()
         if "field." in (*self.names, "")[1][:6]:  # as `rostopic echo -p` writes it
             stamps = (k for k, name in enumerate(self.names) if k == 0 or name.endswith(".stamp"))

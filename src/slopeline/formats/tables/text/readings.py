@@ -67,12 +67,14 @@ def _width_as_data(row: HeadRow) -> int:
     return len(row.cells) if row.kinds[0] is not Kind.TEXT and row.data_cells > 1 else 0
 
 
-def refuse_decimal_commas(file: str, rows: Sequence[list[str]]) -> None:
-    """Refuse nameless pairs of whole numbers like 12,05, whose zero suggests one decimal number."""
+def refuse_decimal_commas(file: str, rows: Sequence[list[str]], is_under_one_name: bool) -> None:
+    """Refuse pairs of whole numbers that look like decimals: 12,05, or 12,50 under one name."""
     lines = [",".join(row) for row in rows]
-    padded = next((line for line in lines if re.search(r",0\d", line)), None)
-    if padded and all(re.fullmatch(r"-?(0|[1-9]\d*),\d+", line) for line in lines):
-        readings = (by_delimiter(each, [], split(padded, each)) for each in ",;")
+    example = next((line for line in lines if re.search(r",0\d", line)), None)
+    if is_under_one_name and len({len(row[-1]) for row in rows}) == 1:
+        example = lines[0]
+    if example and all(re.fullmatch(r"-?(0|[1-9]\d*),\d+", line) for line in lines):
+        readings = (by_delimiter(each, [], split(example, each)) for each in ",;")
         raise two_readings(file, "its commas may be decimal", *readings, key="delimiter")
 
 

@@ -62,6 +62,7 @@ class TimeFinder:
         self._tick = request.tick
         self.rate = request.rate and float(Fraction(str(request.rate)) * self._stretch)
         self.axis = TIME
+        self._column: StampColumn | None = None  # the last that was examined
         self.clock: TimeColumn | None = None
         self.even_rate: float | None = None
         self.not_channels: set[int] = set()
@@ -94,7 +95,9 @@ class TimeFinder:
     def _check_resolution(self, stretch: Fraction | None, stated: StatedRate | None) -> None:
         rate, tick, column = self.rate or self.even_rate, Fraction(1), None
         if self.clock and self.clock.tick_ns:  # dates are whole nanoseconds
-            tick, column = self.clock.tick_ns, StampColumn(self._layout, self.clock.column)
+            tick, column = self.clock.tick_ns, self._column
+            if not column or column.index != self.clock.column:
+                column = StampColumn(self._layout, self.clock.column)
         if stated and tick == stated.step and stated.rate > MAX_RATE:  # it counts samples
             rate = rate or stated.rate
         check_resolution(column, tick, rate, self.axis, stretch, self._file)
@@ -208,7 +211,7 @@ class TimeFinder:
         )
 
     def _use_column(self, column: StampColumn, sure: bool) -> None:
-        name = quoted(column.name)
+        name, self._column = quoted(column.name), column
         if parts := column_pair(self._layout, column.index):
             self._use_two_columns(*parts)
         elif self._is_other_quantity(column):
