@@ -3,6 +3,7 @@
 import re
 from dataclasses import replace
 from fractions import Fraction
+from functools import cached_property
 from statistics import median_low
 
 from slopeline.errors import SettingError
@@ -22,12 +23,12 @@ class SideClocks:
     def __init__(self, layout: Layout, file: str, first: TimeColumn) -> None:
         self.clocks: dict[int, TimeColumn] = {}
         self.copies: set[int] = set()
-        """Time columns that duplicate the first."""
+        """Time columns that duplicate the first in the sampled rows. They may yet part from it."""
         self.warnings: list[str] = []
         if not first.tick_ns or first.part:
             return
         self._layout, self._file, self._first = layout, file, first
-        self._lead, self._tick = StampColumn(layout, first.column), first.tick_ns
+        self._tick = first.tick_ns
         name, clock = layout.header[first.column], first
         for k in range(first.column + 1, len(layout.names)):
             if layout.kinds[k] is Kind.NUMBER and _has_similar_name(layout, k, first.column):
@@ -40,6 +41,10 @@ class SideClocks:
                 self.clocks[k] = clock
         if all(clock.column == k for k, clock in self.clocks.items()):
             self.clocks = {}
+
+    @cached_property
+    def _lead(self) -> StampColumn:
+        return StampColumn(self._layout, self._first.column)
 
     def _by_same_name(self, column: StampColumn) -> TimeColumn | None:
         """Return the clock of a column named just as the first, unless it never increases."""
@@ -56,7 +61,10 @@ class SideClocks:
         tick = tick or self._tick
         keeps_step = [s * tick for s in column.steps] == [s * self._tick for s in self._lead.steps]
         if keeps_step and not self._overlaps(column, tick):
-            return self._first  # the same clock, from another origin
+            shift = (
+                self._lead.values[0] * self._tick - column.values[0] * tick if column.values else 0
+            )
+            return self._clock(column, tick, shift)  # the same clock, from another origin
         return self._clock(column, tick)
 
     def _by_similar_name(self, column: StampColumn) -> TimeColumn | None:
@@ -82,13 +90,14 @@ class SideClocks:
             )
         return None
 
-    def _clock(self, column: StampColumn, tick: Fraction) -> TimeColumn:
-        clock = replace(self._first, column=column.index, tick_ns=tick, marks=column.marks)
-        if any(clock.read_row(row) != self._first.read_row(row) for row in self._layout.sample):
-            return clock
-        if is_bare_unit(column.unit):
+    def _clock(self, column: StampColumn, tick: Fraction, shift: Fraction | int = 0) -> TimeColumn:
+        offset = self._first.offset + shift
+        clock = replace(
+            self._first, column=column.index, tick_ns=tick, marks=column.marks, offset=offset
+        )
+        if all(clock.read_row(row) == self._first.read_row(row) for row in self._layout.sample):
             self.copies.add(column.index)
-        return self._first
+        return clock
 
     def _own_unit(self, column: StampColumn) -> Fraction | None:
         """Return the column's tick in ns. If both state one unit, `time_unit` applies to both."""
