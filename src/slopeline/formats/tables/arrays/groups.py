@@ -41,6 +41,7 @@ def read_groups(
     used = list(dict.fromkeys(group for group, _ in names.values()))
     if len(used) > 1 and (
         request.time
+        or request.axis
         or request.rate
         or not all(group.tick for group in used)
         or (len(used) > _MOST_GROUPS and not (request.topic or request.columns))
@@ -48,6 +49,8 @@ def read_groups(
         choose_topic(None, [group.topic for group in used], file, noun)
     if len(names) > MAX_COLUMNS:
         raise too_many_columns(file)
+    if len(used) > 1:  # they could each ask for another stretch
+        request = replace(request, stretch=None)
     tables = []
     for group in used:
         own = {k: name for name, (owner, k) in names.items() if owner is group}
@@ -95,7 +98,8 @@ def _table(
     group: Group, channels: dict[int, str], file: str, kind: str, request: Request
 ) -> ArrayTable:
     """Make a table of a group's axis, and of `channels`, which has their names by column."""
-    axis = find_column("time", request.time, group.names, file) if request.time else 0
+    key, named = ("axis", request.axis) if request.axis else ("time", request.time)
+    axis = find_column(key, named, group.names, file) if named else 0
     channels = {k: name for k, name in channels.items() if k != axis}
     columns = [axis, *channels]
     names = unique_names([*channels.values(), group.names[axis]])
@@ -108,7 +112,9 @@ def _table(
         notes=group.notes,
         ticks={names[0]: group.tick} if group.tick and not axis else {},
     )
-    own = replace(request, time=names[0], columns=names[1:] or None, topic=None)
+    is_time = not request.axis and (group.tick or request.time or request.time_unit)
+    time, other = (names[0], None) if is_time else (None, names[0])
+    own = replace(request, time=time, axis=other, columns=names[1:] or None, topic=None)
     return ArrayTable(arrays, file, kind, own)
 
 

@@ -72,7 +72,8 @@ class ArrayTable(Reader):
         self._selection = Selection(self._layout, file, request)
         self._selection.describe(self)
         stated = stated_rate(arrays.settings)
-        self._start = round(stated.start or 0) if stated and not request.rate else 0
+        start = stated.start or 0 if stated and not request.rate else 0
+        self._start = round(start * self.axis.stretch)
         self._step = SECOND / (request.rate or self.rate or 1)
         self._resumes = np.array([(0, 0), *arrays.resumes], np.float64)
 

@@ -86,9 +86,9 @@ class ArrayTree:
         left = self.skipped + (others if topic is None else [])
         notes += skipped_note("Arrays of another length or kind", left)
         clocks = [leaf for leaf in leaves if leaf.is_time]
-        if request.time is None:
+        if request.time is request.axis is None:
             _refuse_rival_clocks(leaves, name, file)
-        if not (clocks or request.time or request.rate):
+        if not (clocks or request.time or request.axis or request.rate):
             _refuse_rival_rates(leaves, settings, file)
             if key := settings.named_rate(leaves[0].place):
                 notes.append(f"The rate comes from {quoted(key)}.")
