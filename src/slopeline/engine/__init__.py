@@ -27,6 +27,9 @@ if TYPE_CHECKING or core.NAME != "c":
     from slopeline.engine.operation import Operation, Series, cut_before
     from slopeline.engine.parity import ParityMonitor
     from slopeline.engine.per_channel import AtOneRate, PerChannel, check_rate
+    from slopeline.engine.pose_filter import PoseFilter
+    from slopeline.engine.pose_fusion import PoseFusion
+    from slopeline.engine.pose_queue import MOST_WAITING, PoseQueue
     from slopeline.engine.quantiser import Quantiser, nearest_floats
     from slopeline.engine.recent_rows import RecentRows
     from slopeline.engine.row_encoder import RowEncoder
@@ -51,6 +54,7 @@ else:
 __all__ = [
     "GAP_STEPS",
     "LONG_RUN",
+    "MOST_WAITING",
     "NEVER",
     "SHORT_JUMP",
     "AdaptiveFir",
@@ -80,6 +84,9 @@ __all__ = [
     "Outlet",
     "ParityMonitor",
     "PerChannel",
+    "PoseFilter",
+    "PoseFusion",
+    "PoseQueue",
     "Quantiser",
     "RecentRows",
     "Relabel",
