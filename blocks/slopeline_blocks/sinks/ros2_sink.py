@@ -12,7 +12,14 @@ from slopeline.errors import SettingError, log, suggest
 from slopeline.formats.messages import ros_writer
 from slopeline.formats.messages.ros import JOINT_STATE
 from slopeline.formats.messages.ros_types import find_type
-from slopeline.formats.messages.ros_writer import FLOAT_ARRAY, JOINT_FIELDS, LATEST_STAMP, RosWriter
+from slopeline.formats.messages.ros_writer import (
+    FLOAT_ARRAY,
+    JOINT_FIELDS,
+    LATEST_STAMP,
+    ODOMETRY,
+    ODOMETRY_CHANNELS,
+    RosWriter,
+)
 from slopeline.frame import SAMPLED, STD, Frame, Stream
 from slopeline.transport.backlog import Backlog
 from slopeline.transport.ros2.node import RosNode
@@ -25,21 +32,24 @@ _LIVE_LINGER, _LINGER = 0.25, 10.0  # seconds that the last messages may take to
 _RETRY = 0.002  # seconds
 _OVERHEAD = 100  # bytes that the objects of one queued message take
 _MOST_WRITERS = 256
+_KINDS = {"JointState": JOINT_STATE, "Odometry": ODOMETRY, "Float64MultiArray": FLOAT_ARRAY}
 _BY_ORDER: dict[int | None, str] = {0: "position", 1: "velocity"}
 
 
 class Ros2Sink(Sink, Standard):
     """Publishes each sample on a ROS 2 topic, as the node /slopeline_<its name>.
 
-    A JointState has the sample's time as its stamp. A missing value is NaN.
+    A JointState or Odometry has the sample's time as its stamp. A missing value is NaN.
     """
 
     takes_late_channels = True
 
     class Settings(Ros2Settings):
         topic: str | None = Field(None, description="Default: the block's name.")
-        message: Literal["JointState", "Float64MultiArray"] = Field(
-            "JointState", description="The array holds every channel, and has no stamp."
+        message: Literal["JointState", "Odometry", "Float64MultiArray"] = Field(
+            "JointState",
+            description="Odometry takes one `pose_fusion`. The array holds every channel, and has no "
+            "stamp.",
         )
         position: str | None = Field(
             None, description="The input for this field. Default: the one that is no derivative."
@@ -51,8 +61,11 @@ class Ros2Sink(Sink, Standard):
         frame_id: str | None = Field(
             None,
             max_length=255,
-            description="For the header. Default: the one that the joints came with, from a "
-            "`ros2_source` in the same process.",
+            description="For the header. Default: the one that the joints or the pose came with, "
+            "from a `ros2_source` in the same process. Failing that, odom for Odometry.",
+        )
+        child_frame_id: str | None = Field(
+            None, max_length=255, description="The body's frame, for Odometry. Default: base_link."
         )
 
     settings: Settings
@@ -66,6 +79,9 @@ class Ros2Sink(Sink, Standard):
         self._is_array = self.settings.message == "Float64MultiArray"
         if self._is_array and self.settings.frame_id:
             raise SettingError("frame_id", "a Float64MultiArray has no header. Remove it.")
+        self._is_odometry = self.settings.message == "Odometry"
+        if self.settings.child_frame_id and not self._is_odometry:
+            raise SettingError("child_frame_id", "is only for `message: Odometry`. Remove it.")
         self._sources: Sequence[Standard] = ()
         self._frame_ids: list[Mapping[str, str]] = []  # of each source, as the writers have them
         self._fields: dict[str, str] = {}  # by input
@@ -75,6 +91,10 @@ class Ros2Sink(Sink, Standard):
         self._writers: dict[bytes, RosWriter] = {}  # by which parts of the stream are in a row
 
     def expect_inputs(self, inputs: Mapping[str, Upstream]) -> None:
+        if self._is_odometry:
+            if len(inputs) > 1:
+                raise SettingError("input", "Odometry takes one, which is a `pose_fusion`.")
+            return
         for field in JOINT_FIELDS:
             if name := getattr(self.settings, field):
                 if name not in inputs or name in self._fields:
@@ -86,7 +106,7 @@ class Ros2Sink(Sink, Standard):
                 raise SettingError(
                     "input",
                     f"a JointState has no clear place for {name!r}. Name it as the `position`, "
-                    "`velocity` or `effort`, or set `message: Float64MultiArray`.",
+                    "`velocity` or `effort`, or set `message` to Odometry or Float64MultiArray.",
                 )
             self._fields[name] = field
 
@@ -94,7 +114,7 @@ class Ros2Sink(Sink, Standard):
         self._sources = sources if self.settings.frame_id is None and not self._is_array else ()
 
     async def open(self) -> None:
-        self._type = find_type(FLOAT_ARRAY if self._is_array else JOINT_STATE)
+        self._type = find_type(_KINDS[self.settings.message])
         self._backlog: Backlog[bytes] = Backlog(self.policy, self.room, self.report)
         self._node = self._topic.open_node()
         self._publisher = self._node.advertise(self._topic.topic, self._type, self.lossless)
@@ -164,6 +184,8 @@ class Ros2Sink(Sink, Standard):
         """Make a message writer. A JointState has only the joints sampled in its row."""
         if self._is_array:
             return ros_writer.float_array(self._type, self._stream.channels)
+        if self._is_odometry:
+            return self._odometry_writer()
         parts = zip(self._stream.parts, sampled, strict=True)
         present = {column for part, is_there in parts if is_there for column in part.columns}
         columns: dict[str, dict[str, int]] = {}
@@ -173,6 +195,23 @@ class Ros2Sink(Sink, Standard):
                 own[joint] = column
         channels = (self._stream.channels[k] for own in columns.values() for k in own.values())
         return ros_writer.joint_state(self._type, columns, self._frame_id(channels))
+
+    def _odometry_writer(self) -> RosWriter:
+        s = self.settings
+        place = {name.partition(".")[2]: n for n, name in enumerate(self._stream.channels)}
+        if absent := [name for name in ODOMETRY_CHANNELS if name not in place]:
+            problem = f"Odometry needs the channel {absent[0]!r}, as a `pose_fusion` gives it."
+            raise SettingError("input", problem)
+        errors = [place.get(name + STD, -1) for name in ODOMETRY_CHANNELS]
+        known = (pair for own in self._frame_ids for pair in own.items())
+        worlds = (frame for name, frame in known if name.endswith(("position.x", "translation.x")))
+        world = next(filter(None, worlds), "odom") if s.frame_id is None else s.frame_id
+        return ros_writer.OdometryWriter(
+            self._type,
+            (world, s.child_frame_id or "base_link"),
+            [place[name] for name in ODOMETRY_CHANNELS],
+            [] if -1 in errors else errors,
+        )
 
     def _follow_frame_ids(self) -> None:
         """Drop the message writers if a source's coordinate frames have changed."""

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from types import MappingProxyType
 
-from slopeline.engine import Operation
+from slopeline.engine import Inlet, Operation, Vertex
 from slopeline.frame import Frame
 from slopeline.kernels import Kernel
 from slopeline.kernels.loop_settings import UNSTATED, LoopSettings
@@ -54,6 +54,19 @@ class Standard:
 
     def expect_sources(self, sources: Sequence["Standard"]) -> None:
         """Take note of the sources upstream that run in this process, before `open`."""
+
+    def own_inlets(
+        self, target: Vertex, sources: Mapping[str, Sequence[str]]
+    ) -> Mapping[str, Inlet]:
+        """Return where each input goes in, if it takes them with no join. They must feed `target`.
+
+        `sources` has the names of each input's sources.
+        """
+        return {}
+
+    def summary(self, inputs: Sequence[str]) -> str | None:
+        """Say what `check` should print in place of figures, if it has no fixed response."""
+        return None
 
     def frame_ids(self) -> Mapping[str, str]:
         """Return the coordinate frame that each of a source's channels was last given in."""

@@ -11,6 +11,7 @@ from slopeline import core
 if TYPE_CHECKING or core.NAME != "c":
     from slopeline.engine.adaptive_fir import AdaptiveFir, Limits, Taps
     from slopeline.engine.array_filter import ArrayFilter
+    from slopeline.engine.bypass import Bypass
     from slopeline.engine.channel_monitor import LONG_RUN, ChannelMonitor, Motion
     from slopeline.engine.clock import GAP_STEPS, SHORT_JUMP, Clock, longest_silence
     from slopeline.engine.despike import Despike
@@ -60,6 +61,7 @@ __all__ = [
     "AdaptiveFir",
     "ArrayFilter",
     "AtOneRate",
+    "Bypass",
     "ChannelMonitor",
     "Clock",
     "Derivatives",

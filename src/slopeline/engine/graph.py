@@ -7,7 +7,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from slopeline.engine.native import count_missing, longs
+from slopeline.engine.native import count_missing, longs, new_frame, new_times
 from slopeline.engine.operation import Operation
 from slopeline.errors import SettingError
 from slopeline.frame import STD, Frame, Stream, absent_values
@@ -35,12 +35,14 @@ class Outlet:
     """In rows' worth of values."""
     warm_up: int
     """The rows before the first value."""
+    lead: int
+    """The nanoseconds by which the values are predicted, which it adds to the rows' times."""
     has_errors: bool
     """Whether it has channels `NAME.std`, which do not count as missing while they are unknown."""
 
     def __init__(self) -> None:
         self.targets, self.latest, self.missing, self.has_errors = [], None, 0.0, False
-        self.samples = self.gaps = self.warm_up = 0
+        self.samples = self.gaps = self.warm_up = self.lead = 0
 
     @property
     def started(self) -> bool:
@@ -55,7 +57,7 @@ class Outlet:
         if missing or frame.gap:
             self._count_faults(frame, missing)
         self.samples += len(frame.t)
-        self.latest = frame
+        self.latest = frame = later(frame, self.lead) if self.lead else frame
         for target in self.targets:
             target.feed(frame)
 
@@ -166,6 +168,16 @@ class Vertex(Outlet):
     def mark_gaps(self, frame: Frame) -> None:
         """Emit a source's frame that may not follow on, with a gap wherever it has one."""
         raise NotImplementedError
+
+
+def later(frame: Frame, lead: int) -> Frame:
+    """Return a frame whose times are so many nanoseconds later."""
+    rows = len(frame.t)
+    t = new_times(rows)
+    given, moved = longs(frame.t, rows), longs(t, rows)
+    for row in range(rows):
+        moved[row] = given[row] + lead
+    return new_frame(t, frame.data, frame.stream, frame.gap, frame.lost, frame.marks)
 
 
 def _has_same_rows(output: Frame, given: Frame) -> bool:

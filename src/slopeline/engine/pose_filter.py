@@ -83,6 +83,12 @@ class PoseFilter:
         """Return the nanoseconds to add to a pose's stamp, to put it among the IMU's."""
         return nearest(doubles(self.body.state, STATE_SIZE)[AT_DELAY] * SECOND)
 
+    def calibration(self) -> tuple[float, Floats, Floats, Floats]:
+        """Return the delay in s, both biases and the lever arm, as it has learned them."""
+        state = self.body.state
+        force, rate = np.split(state[AT_FORCE_BIAS:AT_GRAVITY], 2)
+        return state.item(AT_DELAY), force, rate, state[AT_LEVER_ARM:AT_MISALIGNMENT]
+
     def start(self, imu: SampleRing, time: int, pose: Doubles, at: int) -> None:
         """Begin at a pose, whose time the IMU's samples must span. The calibration is kept."""
         body, x = self.body, doubles(self.body.state, STATE_SIZE)

@@ -10,11 +10,11 @@ from math import nan
 import numpy as np
 
 from slopeline.engine.join import NEVER
-from slopeline.engine.native import Doubles, doubles, longs, new_frame, new_table, new_times
+from slopeline.engine.native import Doubles, doubles, longs, new_frame, new_table
 from slopeline.engine.operation import Operation, values_of
 from slopeline.engine.pose_filter import LONGEST_DELAY, LONGEST_PREDICTION, PoseFilter
 from slopeline.engine.pose_output import POSE_OUTPUTS, ImuTrend, PoseOutput
-from slopeline.engine.pose_queue import PoseQueue
+from slopeline.engine.pose_queue import CLOCK_RESET, PoseQueue
 from slopeline.engine.sample_ring import SampleRing
 from slopeline.engine.strapdown import Strapdown
 from slopeline.errors import Report
@@ -22,6 +22,7 @@ from slopeline.frame import SECOND, Floats, Frame, Ints, Stream
 
 _SETTLING_POSES = 5  # before the first value
 _LARGEST_READING = 1e6  # above this lie the marks for "no data"
+_MANY_ROWS = 100
 _HISTORY = 4 * SECOND  # of samples that are kept, to find out why the sensors disagree
 _CHECK_PERIOD = 2 * SECOND
 _LONGEST_CHECK_PERIOD = 8 * SECOND
@@ -38,10 +39,10 @@ class PoseFusion(Operation):
     kalman: PoseFilter
     latency: int
     lead: int
-    resets: int
-    """How often the IMU's clock has gone back."""
-    last: int
-    """The stamp of the IMU's last row."""
+    """How far it predicts. The rows keep the IMU's times, for the runtime to move."""
+    _resets: int  # how often the IMU's clock has gone back
+    _last: int  # the stamp of the IMU's last row
+    _incomplete: int  # the latest rows that each lacked a value
     _max_coast: int
     _to_body: Floats
     _diagnose: Callable[[tuple[Ints, Floats], tuple[Ints, Floats]], None]
@@ -78,8 +79,8 @@ class PoseFusion(Operation):
         self._diagnose, self._report = diagnose, report
         self._imu, self._trend = SampleRing(6), ImuTrend()
         self._now, self._output = Strapdown(), PoseOutput()
-        self.resets, self.last, self._period, self._is_tracking = 0, NEVER, 0.0, False
-        self._check_period = _CHECK_PERIOD
+        self._resets, self._last, self._period, self._is_tracking = 0, NEVER, 0.0, False
+        self._check_period, self._incomplete = _CHECK_PERIOD, 0
 
     def read_from(self, columns: Sequence[int], channels: int, output: Stream) -> None:
         """Take the accelerometer and the gyro from these columns; -1 if one is absent."""
@@ -88,26 +89,38 @@ class PoseFusion(Operation):
 
     def feed(self, frame: Frame) -> list[Frame]:
         rows, values, width = len(frame.t), values_of(frame), self._width
-        data, times = new_table(rows, width, True), new_times(rows) if self.lead else frame.t
+        data = new_table(rows, width, True)
         t, given = longs(frame.t, rows), doubles(values, rows * self._channels)
         out = doubles(data, rows * width)
         for row in range(rows):
             if not self._step(t[row], given, row * self._channels, out, row * width):
                 for n in range(width):
                     out[row * width + n] = nan
-            if self.lead:
-                longs(times, rows)[row] = t[row] + self.lead
-        return [new_frame(times, data, self._stream, frame.gap, frame.lost)]
+        return [new_frame(frame.t, data, self._stream, frame.gap, frame.lost)]
+
+    def ready_rows(self, t: Ints) -> int:
+        """Count how many of the IMU's next rows have all the poses that they may use."""
+        resets = self._resets + self._is_reset(longs(t, 1)[0])
+        if resets != self.poses.resets:
+            return len(t) if resets < self.poses.resets else 0
+        return int(t.searchsorted(self.poses.newest + self.latency, "right"))
+
+    def _is_reset(self, time: int) -> bool:
+        return time < self._last and self._last - time >= CLOCK_RESET
 
     def _step(self, time: int, given: Doubles, start: int, out: Doubles, at: int) -> bool:
         """Take one row of the IMU, and write its output. Returns False if that is missing."""
         imu, kalman = self._imu, self.kalman
-        if time <= self.last or self.last == NEVER:
-            self.resets += self.last != NEVER
+        if time <= self._last or self._last == NEVER:
+            self._resets += self._is_reset(time)
             self._restart(time)
-        self.last, self.poses.passed = time, time - self.latency
+        self._last, self.poses.passed = time, time - self.latency
         if not self._read(given, start, out, at):
+            self._incomplete += 1
+            if self._incomplete == _MANY_ROWS:
+                self._report_incomplete()
             return False
+        self._incomplete = 0
         self._store(time, out, at)
         if self._take_poses(time):
             self._now.copy_from(kalman.body)
@@ -161,7 +174,7 @@ class PoseFusion(Operation):
         """Give the filter the poses that are due. Returns whether it has taken any."""
         poses, imu, kalman = self.poses, self._imu, self.kalman
         has_taken: bool = False
-        while poses.is_due(now - self.latency, self.resets):
+        while poses.is_due(now - self.latency, self._resets):
             time = poses.ring.time(poses.next) + kalman.delay()
             if time > now:  # the IMU is the later one, and has yet to reach this moment
                 break
@@ -214,6 +227,14 @@ class PoseFusion(Operation):
             else:
                 self._next_check, self._check_period = now + _CHECK_PERIOD, _CHECK_PERIOD
             kalman.surprises = 0
+
+    def _report_incomplete(self) -> None:
+        self._report(
+            "imu_outages",
+            f"{_MANY_ROWS} rows of the IMU in a row each lack a value, so its own are missing. If "
+            "the accelerometer and the gyro have their own times, `resample` both to one rate.",
+            1,
+        )
 
     def _report_repeat(self) -> None:
         self._report(

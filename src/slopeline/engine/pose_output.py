@@ -54,7 +54,11 @@ class ImuTrend:
     def take(self, sample: Doubles, at: int, seconds: float, smoothing: float) -> None:
         """Take a sample so long after the last, with a time constant of `smoothing` seconds."""
         level, slope = doubles(self.level, 6), doubles(self.slope, 6)
-        noise, miss, recent = doubles(self.noise, 6), doubles(self.miss, 6), doubles(self._recent, 12)
+        noise, miss, recent = (
+            doubles(self.noise, 6),
+            doubles(self.miss, 6),
+            doubles(self._recent, 12),
+        )
         smoothing = max(smoothing, _SHORTEST_SMOOTHING)
         kept = smoothing / (smoothing + seconds)
         self._samples += 1

@@ -14,6 +14,7 @@ from slopeline.frame import SECOND, Frame, Ints
 
 POSE_WIDTH = 8  # a position in m, a unit quaternion, and how often the clock had gone back
 MOST_WAITING = 1 << 16  # samples of one input that may wait for the other
+CLOCK_RESET = SECOND  # a clock that goes back by less has only been corrected
 _LARGEST_POSITION = 1e9  # m; above this lie the marks for "no data"
 
 
@@ -52,6 +53,8 @@ class PoseQueue:
         columns, ring = longs(self._columns, 7), self.ring
         for row in range(rows):
             if t[row] <= self.newest:
+                if self.newest - t[row] < CLOCK_RESET:
+                    continue
                 self.resets += 1
                 if self.is_live:
                     ring.first = self.next = ring.end

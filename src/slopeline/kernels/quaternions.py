@@ -61,5 +61,13 @@ def rotations(q: Floats, frame: str) -> Floats:
     return vectors
 
 
+def rotation_matrices(q: Floats) -> Floats:
+    """Return the matrix of each row, which is a unit quaternion in the order w, x, y, z."""
+    w, v = q[:, 0, None, None], q[:, 1:]
+    skew = np.cross(np.eye(3), v[:, None])
+    matrices: Floats = np.eye(3) + 2 * (w * skew + skew @ skew)
+    return matrices
+
+
 def _letters(names: Sequence[str]) -> str:
     return "".join(m[2].lower() if (m := _COMPONENT.fullmatch(name)) else "?" for name in names)

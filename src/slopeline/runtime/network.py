@@ -83,6 +83,8 @@ class Network:
             offer.expect_inputs({each.name: each.meaning for each in plan.inputs})
         sources = {name for each in plan.inputs for name in each.sources} & self.blocks.keys()
         offer.expect_sources([offers(self.blocks[name].block) for name in sorted(sources)])
+        if own := offer.own_inlets(wired, {each.name: each.sources for each in plan.inputs}):
+            return own
         is_sink = isinstance(block, Sink)
         if len(plan.inputs) <= 1:
             return {e.name: Labeller(e.name, inlet) if is_sink else inlet for e in plan.inputs}

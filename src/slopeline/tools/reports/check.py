@@ -97,6 +97,10 @@ def _rate_advice(graph: Graph) -> str:
 
 def _notes_on_missing_figures(graph: Graph, responses: dict[str, Response]) -> Iterator[str]:
     unknown = dict.fromkeys(found.start for found in responses.values() if not found.transfers)
+    for node in [graph.nodes[name] for name in unknown]:
+        if summary := offers(node.block).summary(node.inputs):
+            del unknown[node.name]
+            yield summary
     nodes = [graph.nodes[name] for name in unknown]
     tuning = [n.name for n in nodes if n.settings.get("kernel") == "auto"]
     in_hertz = [
