@@ -15,7 +15,7 @@ from functools import partial
 
 import click
 
-from . import buses, external, files, inside, kernels, live, report, uncompiled
+from . import buses, external, files, inside, kernels, live, pose, report, uncompiled
 from .processes import cores_kept_awake
 from .systems import OURS, SYSTEMS, System, gnuradio
 from .workload import Void
@@ -25,6 +25,7 @@ MEASURES = {  # the function, and who takes part beside slopeline
     "readme": (partial(live.latency, live.ROBOT), "relay"),
     "auto": (live.auto, f"{OURS}-fixed"),
     **{name: (partial(live.latency, config), "relay") for name, config in live.CONFIGS.items()},
+    "pose": (pose.latency, "relay"),
     "latency": (external.latency, f"relay ezmsg dora {_GNURADIO}"),
     "json": (partial(external.latency, json=True), "relay"),
     "stamped": (partial(external.latency, stamped=True), "relay"),

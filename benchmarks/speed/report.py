@@ -68,6 +68,7 @@ TARGETS = (
         for measure, config in CONFIGS.items()
         for which, figure, limit in (("median", "µs", 1.25), ("p99", "p99 µs", 1.6))
     ),
+    Target("`pose_fusion`, median from the IMU's message", "pose", "µs", ("relay",), "≤", 1.4),
     *(
         Target(f"Two filters, median: {feed}", measure, "µs", ("relay",), "≤", 1.2)
         for measure, feed in _FEEDS.items()

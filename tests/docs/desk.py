@@ -64,7 +64,7 @@ class Desk(ExitStack):
         return Path(name)
 
     def furnish(self):
-        for name in "configs/robot.yaml", "configs/auto.yaml":
+        for name in "configs/robot.yaml", "configs/auto.yaml", "configs/pose.yaml":
             self.save(name, (ROOT / name).read_text())
         self.save("two_hosts.yaml", (ROOT / "examples/systemd/two_hosts.yaml").read_text())
         self.save("drive.dbc", DBC.read_text())

@@ -41,6 +41,7 @@ class PoseFusion(Block, Standard):
 
     def setup(self) -> None:
         s = self.settings
+        self.lead = s.lead
         self._setup = setup = setup_of(s)
         self._names = {key: given_names(s, key) for key in (*POSE_KEYS, *IMU_KEYS)}
         self._found: set[str] = set()  # the keys whose channels a stream has had
@@ -48,7 +49,7 @@ class PoseFusion(Block, Standard):
         self._output = Stream(_VALUES + tuple(name + STD for name in _VALUES if s.uncertainty))
         latency, lead, coast = (round(t * SECOND) for t in (s.latency, s.lead, s.max_coast))
         self.operation = engine.PoseFusion(
-            engine.PoseFilter(-GRAVITY * AXES[s.up], setup.lever_arm),
+            engine.PoseFilter(-GRAVITY * AXES[s.up], setup.lever_arm, s.max_coast),
             engine.PoseQueue(setup.position_unit, latency, self.report),
             np.array([setup.mounting * setup.acceleration_unit, setup.mounting * setup.rate_unit]),
             (latency, lead, coast),
@@ -57,7 +58,7 @@ class PoseFusion(Block, Standard):
         )
 
     def sensor_inputs(self, inputs: Sequence[str]) -> tuple[str, str]:
-        """Return the input that has the pose and the one that has the IMU, which may be the same."""
+        """Return the pose's input and the IMU's, which may be the same."""
         if len(inputs) == 1:
             return inputs[0], inputs[0]
         if len(inputs) > 2:
@@ -72,7 +73,7 @@ class PoseFusion(Block, Standard):
     def _input_of(self, keys: Sequence[str], inputs: Sequence[str]) -> str | None:
         """Return the input that these settings name, if they name one."""
         found = None
-        for key, name in ((key, name) for key in keys for name in self._names[key]):
+        for key, name in [(each, name) for each in keys for name in self._names[each]]:
             if (own := name.partition(".")[0]) not in inputs:
                 example = f"{inputs[key in IMU_KEYS]}.{name}"
                 raise SettingError(key, f"{name!r} must begin with its input, like {example}.")
@@ -84,7 +85,7 @@ class PoseFusion(Block, Standard):
 
     def expect_inputs(self, inputs: Mapping[str, Upstream]) -> None:
         self._inputs = pose, imu = self.sensor_inputs(list(inputs))
-        self.operation.poses.is_live = inputs[pose].live
+        self.operation.poses.is_live = not inputs[pose].recorded
         if pose != imu:
             self._prefixes = {key: f"{pose if key in POSE_KEYS else imu}." for key in self._names}
 
@@ -150,14 +151,13 @@ class PoseFusion(Block, Standard):
             "pose its values are missing. `uncertainty: true` gives their expected errors."
         )
 
-    def _diagnose(self, poses: tuple[Ints, Floats], imu: tuple[Ints, Floats]) -> None:
-        """Warn of an axis, sign or unit that would make the sensors agree."""
+    def _diagnose(self, poses: tuple[Ints, Floats], imu: tuple[Ints, Floats]) -> float:
+        """Warn of a wrong axis, sign or unit. Return the delay if all is well, and else NaN."""
         if min(len(poses[0]), len(imu[0])) < _FEWEST_SAMPLES:
-            return
+            return np.nan
         pose_t, imu_t = ((t - imu[0][0]) / SECOND for t in (poses[0], imu[0]))
         both = Comparison(self._setup, pose_t, poses[1], imu_t, imu[1])
-        delay = self.operation.kalman.delay() / SECOND
-        found = {"gyro": both.gyro_cures(), "accelerometer": both.accelerometer_cures(delay)}
+        found = both.cures(self.operation.kalman.delay() / SECOND)
         for sensor, cures in found.items():
             if cures:
                 self.report(
@@ -165,3 +165,4 @@ class PoseFusion(Block, Standard):
                     f"the {sensor} disagrees with the pose, so do not trust the output. It would "
                     f"agree if {'; or if '.join(cures)}.",
                 )
+        return np.nan if any(found.values()) else both.delay

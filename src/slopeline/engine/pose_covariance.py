@@ -24,8 +24,9 @@ from slopeline.frame import Floats, Ints
 MOVING_STATES = 9  # position, velocity and angle come first; the rest are nearly constant
 _CELLS = ERROR_STATES * ERROR_STATES
 # For each part of the state: the standard deviation at the start, and its drift in a second.
-_PRIORS = (10.0, 30.0, 1.0, 0.3, 0.03, 0.05, 0.05, 0.04, 0.025)
+_PRIORS = (10.0, 30.0, 1.0, 0.3, 0.03, 0.05, 0.05, 0.04, 0.05)
 _DRIFTS = (0.0, 0.0, 0.0, 3e-3, 1e-4, 1e-4, 2e-4, 1e-4, 1e-4)
+_BIAS_SHARE = 0.3  # per s²: what looks like more noise may be a bias that has changed
 
 
 class PoseCovariance:
@@ -36,6 +37,8 @@ class PoseCovariance:
     """The rows of the moving states, as `linearise` last made them."""
     correction: Floats
     """What the measurements so far would add to the state."""
+    holds_delay: bool
+    """Whether measurements leave the delay as it is, and only allow for it (Schmidt's filter)."""
     _drifts: Floats
     _work: Floats
     _used: Ints
@@ -43,6 +46,7 @@ class PoseCovariance:
     def __init__(self) -> None:
         self.matrix, self.transition, self._work = np.zeros((3, _CELLS))
         self.correction, self._used = np.zeros(ERROR_STATES), np.zeros(ERROR_STATES, np.int64)
+        self.holds_delay = True
         self._drifts = np.repeat(_DRIFTS, 3)[:ERROR_STATES] ** 2
 
     def reset(self, states: int) -> None:
@@ -120,6 +124,8 @@ class PoseCovariance:
             p[n * ERROR_STATES + n] += drifts[n] * seconds
         self.widen(AT_POSITION, of_velocity * seconds * seconds / 3)
         self.widen(AT_VELOCITY, of_velocity)
+        self.widen(AT_FORCE_BIAS, of_velocity * _BIAS_SHARE)
+        self.widen(AT_RATE_BIAS, of_angle * _BIAS_SHARE)
         self.widen(AT_ANGLE, of_angle)
         for n in range(3):
             p[(AT_POSITION + n) * ERROR_STATES + AT_VELOCITY + n] += of_velocity * seconds / 2
@@ -143,10 +149,28 @@ class PoseCovariance:
         for i in range(ERROR_STATES):
             column[i] = p[state * ERROR_STATES + i] + speed * p[AT_DELAY * ERROR_STATES + i]
         for i in range(ERROR_STATES):
+            is_held: bool = i == AT_DELAY and self.holds_delay
             gain = column[i] * weight
-            correction[i] += gain * innovation
-            for j in range(i + 1):
+            correction[i] += 0.0 if is_held else gain * innovation
+            for j in range(i if is_held else i + 1):
                 value = p[i * ERROR_STATES + j] - gain * column[j]
+                p[i * ERROR_STATES + j] = p[j * ERROR_STATES + i] = value
+
+    def follow_rates(self, changes: Doubles, at: int) -> None:
+        """Allow for a correction that has changed the moving states' rates by so much.
+
+        A state's error plus its rate times the delay's error must stay the same. Otherwise the
+        change would pass for motion, and make the filter sure of a delay that it has not seen.
+        """
+        p, delay = doubles(self.matrix, _CELLS), AT_DELAY * ERROR_STATES
+        for i in range(MOVING_STATES):
+            for j in range(ERROR_STATES):
+                p[i * ERROR_STATES + j] -= changes[at + i] * p[delay + j]
+        for i in range(MOVING_STATES):
+            for j in range(i, ERROR_STATES):
+                value = p[i * ERROR_STATES + j]
+                if j < MOVING_STATES:
+                    value -= changes[at + j] * p[i * ERROR_STATES + AT_DELAY]
                 p[i * ERROR_STATES + j] = p[j * ERROR_STATES + i] = value
 
     def variance_of(self, weights: Doubles) -> float:

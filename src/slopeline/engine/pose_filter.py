@@ -1,16 +1,19 @@
 """The Kalman filter of `pose_fusion`. It stands at the time of the last pose, which is past."""
 
+from math import inf
+
 import numpy as np
 
-from slopeline.engine.native import Doubles, doubles, isfinite, nearest, sqrt
+from slopeline.engine.native import Doubles, doubles, nearest, sqrt
 from slopeline.engine.pose_covariance import MOVING_STATES, PoseCovariance
-from slopeline.engine.pose_noise import (
-    ESTIMATE_HAS_DRIFTED,
+from slopeline.engine.pose_gate import (
     POSE_FITS,
+    POSE_HAS_MOVED,
     POSE_IS_ERRATIC,
+    POSE_IS_FAULTY,
     InnovationGate,
-    NoiseLevels,
 )
+from slopeline.engine.pose_noise import NoiseLevels
 from slopeline.engine.rotation import (
     distance3,
     dot3,
@@ -40,9 +43,17 @@ from slopeline.frame import SECOND, Floats
 
 LONGEST_DELAY = 0.25  # s between the sensors' stamps, either way
 LONGEST_PREDICTION = 50_000_000  # ns that one step of the covariance may span
+SETTLING_POSES = 5  # that must fit, before the state can be used
 _HUBER_SIGMAS = 4.0  # beyond which an innovation pulls no harder
 _STARTING_POSES = 2  # which give position and velocity, and so tell nothing of the noise
-_READING, _INNOVATION, _SPEED, _SPARE = 0, 6, 13, 19  # places in the work array
+_RATE_MEMORY = 0.5  # s, over which the motion must change to show a delay
+_PATIENCE = 0.8  # of the longest coast, for which a pose that has jumped is rejected
+# A tracker's smallest errors are smooth, so they would pass for motion that the IMU has missed.
+_LEAST_POSITION_NOISE = 1e-4  # m
+_LEAST_ANGLE_NOISE = 1e-3  # rad
+_FLIP = 1.0  # rad
+_DIVERGED = 1e16  # m²/s²
+_INNOVATION, _RATES, _SPARE, _WORK = 6, 13, 22, 32  # places in the work array, and its size
 
 
 class PoseFilter:
@@ -57,27 +68,36 @@ class PoseFilter:
     poses: int
     """How many it has used since it last started."""
     surprises: int
-    """Counts the poses that did not fit."""
+    """Counts the times that it has had to give way to the poses."""
+    jumps: int
+    """Counts those in which it has followed a jump."""
     _initial: Floats
+    _usual_rates: Floats  # a fading mean
     _before: Strapdown
     _work: Floats
 
-    def __init__(self, gravity: Floats, lever_arm: Floats) -> None:
+    def __init__(self, gravity: Floats, lever_arm: Floats, max_coast: float) -> None:
         self.body, self._before, self.covariance = Strapdown(), Strapdown(), PoseCovariance()
-        self._initial, self._work, self.surprises = np.zeros(STATE_SIZE), np.zeros(32), 0
+        self._initial, self._work, self.surprises = np.zeros(STATE_SIZE), np.zeros(_WORK), 0
+        self._usual_rates, self.jumps = np.zeros(MOVING_STATES), 0
         self._initial[AT_GRAVITY : AT_GRAVITY + 3] = gravity
         self._initial[AT_LEVER_ARM : AT_LEVER_ARM + 3] = lever_arm
         self._initial[AT_ORIENTATION] = self._initial[AT_MOUNTING] = 1.0
-        self.position_gate = InnovationGate(0.003, 0.15)
-        self.orientation_gate = InnovationGate(0.05, 0.3)
+        self.position_gate = InnovationGate(0.003, 0.15, inf, _PATIENCE * max_coast)
+        self.orientation_gate = InnovationGate(0.05, 0.3, _FLIP, _PATIENCE * max_coast)
         self.forget()
 
     def forget(self) -> None:
         """Drop all that it has learned of the sensors."""
         self.body.state[:], self.poses = self._initial, 0
         self.covariance.reset(ERROR_STATES)
-        self.linear = NoiseLevels(0.03, 1e-5, 0.05, 2e-3)
-        self.angular = NoiseLevels(0.03, 2e-5, 0.005, 1e-4)
+        self.linear = NoiseLevels(0.03, _LEAST_POSITION_NOISE, 0.05, 2e-3)
+        self.angular = NoiseLevels(0.03, _LEAST_ANGLE_NOISE, 0.005, 1e-4)
+
+    def assume_delay(self, seconds: float) -> None:
+        """Start afresh from another delay. It must `start` again."""
+        self._initial[AT_DELAY] = seconds
+        self.forget()
 
     def delay(self) -> int:
         """Return the nanoseconds to add to a pose's stamp, to put it among the IMU's."""
@@ -96,7 +116,7 @@ class PoseFilter:
             x[AT_POSITION + n], x[AT_VELOCITY + n] = pose[at + n], 0.0
         for n in range(4):
             x[AT_ORIENTATION + n] = pose[at + 3 + n]
-        body.time, body.sample, body.unseen, self.poses = time, imu.end - 1, 0.0, 0
+        body.time, body.sample, self.poses = time, imu.end - 1, 0
         while imu.time(body.sample) > time:
             body.sample -= 1
         self.covariance.reset(MOVING_STATES)
@@ -113,25 +133,26 @@ class PoseFilter:
             self.covariance.linearise(self._before, body, seconds)
             self.covariance.predict(
                 seconds,
-                self.linear.imu * seconds + body.gap_variance(False),
-                self.angular.imu * seconds + body.gap_variance(True),
+                self.linear.imu * seconds + body.velocity_variance,
+                self.angular.imu * seconds + body.angle_variance,
             )
-            body.unseen = 0.0
+            body.velocity_variance = body.angle_variance = 0.0
 
     def is_moving(self) -> bool:
         """Tell whether the body is surely moving, so that no two of its poses can be the same."""
         x = doubles(self.body.state, STATE_SIZE)
         return dot3(x, AT_VELOCITY, x, AT_VELOCITY) > 0.0025 + 9 * self._velocity_variance()
 
-    def is_doubtful(self) -> bool:
-        """Tell whether it has learned a calibration or a noise that a sound IMU rarely has."""
+    def doubt(self) -> float:
+        """Return the largest ratio of a learned bias, turn or noise to what a sound IMU has."""
         x, initial = doubles(self.body.state, STATE_SIZE), doubles(self._initial, STATE_SIZE)
-        return (
-            distance3(x, AT_FORCE_BIAS, initial, AT_FORCE_BIAS) > 1.0
-            or distance3(x, AT_RATE_BIAS, initial, AT_RATE_BIAS) > 0.1
-            or distance3(x, AT_MOUNTING + 1, initial, AT_MOUNTING + 1) > 0.1
-            or self.linear.imu > 0.02
-            or self.angular.imu > 5e-4
+        return max(
+            distance3(x, AT_FORCE_BIAS, initial, AT_FORCE_BIAS) / 1.0,
+            distance3(x, AT_RATE_BIAS, initial, AT_RATE_BIAS) / 0.1,
+            distance3(x, AT_MOUNTING + 1, initial, AT_MOUNTING + 1) / 0.1,
+            sqrt(self.linear.imu) / 0.14,
+            sqrt(self.angular.imu) / 0.022,
+            self.surprises / 1.5,
         )
 
     def correct(self, imu: SampleRing, pose: Doubles, at: int, rate_noise: float) -> bool:
@@ -139,13 +160,9 @@ class PoseFilter:
 
         `rate_noise` is the variance of one sample of the gyro.
         """
-        x, w = doubles(self.body.state, STATE_SIZE), doubles(self._work, 32)
-        self.body.interpolate(imu, 0.0, w)
-        self.body.calibrate(w)
-        self.body.origin_velocity(w, w, _SPEED)
-        rotate3(x, AT_ORIENTATION, w, _READING + 3, w, _SPEED + 3)
-        _drop_noise(w, _SPEED, self._velocity_variance())
-        _drop_noise(w, _SPEED + 3, 3 * rate_noise + 1e-4)
+        x, w = doubles(self.body.state, STATE_SIZE), doubles(self._work, _WORK)
+        self._find_rates(imu, rate_noise, _RATES)
+        self.covariance.holds_delay = not self._is_excited(rate_noise)
         for n in range(3):
             w[_INNOVATION + n] = pose[at + n] - x[AT_POSITION + n]
         rotation_between(x, AT_ORIENTATION, pose, at + 3, w, _INNOVATION + 3)
@@ -155,9 +172,43 @@ class PoseFilter:
             self._measure(self.angular, AT_ANGLE, 3)
         if has_position:
             self._measure(self.linear, AT_POSITION, 0)
-        self.poses += has_position and has_orientation
         self._apply_correction()
+        self._find_rates(imu, rate_noise, _SPARE)
+        for n in range(MOVING_STATES):
+            w[_SPARE + n] -= w[_RATES + n]
+        self.covariance.follow_rates(w, _SPARE)
+        if has_position and has_orientation:
+            self.poses += 1
+        elif self.poses < SETTLING_POSES:  # the earlier ones are as likely to be at fault
+            self.poses = 0
+        if not abs(dot3(x, AT_VELOCITY, x, AT_VELOCITY) + x[AT_DELAY]) < _DIVERGED:
+            self.forget()
         return has_position and has_orientation
+
+    def _find_rates(self, imu: SampleRing, rate_noise: float, at: int) -> None:
+        """Write how fast each moving state changes, which is how a delay shows in it."""
+        x, w = doubles(self.body.state, STATE_SIZE), doubles(self._work, _WORK)
+        self.body.interpolate(imu, 0.0, w)
+        self.body.calibrate(w)
+        self.body.origin_velocity(w, w, at + AT_POSITION)
+        rotate3(x, AT_ORIENTATION, w, 0, w, at + AT_VELOCITY)
+        rotate3(x, AT_ORIENTATION, w, 3, w, at + AT_ANGLE)
+        for n in range(3):
+            w[at + AT_VELOCITY + n] += x[AT_GRAVITY + n]
+        _drop_noise(w, at + AT_ANGLE, 3 * rate_noise)
+
+    def _is_excited(self, rate_noise: float) -> bool:
+        """Tell whether the motion changes by more than noise. If not, the delay would wander."""
+        w, usual = doubles(self._work, _WORK), doubles(self._usual_rates, MOVING_STATES)
+        seconds = (self.body.time - self.orientation_gate.accepted) / float(SECOND)
+        weight = seconds / (seconds + _RATE_MEMORY) if self.poses > _STARTING_POSES else 1.0
+        for n in range(MOVING_STATES):
+            usual[n] += weight * (w[_RATES + n] - usual[n])
+        linear = distance3(w, _RATES + AT_POSITION, usual, AT_POSITION)
+        angular = distance3(w, _RATES + AT_ANGLE, usual, AT_ANGLE)
+        return linear > 0.02 + 4 * sqrt(self._velocity_variance()) or (
+            angular > 0.03 + 6 * sqrt(rate_noise)
+        )
 
     def _velocity_variance(self) -> float:
         total: float = 0.0
@@ -167,30 +218,38 @@ class PoseFilter:
 
     def _passes(self, gate: InnovationGate, noise: NoiseLevels, state: int, part: int) -> bool:
         """Judge the position or the orientation. If the estimate is at fault, loosen it."""
-        w, at = doubles(self._work, 32), _INNOVATION + part
+        w, at = doubles(self._work, _WORK), _INNOVATION + part
         square, coasted = dot3(w, at, w, at), (self.body.time - gate.accepted) / float(SECOND)
         variance: float = 0.0
         for n in range(3 if square > 0 else 0):
-            speed = w[_SPEED + part + n]
+            speed = w[_RATES + state + n]
             own = self.covariance.measured_variance(state + n, speed) + noise.variance(speed)
             variance += own * w[at + n] * w[at + n] / square
-        verdict = gate.judge(w, at, variance, coasted)
-        self.surprises += verdict != POSE_FITS
-        if verdict == POSE_IS_ERRATIC:
-            noise.pose = min(4 * noise.pose, square)
-        elif verdict == ESTIMATE_HAS_DRIFTED:
+        verdict = gate.judge(w, at, sqrt(variance), coasted)
+        if verdict == POSE_FITS:
+            gate.accepted = self.body.time
+            return True
+        self.surprises += verdict != POSE_IS_FAULTY or self.poses < SETTLING_POSES
+        if self.poses < SETTLING_POSES:
+            noise.pose = max(noise.pose, square / 4 if state == AT_POSITION else 0.01)
+        elif verdict == POSE_IS_ERRATIC:
+            noise.pose = max(min(4 * noise.pose, square), noise.pose)
+        if verdict >= POSE_IS_FAULTY:
+            return False
+        if verdict == POSE_HAS_MOVED:
+            self.covariance.widen(state, 100 * square)
+            self.jumps += 1
+        else:
             self.covariance.widen(state, square)
             noise.imu = min(4 * noise.imu, 1e4)
-            if state == AT_POSITION:
-                self.covariance.widen(AT_VELOCITY, 4 * square / (coasted * coasted))
-        if verdict in (POSE_FITS, ESTIMATE_HAS_DRIFTED):
-            gate.accepted = self.body.time
-        return verdict in (POSE_FITS, ESTIMATE_HAS_DRIFTED)
+            self.covariance.widen(AT_VELOCITY, 0.0 if part else 4 * square / (coasted * coasted))
+        gate.accepted = self.body.time
+        return True
 
     def _measure(self, noise: NoiseLevels, state: int, part: int) -> None:
-        w, covariance = doubles(self._work, 32), self.covariance
+        w, covariance = doubles(self._work, _WORK), self.covariance
         for n in range(3):
-            speed = w[_SPEED + part + n]
+            speed = w[_RATES + state + n]
             innovation = covariance.remaining(state + n, speed, w[_INNOVATION + part + n])
             predicted = covariance.measured_variance(state + n, speed)
             variance = predicted + noise.variance(speed)
@@ -201,16 +260,11 @@ class PoseFilter:
                 noise.learn(n, sigmas / excess, predicted / variance, speed)
 
     def _apply_correction(self) -> None:
-        x, w = doubles(self.body.state, STATE_SIZE), doubles(self._work, 32)
+        x, w = doubles(self.body.state, STATE_SIZE), doubles(self._work, _WORK)
         change = doubles(self.covariance.correction, ERROR_STATES)
-        total: float = 0.0
         for n in range(ERROR_STATES):
             x[n] += change[n]
-            total += change[n]
             change[n] = 0.0
-        if not (isfinite(total) and abs(total) < 1e12):
-            self.forget()
-            return
         quaternion_of(x, AT_ANGLE, 1.0, w, _SPARE)
         multiply_quaternions(w, _SPARE, x, AT_ORIENTATION, x, AT_ORIENTATION)
         quaternion_of(x, AT_MISALIGNMENT, 1.0, w, _SPARE)

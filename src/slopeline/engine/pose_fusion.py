@@ -9,30 +9,38 @@ from math import nan
 
 import numpy as np
 
+from slopeline.engine.imu_trend import ImuTrend
 from slopeline.engine.join import NEVER
-from slopeline.engine.native import Doubles, doubles, longs, new_frame, new_table
+from slopeline.engine.native import Doubles, doubles, isnan, longs, new_frame, new_table
 from slopeline.engine.operation import Operation, values_of
-from slopeline.engine.pose_filter import LONGEST_DELAY, LONGEST_PREDICTION, PoseFilter
-from slopeline.engine.pose_output import POSE_OUTPUTS, ImuTrend, PoseOutput
+from slopeline.engine.pose_filter import (
+    LONGEST_DELAY,
+    LONGEST_PREDICTION,
+    SETTLING_POSES,
+    PoseFilter,
+)
+from slopeline.engine.pose_output import POSE_OUTPUTS, PoseOutput
 from slopeline.engine.pose_queue import CLOCK_RESET, PoseQueue
 from slopeline.engine.sample_ring import SampleRing
 from slopeline.engine.strapdown import Strapdown
 from slopeline.errors import Report
 from slopeline.frame import SECOND, Floats, Frame, Ints, Stream
 
-_SETTLING_POSES = 5  # before the first value
+_FLIP_COASTS = 10  # times `max_coast` for which positions alone will do, while the pose is flipped
 _LARGEST_READING = 1e6  # above this lie the marks for "no data"
 _MANY_ROWS = 100
 _HISTORY = 4 * SECOND  # of samples that are kept, to find out why the sensors disagree
 _CHECK_PERIOD = 2 * SECOND
-_LONGEST_CHECK_PERIOD = 8 * SECOND
+_LONGEST_CHECK_PERIOD = 16 * SECOND
+_WRONG_DELAY = 0.03  # s, from which the filter may not find its way
 _OVERDUE = int(LONGEST_DELAY * SECOND)  # beyond `latency`, for which a pose can still be used
 
 
 class PoseFusion(Operation):
     """Takes the IMU's frames, and its `poses` from the side. All its times are in nanoseconds.
 
-    If the sensors seem to disagree, `diagnose` gets the recent times and values of each.
+    If the sensors seem to disagree, `diagnose` gets the recent times and values of each. It
+    returns the delay in seconds at which they do agree, or NaN.
     """
 
     poses: PoseQueue
@@ -45,7 +53,7 @@ class PoseFusion(Operation):
     _incomplete: int  # the latest rows that each lacked a value
     _max_coast: int
     _to_body: Floats
-    _diagnose: Callable[[tuple[Ints, Floats], tuple[Ints, Floats]], None]
+    _diagnose: Callable[[tuple[Ints, Floats], tuple[Ints, Floats]], float]
     _report: Report
     _columns: Ints
     _channels: int
@@ -60,6 +68,7 @@ class PoseFusion(Operation):
     _waiting_since: int  # for a pose to start from
     _next_check: int
     _check_period: int
+    _cleared_doubt: float  # up to which the sensors have been found to agree
 
     def __init__(
         self,
@@ -67,10 +76,10 @@ class PoseFusion(Operation):
         poses: PoseQueue,
         to_body: Floats,
         times: tuple[int, int, int],
-        diagnose: Callable[[tuple[Ints, Floats], tuple[Ints, Floats]], None],
+        diagnose: Callable[[tuple[Ints, Floats], tuple[Ints, Floats]], float],
         report: Report,
     ) -> None:
-        """`to_body` has two 3 by 3 matrices, which take the IMU's readings to SI in the body's frame.
+        """`to_body` has a 3 by 3 matrix for each of the IMU's sensors: to SI in the body's frame.
 
         `times` are the latency, the lead and the longest coast.
         """
@@ -80,7 +89,7 @@ class PoseFusion(Operation):
         self._imu, self._trend = SampleRing(6), ImuTrend()
         self._now, self._output = Strapdown(), PoseOutput()
         self._resets, self._last, self._period, self._is_tracking = 0, NEVER, 0.0, False
-        self._check_period, self._incomplete = _CHECK_PERIOD, 0
+        self._check_period, self._cleared_doubt, self._incomplete = _CHECK_PERIOD, 1.0, 0
 
     def read_from(self, columns: Sequence[int], channels: int, output: Stream) -> None:
         """Take the accelerometer and the gyro from these columns; -1 if one is absent."""
@@ -128,7 +137,7 @@ class PoseFusion(Operation):
         if not self._is_tracking:
             return False
         self._now.advance(imu, time, self._period)
-        if kalman.poses < _SETTLING_POSES:
+        if kalman.poses < SETTLING_POSES:
             return False
         # No sensor stamps a sample before taking it, so the one that stamps sooner tells the time.
         lead = (self.lead + max(kalman.delay(), 0)) / float(SECOND)
@@ -194,8 +203,10 @@ class PoseFusion(Operation):
                 continue
             else:
                 kalman.start(imu, time, pose, at)
-            if not kalman.correct(imu, pose, at, self._trend.mean_noise(3)):
+            if not kalman.correct(imu, pose, at, self._trend.mean_noise(3)) and kalman.poses:
                 self._report_rejection(time)
+            if kalman.jumps:
+                self._report_jump(time)
             self._is_tracking, self._waiting_since, has_taken = kalman.poses > 0, now, True
         return has_taken
 
@@ -204,7 +215,11 @@ class PoseFusion(Operation):
         kalman, poses, imu = self.kalman, self.poses, self._imu
         expected = now - self.latency + min(kalman.delay(), 0)  # the time of the newest pose
         if self._is_tracking:
-            accepted = min(kalman.position_gate.accepted, kalman.orientation_gate.accepted)
+            turned = kalman.orientation_gate
+            grace = (_FLIP_COASTS - 1) * self._max_coast if turned.is_flipped else 0
+            accepted = min(kalman.position_gate.accepted, turned.accepted + grace)
+            outvoted: bool = turned.is_flipped and turned.rejections > kalman.poses
+            accepted = min(accepted, turned.accepted) if outvoted else accepted
             if expected - accepted > self._max_coast:
                 self._is_tracking, self._waiting_since = False, NEVER
                 self._report_outage(now)
@@ -219,14 +234,24 @@ class PoseFusion(Operation):
         imu.forget(expected - _HISTORY, kalman.body.sample if self._is_tracking else imu.end - 1)
         poses.ring.forget(expected - _HISTORY, poses.next)
         if now >= self._next_check:
-            if kalman.surprises > 2 or kalman.is_doubtful():
-                history = poses.ring.between(poses.ring.first, poses.next)
-                self._diagnose(history, imu.between(imu.first, imu.end))
-                self._next_check = now + self._check_period
-                self._check_period = min(2 * self._check_period, _LONGEST_CHECK_PERIOD)
-            else:
-                self._next_check, self._check_period = now + _CHECK_PERIOD, _CHECK_PERIOD
-            kalman.surprises = 0
+            self._check(now)
+
+    def _check(self, now: int) -> None:
+        """Have the sensors compared if the filter doubts them. That is slow, so it must be rare."""
+        kalman, poses, imu = self.kalman, self.poses, self._imu
+        doubt, kalman.surprises = kalman.doubt(), 0
+        if doubt <= self._cleared_doubt:
+            self._next_check, self._check_period = now + _CHECK_PERIOD, _CHECK_PERIOD
+            return
+        self._next_check = now + self._check_period
+        self._check_period = min(2 * self._check_period, _LONGEST_CHECK_PERIOD)
+        history = poses.ring.between(poses.ring.first, poses.next)
+        delay = self._diagnose(history, imu.between(imu.first, imu.end))
+        if abs(delay - kalman.delay() / float(SECOND)) > _WRONG_DELAY:
+            kalman.assume_delay(delay)
+            self._is_tracking = False
+        elif not isnan(delay):
+            self._cleared_doubt = 2 * doubt
 
     def _report_incomplete(self) -> None:
         self._report(
@@ -250,6 +275,15 @@ class PoseFusion(Operation):
             "rejected_poses",
             f"the {part} jumps at {time / float(SECOND):.3f} s in a way that the IMU does not "
             "show, so it is left out. Look for swapped or hidden markers.",
+            1,
+        )
+
+    def _report_jump(self, time: int) -> None:
+        self.kalman.jumps = 0
+        self._report(
+            "followed_jumps",
+            f"the pose has stayed where it jumped to, so the output jumps there too, at "
+            f"{time / float(SECOND):.3f} s. Check the markers, or whether the tracker was reset.",
             1,
         )
 

@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from slopeline.engine.imu_trend import SHORTEST_SMOOTHING, ImuTrend
 from slopeline.engine.native import Doubles, doubles, sqrt
 from slopeline.engine.pose_covariance import MOVING_STATES
 from slopeline.engine.pose_filter import PoseFilter
-from slopeline.engine.rotation import cross3, rotate3, rotation_matrix
+from slopeline.engine.rotation import cross3, dot3, rotate3, rotation_matrix
 from slopeline.engine.strapdown import (
     AT_ANGLE,
     AT_DELAY,
@@ -27,60 +28,6 @@ from slopeline.frame import SECOND, Floats
 # A row has position, velocity, acceleration, angular velocity and a quaternion, in that order.
 POSE_OUTPUTS = 16
 _OUT_VELOCITY, _OUT_ACCELERATION, _OUT_RATE, _OUT_ORIENTATION = 3, 6, 9, 12
-_SHORTEST_SMOOTHING = 0.005  # s
-_NOISE_MEMORY = 0.02  # the weight of each new sample
-
-
-class ImuTrend:
-    """Follows the slope and the noise of an IMU's six channels, by double exponential smoothing."""
-
-    level: Floats
-    slope: Floats
-    """Per second."""
-    noise: Floats
-    """The variance of a sample about the line through the two before."""
-    miss: Floats
-    """The mean square of a sample less the trend's prediction of it."""
-    _recent: Floats  # the last two samples
-    _samples: int
-
-    def __init__(self) -> None:
-        self.level, self.slope, self.noise, self.miss = np.zeros((4, 6))
-        self._recent, self._samples = np.zeros(12), 0
-
-    def restart(self) -> None:
-        self._samples = 0
-
-    def take(self, sample: Doubles, at: int, seconds: float, smoothing: float) -> None:
-        """Take a sample so long after the last, with a time constant of `smoothing` seconds."""
-        level, slope = doubles(self.level, 6), doubles(self.slope, 6)
-        noise, miss, recent = (
-            doubles(self.noise, 6),
-            doubles(self.miss, 6),
-            doubles(self._recent, 12),
-        )
-        smoothing = max(smoothing, _SHORTEST_SMOOTHING)
-        kept = smoothing / (smoothing + seconds)
-        self._samples += 1
-        weight = max(1.0 / max(self._samples - 2, 1), _NOISE_MEMORY)
-        for n in range(6):
-            value = sample[at + n]
-            if self._samples == 1:
-                level[n], slope[n] = value, 0.0
-            error = value - level[n] - slope[n] * seconds
-            level[n] = value - kept * kept * error
-            slope[n] += (1 - kept) / (smoothing + seconds) * error
-            if self._samples > 2:
-                bend = value - 2 * recent[n] + recent[6 + n]
-                noise[n] += weight * (bend * bend / 6 - noise[n])
-                miss[n] += weight * (error * error - miss[n])
-            recent[6 + n] = recent[n]
-            recent[n] = value
-
-    def mean_noise(self, first: int) -> float:
-        """Return the mean variance of three channels."""
-        noise = doubles(self.noise, 6)
-        return (noise[first] + noise[first + 1] + noise[first + 2]) / 3
 
 
 class PoseOutput:
@@ -134,26 +81,27 @@ class PoseOutput:
         covariance.linearise(kalman.body, body, seconds)
         rotation_matrix(x, AT_ORIENTATION, w, axes)
         rotate3(x, AT_ORIENTATION, reading, 0, w, force)
-        of_velocity = kalman.linear.imu * seconds + body.gap_variance(False)
-        of_angle = kalman.angular.imu * seconds + body.gap_variance(True)
-        arm = x[AT_LEVER_ARM] ** 2 + x[AT_LEVER_ARM + 1] ** 2 + x[AT_LEVER_ARM + 2] ** 2
+        of_velocity = kalman.linear.imu * seconds + body.velocity_variance
+        of_angle = kalman.angular.imu * seconds + body.angle_variance
+        arm = dot3(x, AT_LEVER_ARM, x, AT_LEVER_ARM)
         swing = arm * trend.mean_noise(3)  # the gyro's noise, as a velocity of the origin
-        of_force = trend.mean_noise(0) + swing / (4 * _SHORTEST_SMOOTHING**2)
-        of_force += _lead_variance(trend, 0, lead)
-        of_rate = _lead_variance(trend, 3, lead)
+        of_force = max(trend.mean_noise(0), trend.mean_miss(0))
+        of_force += swing / (4 * SHORTEST_SMOOTHING * SHORTEST_SMOOTHING)
+        of_rate = max(trend.mean_noise(3), trend.mean_miss(3))
         to, angle = at + POSE_OUTPUTS, 0.0
         for i in range(3):
             for n in range(3):
                 w[unit + n], w[row + n] = 1.0 if n == i else 0.0, w[axes + 3 * n + i]
 
             self._carry(kalman, AT_POSITION + i, out[at + _OUT_VELOCITY + i])
-            out[to + i] = sqrt(covariance.variance_of(h) + of_velocity * seconds * seconds / 3)
+            own = of_velocity * seconds * seconds / 3 + of_force * lead * lead * lead * lead / 72
+            out[to + i] = sqrt(covariance.variance_of(h) + own)
 
             self._carry(kalman, AT_VELOCITY + i, out[at + _OUT_ACCELERATION + i])
             cross3(reading, 3, w, row, w, turned)
             for n in range(3):
                 h[AT_LEVER_ARM + n] += w[turned + n]
-            own = of_velocity + swing + of_force * lead * lead / 4
+            own = of_velocity + swing + of_force * lead * lead / 6
             out[to + _OUT_VELOCITY + i] = sqrt(covariance.variance_of(h) + own)
 
             self._carry(kalman, -1, 0.0)
@@ -167,12 +115,11 @@ class PoseOutput:
             self._carry(kalman, -1, 0.0)
             cross3(reading, 3, w, unit, h, AT_MISALIGNMENT)
             h[AT_RATE_BIAS + i] = -1.0
-            own = trend.mean_noise(3) + of_rate
-            out[to + _OUT_RATE + i] = sqrt(covariance.variance_of(h) + own)
+            out[to + _OUT_RATE + i] = sqrt(covariance.variance_of(h) + of_rate)
 
             rotate3(x, AT_ORIENTATION, reading, 3, w, turned)
             self._carry(kalman, AT_ANGLE + i, w[turned + i])
-            angle += (covariance.variance_of(h) + of_angle + of_rate * lead * lead / 4) / 3
+            angle += (covariance.variance_of(h) + of_angle + of_rate * lead * lead / 6) / 3
         for n in range(4):
             part = x[AT_ORIENTATION + n]
             out[to + _OUT_ORIENTATION + n] = sqrt(angle * max(1 - part * part, angle)) / 2
@@ -187,10 +134,3 @@ class PoseOutput:
         for n in range(ERROR_STATES):
             h[n] = f[state * ERROR_STATES + n] if state >= 0 else 0.0
         h[AT_DELAY] = speed if kalman.delay() > 0 else 0.0
-
-
-def _lead_variance(trend: ImuTrend, first: int, lead: float) -> float:
-    """Estimate the variance that predicting three channels adds, from how the trend misses them."""
-    miss = doubles(trend.miss, 6)
-    share = min(lead / _SHORTEST_SMOOTHING, 1.0)
-    return 3 * share * share * (miss[first] + miss[first + 1] + miss[first + 2]) / 3

@@ -13,7 +13,8 @@ from slopeline.errors import Report
 from slopeline.frame import SECOND, Frame, Ints
 
 POSE_WIDTH = 8  # a position in m, a unit quaternion, and how often the clock had gone back
-MOST_WAITING = 1 << 16  # samples of one input that may wait for the other
+MOST_WAITING = 1 << 16  # samples by which one file may be read ahead of the other
+_MOST_LIVE = 1 << 18  # poses that may wait, if their source cannot
 CLOCK_RESET = SECOND  # a clock that goes back by less has only been corrected
 _LARGEST_POSITION = 1e9  # m; above this lie the marks for "no data"
 
@@ -76,8 +77,10 @@ class PoseQueue:
             pose[at + 7] = self.resets
             if self.is_live and t[row] <= self.passed:
                 self._report_late((self.passed - t[row] + self._latency) / float(SECOND))
-        if self.is_live and ring.end - self.next > MOST_WAITING:
-            ring.first = self.next = ring.end - MOST_WAITING
+        excess = ring.end - self.next - _MOST_LIVE
+        if self.is_live and excess > 0:
+            ring.first = self.next = self.next + excess
+            self._report("lost", "poses waited too long for the IMU. Check its feed.", excess)
 
     def is_due(self, limit: int, resets: int) -> bool:
         """Tell whether the next pose is stamped up to `limit`, on a clock reset so many times."""

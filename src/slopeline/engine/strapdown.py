@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from slopeline.engine.native import Doubles, doubles
+from slopeline.engine.native import Doubles, doubles, sqrt
 from slopeline.engine.rotation import cross3, multiply_quaternions, quaternion_of, rotate3
 from slopeline.engine.sample_ring import SampleRing
 from slopeline.frame import SECOND, Floats
@@ -22,8 +22,10 @@ AT_ORIENTATION = 25  # from the body's frame to the world's
 AT_MOUNTING = 29  # from the IMU's frame, as its samples are stored, to the body's
 STATE_SIZE = 33
 
-_GAP_JERK = 60.0  # m/s³ and
-_GAP_ANGULAR_ACCELERATION = 20.0  # rad/s² that may go unseen where samples are lost
+# The mean reading between two samples may be off by:
+_JOLT_SHARE = 0.15  # of their second difference, as a knock is too short to be sampled well,
+_GAP_JERK = 15.0  # and so many m/s²
+_GAP_ACCELERATION = 5.0  # or rad/s for each second of samples that are lost
 
 
 class Strapdown:
@@ -34,20 +36,23 @@ class Strapdown:
     """In nanoseconds of the IMU's stamps."""
     sample: int
     """The number of the last sample that is not later."""
-    unseen: float
-    """Integrates the cube of the gaps in the samples over time, in s⁴. Whoever reads it clears it."""
+    velocity_variance: float
+    """What jolts and lost samples have added to it, in m²/s², since it was last cleared."""
+    angle_variance: float
+    """The same, in rad²."""
     _work: Floats
 
     def __init__(self) -> None:
         self.state, self._work = np.zeros(STATE_SIZE), np.zeros(20)
         self.time = self.sample = 0
-        self.unseen = 0.0
+        self.velocity_variance = self.angle_variance = 0.0
 
     def copy_from(self, other: "Strapdown") -> None:
         own, given = doubles(self.state, STATE_SIZE), doubles(other.state, STATE_SIZE)
         for n in range(STATE_SIZE):
             own[n] = given[n]
-        self.time, self.sample, self.unseen = other.time, other.sample, other.unseen
+        self.time, self.sample = other.time, other.sample
+        self.velocity_variance, self.angle_variance = other.velocity_variance, other.angle_variance
 
     def advance(self, imu: SampleRing, until: int, period: float) -> None:
         """Integrate up to a time that the samples have reached. They come every `period` s."""
@@ -56,14 +61,23 @@ class Strapdown:
             following = imu.time(self.sample + 1)
             stop = min(following, until)
             seconds = (stop - self.time) / float(SECOND)
-            gap = (following - imu.time(self.sample)) / float(SECOND) - 1.5 * period
-            if gap > 0:
-                self.unseen += gap * gap * gap * seconds
+            self._add_variances(imu, seconds, period)
             self.interpolate(imu, (stop - self.time) / 2.0, work)
             self.integrate(work, seconds)
             self.time = stop
             if stop == following:
                 self.sample += 1
+
+    def _add_variances(self, imu: SampleRing, seconds: float, period: float) -> None:
+        """Allow for what happens between two samples, at a jolt or where they are far apart."""
+        values, b = doubles(imu.values, imu.size), imu.place(self.sample)
+        a, c = imu.place(max(self.sample - 1, imu.first)), imu.place(self.sample + 1)
+        step = (imu.time(self.sample + 1) - imu.time(self.sample)) / float(SECOND)
+        gap = max(step - 1.5 * period, 0.0)
+        force = _JOLT_SHARE * _bend(values, a, b, c) + _GAP_JERK * gap
+        rate = _JOLT_SHARE * _bend(values, a + 3, b + 3, c + 3) + _GAP_ACCELERATION * gap
+        self.velocity_variance += force * force * step * seconds
+        self.angle_variance += rate * rate * step * seconds
 
     def interpolate(self, imu: SampleRing, ahead: float, out: Doubles) -> None:
         """Write the IMU's reading at so many nanoseconds after `time`, before the next sample."""
@@ -100,14 +114,18 @@ class Strapdown:
             x[AT_VELOCITY + n] += gained
 
     def origin_velocity(self, reading: Doubles, out: Doubles, k: int) -> None:
-        """Write the velocity of the pose's origin in the world's frame, for a calibrated reading."""
+        """Write the velocity of the pose's origin, in the world, for a calibrated reading."""
         x = doubles(self.state, STATE_SIZE)
         cross3(reading, 3, x, AT_LEVER_ARM, out, k)
         rotate3(x, AT_ORIENTATION, out, k, out, k)
         for n in range(3):
             out[k + n] = x[AT_VELOCITY + n] - out[k + n]
 
-    def gap_variance(self, of_angle: bool) -> float:
-        """Return the variance that lost samples have added to the velocity, or to the angle."""
-        change = _GAP_ANGULAR_ACCELERATION if of_angle else _GAP_JERK
-        return self.unseen * change * change / 12
+
+def _bend(values: Doubles, a: int, b: int, c: int) -> float:
+    """Return the length of the second difference of three vectors."""
+    square: float = 0.0
+    for n in range(3):
+        difference = values[a + n] - 2 * values[b + n] + values[c + n]
+        square += difference * difference
+    return sqrt(square)

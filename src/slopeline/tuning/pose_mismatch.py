@@ -23,6 +23,7 @@ _STEP = 0.01  # s, of the grid on which the sensors are compared
 _MOST_LAG = 25  # steps
 _BETTER = 0.15  # a cure must leave at most this share of the squared error
 _BIAS = 0.5  # m/s² that an accelerometer may be off by
+_LEAST_ERROR = 0.25  # (m/s²)² beyond that, which are worth explaining
 _ANY_TURN = "it were turned by"  # begins a cure that fits anything, and so comes last
 
 
@@ -48,13 +49,24 @@ class Comparison:
         start, stop = max(pose_t[0], imu_t[0] + margin), min(pose_t[-1], imu_t[-1] - margin)
         self._grid = np.arange(start, stop, _STEP)
         self._span = max(10, round(2 * period / _STEP))  # steps in one difference
+        self.delay = np.nan
+        """The seconds by which the gyro is late, if `cures` has found that it fits."""
         self._dropouts = np.diff(pose_t) > 3.5 * period
         raw = np.c_[imu[:, :3] @ setup.mounting, imu[:, 3:] @ setup.mounting]
         areas = (raw[1:] + raw[:-1]) / 2 * np.diff(imu_t)[:, None]
         self._integral = np.r_[np.zeros((1, 6)), areas.cumsum(axis=0)]
 
-    def gyro_cures(self) -> list[str]:
-        """Return the simplest changes with which the gyro would fit, if it does not."""
+    def cures(self, delay: float) -> dict[str, list[str]]:
+        """Return the simplest changes with which each of the IMU's sensors would fit.
+
+        `delay` is how many seconds later its stamps probably are.
+        """
+        gyro = self._gyro_cures(delay)
+        delay = delay if np.isnan(self.delay) else self.delay
+        is_misread = any(cure.startswith("the quaternion") for cure in gyro)
+        return {"gyro": gyro, "accelerometer": [] if is_misread else self._force_cures(delay)}
+
+    def _gyro_cures(self, delay: float) -> list[str]:
         if len(self._grid) < 6 * self._span:
             return []
         span, q = self._span, self._poses[:, 3:7]
@@ -89,6 +101,10 @@ class Comparison:
             shared = np.einsum("mij,lji->lm", matrices, products)
             as_set = (power - 2 * shared + own).min(axis=0) / power
             if not reading and (present := as_set[0]) < _BETTER:
+                errors = (power - 2 * shared + own)[:, 0] / power
+                lags = _STEP * np.arange(-_MOST_LAG, _MOST_LAG + 1)
+                is_right = np.interp(delay, lags, errors) < 3 * present + 0.02
+                self.delay = delay if is_right else lags.item(errors.argmin())
                 return []
             for n, lag in enumerate((shared / np.sqrt(own)).argmax(axis=0)):
                 changes = [reading, self._axes_cure(matrices[n], "angular_velocity")]
@@ -98,8 +114,7 @@ class Comparison:
                     found.append((left, [*changes, self._rate_cure(gain)]))
         return _simplest([each for each in found if each[0] < _BETTER * min(present, 1)], 0.02)
 
-    def accelerometer_cures(self, delay: float) -> list[str]:
-        """Do the same for the accelerometer. `delay` is how late it probably is, in seconds."""
+    def _force_cures(self, delay: float) -> list[str]:
         setup, span = self._setup, self._span
         if len(self._grid) < 6 * span:
             return []
@@ -123,13 +138,13 @@ class Comparison:
             ] / span**2
 
         error = terms(delay) @ setup.mounting.ravel() - seen - GRAVITY * AXES[setup.up]
-        if _beyond_bias((error**2).sum(axis=1).mean(), error.mean(axis=0)) < 0.25:
+        if _beyond_bias((error**2).sum(axis=1).mean(), error.mean(axis=0)) < _LEAST_ERROR:
             return []
-        lags = delay, *np.linspace(-0.1, 0.1, 9)
-        return self._force_cures([np.concatenate((terms(t), -seen[..., None]), 2) for t in lags])
+        lags = delay, *np.linspace(-0.1, 0.1, 9 * np.isnan(self.delay))
+        return self._try_settings([np.concatenate((terms(t), -seen[..., None]), 2) for t in lags])
 
-    def _force_cures(self, tables: list[Floats]) -> list[str]:
-        """Try every setting. A table has the `terms` at one lag, and minus the pose's acceleration."""
+    def _try_settings(self, tables: list[Floats]) -> list[str]:
+        """Each table has the `terms` at one lag, and minus the pose's acceleration."""
         setup, matrices = self._setup, self._mountings(None)
         forces = {name: size / setup.acceleration_unit for name, size in ACCELERATION_UNITS.items()}
         lengths = {name: size / setup.position_unit for name, size in POSITION_UNITS.items()}
@@ -148,7 +163,7 @@ class Comparison:
                 present = errors[0, list(ups).index(setup.up)]
             motion = grams[0, 9, 9] * scale**2  # which must stand out, to tell the position's unit
             signal = motion + (gravity**2).sum(axis=1) * (scale == 1)
-            for n, k in np.argwhere(errors < _BETTER * signal):
+            for n, k in np.argwhere((errors < _BETTER * signal) & (signal > _LEAST_ERROR)):
                 up = list(ups)[k]
                 changes = [
                     f"you set `acceleration_unit: {force}`" * (gain != 1),
@@ -157,18 +172,19 @@ class Comparison:
                     "gravity were not taken out of it: give its raw readings" * (not up),
                     self._axes_cure(matrices[n], "acceleration"),
                 ]
-                found.append((errors[n, k], changes))
+                turn = ((matrices[n] - setup.mounting) ** 2).sum()  # puts the smallest first
+                found.append((errors[n, k] + 0.004 * turn, changes))
         fitting = [each for each in found if each[0] < _BETTER * present]
-        return _simplest(fitting, 0.05) if present > 0.25 else []
+        return _simplest(fitting, 0.05) if present > _LEAST_ERROR else []
 
     def _clear_of(self, faults: Floats, span: int) -> Floats:
-        """Tell for each run of `span` steps on the grid whether no faulty step of the pose is in it."""
+        """Tell for each run of `span` steps on the grid whether the pose has no fault in it."""
         count = np.interp(self._grid, self._pose_t, np.r_[0, faults.cumsum()])
         clear: Floats = count[span:] == count[:-span]
         return clear
 
     def _mountings(self, products: Floats | None) -> Floats:
-        """Return the present one, each swap of axes and signs, and the best rotation for `products`."""
+        """Return the present one, each swap of axes and signs, and the best for `products`."""
         found = [self._setup.mounting[None], _signed_permutations()]
         if products is not None:
             left, _, right = np.linalg.svd(products)
