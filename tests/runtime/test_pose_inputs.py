@@ -50,7 +50,7 @@ def test_a_pose_that_comes_later_is_counted_and_still_used(caplog):
     with chain_of() as chain:
         for source, row in in_order_of_arrival(0.052):
             newest = push(chain, source, row[None])
-            if row[0] == 1.4:
+            if source == "i" and round(row[0], 6) == 1.4:
                 velocity = newest["f.velocity.x"]
     assert chain.counters["f"] == {"late_poses": len(BODY.poses()) - 1}
     assert "came 50.0 ms after its stamp" in caplog.text
@@ -99,11 +99,11 @@ async def test_a_joined_input_gives_rows_only_for_the_imu(tmp_path):
     assert stats["lost"] == 0
 
 
-async def test_the_sample_config_follows_the_simulators_truth():
+async def test_the_sample_config_follows_the_simulators_truth(ipc):
     quick = [
         f"{name}.{key}" for name in ("mocap", "imu") for key in ("realtime=false", "duration=2")
     ]
-    sink = "control.bind=inproc://pose"
+    sink = f"control.bind={ipc('out')}"
     async with Pipeline(ROOT / "configs/pose.yaml", settings=[*quick, sink]) as pipeline:
         out = gather([frame async for frame in pipeline])
     truth = {"type": "simulator", "sensor": "pose", "truth": "velocity", "rate": 500}

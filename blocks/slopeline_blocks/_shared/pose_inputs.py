@@ -76,9 +76,8 @@ class PoseInputs:
 
     def shortcuts(self, has_pose: bool, has_imu: bool) -> list[Callable[[Frame], None]]:
         """Return the engine's calls that can take more frames of a plain stream, if any can."""
-        if not self._fusion.poses.is_live:
-            return []
-        return [self._fusion.poses.put] * has_pose + [self.target.feed] * has_imu
+        calls = (self._fusion.poses.put, has_pose), (self.target.feed, has_imu)
+        return [call for call, is_wanted in calls if is_wanted and self._fusion.poses.is_live]
 
     def end(self, has_pose: bool, has_imu: bool) -> None:
         self._waits &= not has_pose

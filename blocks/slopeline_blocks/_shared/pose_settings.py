@@ -60,7 +60,7 @@ class PoseSettings(Block.Settings):
         le=60,
         description="The seconds without a usable pose after which its values are missing.",
     )
-    mounting: tuple[Any, ...] = Field(
+    mounting: tuple[float | str, ...] = Field(
         ("x", "y", "z"),
         description="The IMU's axes that point along the body's x, y and z, like [y, -x, z]. Or "
         "the quaternion [w, x, y, z] from the IMU's frame to the body's.",
@@ -96,14 +96,14 @@ def setup_of(s: PoseSettings) -> Setup:
     )
 
 
-def _mounting_matrix(given: Sequence[Any]) -> Floats:
-    if len(given) == 4 and all(type(each) in (int, float) and abs(each) < 2 for each in given):
+def _mounting_matrix(given: Sequence[float | str]) -> Floats:
+    if len(given) == 4 and all(not isinstance(each, str) and abs(each) < 2 for each in given):
         q = np.array([given], float)
         if abs((length := np.linalg.norm(q)) - 1) < 0.02:
             matrix: Floats = rotation_matrices(q / length)[0]
             return matrix
     elif sorted(str(each).removeprefix("-") for each in given) == list("xyz"):
-        if np.linalg.det(matrix := np.array([AXES[each] for each in given])) > 0:
+        if np.linalg.det(matrix := np.array([AXES[str(each)] for each in given])) > 0:
             return matrix
         raise SettingError(
             "mounting",

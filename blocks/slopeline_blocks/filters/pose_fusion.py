@@ -57,7 +57,10 @@ class PoseFusion(Block, Standard):
             self.report,
         )
 
-    def sensor_inputs(self, inputs: Sequence[str]) -> tuple[str, str]:
+    def check_inputs(self, inputs: Sequence[str]) -> None:
+        self._sensor_inputs(inputs)
+
+    def _sensor_inputs(self, inputs: Sequence[str]) -> tuple[str, str]:
         """Return the pose's input and the IMU's, which may be the same."""
         if len(inputs) == 1:
             return inputs[0], inputs[0]
@@ -84,7 +87,7 @@ class PoseFusion(Block, Standard):
         return found
 
     def expect_inputs(self, inputs: Mapping[str, Upstream]) -> None:
-        self._inputs = pose, imu = self.sensor_inputs(list(inputs))
+        self._inputs = pose, imu = self._sensor_inputs(list(inputs))
         self.operation.poses.is_live = not inputs[pose].recorded
         if pose != imu:
             self._prefixes = {key: f"{pose if key in POSE_KEYS else imu}." for key in self._names}
@@ -142,7 +145,7 @@ class PoseFusion(Block, Standard):
             )
 
     def summary(self, inputs: Sequence[str]) -> str:
-        s, (pose, imu) = self.settings, self.sensor_inputs(inputs)
+        s, (pose, imu) = self.settings, self._sensor_inputs(inputs)
         ahead = f"{s.lead * 1000:g} ms ahead" if s.lead else "with no delay"
         return (
             f"A dash: {self.name} learns its gains as it runs, so it has no fixed response. It "

@@ -48,7 +48,7 @@ class Ros2Sink(Sink, Standard):
         topic: str | None = Field(None, description="Default: the block's name.")
         message: Literal["JointState", "Odometry", "Float64MultiArray"] = Field(
             "JointState",
-            description="Odometry takes one `pose_fusion`. The array holds every channel, unstamped.",
+            description="Odometry takes a `pose_fusion`. The array holds all channels, unstamped.",
         )
         position: str | None = Field(
             None, description="The input for this field. Default: the one that is no derivative."

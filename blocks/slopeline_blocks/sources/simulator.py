@@ -77,7 +77,8 @@ class Drone:
         (sr, sp, _), (cr, cp, _) = np.sin(angles.T), np.cos(angles.T)
         rates = roll - yaw * sp, pitch * cr + yaw * sr * cp, yaw * cr * cp - pitch * sr
         noise = self._random.normal(self._biases, np.repeat([0.05, 5e-3], 3), (len(t), 6))
-        return np.column_stack((force, *rates)) + noise
+        readings: Floats = np.column_stack((force, *rates)) + noise
+        return readings
 
 
 def _quaternions(angles: Floats) -> Floats:

@@ -55,6 +55,9 @@ class Standard:
     def expect_sources(self, sources: Sequence["Standard"]) -> None:
         """Take note of the sources upstream that run in this process, before `open`."""
 
+    def check_inputs(self, inputs: Sequence[str]) -> None:
+        """Raise `SettingError` if the settings do not suit inputs of these names."""
+
     def own_inlets(
         self, target: Vertex, sources: Mapping[str, Sequence[str]]
     ) -> Mapping[str, Inlet]:

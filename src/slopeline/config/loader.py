@@ -167,11 +167,12 @@ def _in_order(draft: Draft, nodes: dict[str, Node]) -> dict[str, Node]:
 def _check_rates(draft: Draft, graph: Graph) -> None:
     for name, node in graph.nodes.items():
         rates = {graph.rate(other) for other in node.inputs}
-        if len(rates) == 1 and (rate := rates.pop()):
-            try:
+        try:
+            offers(node.block).check_inputs(node.inputs)
+            if len(rates) == 1 and (rate := rates.pop()):
                 node.block.expect_rate(rate)
-            except SettingError as error:
-                raise draft.error(("blocks", name, error.key), error.problem) from None
+        except SettingError as error:
+            raise draft.error(("blocks", name, error.key), error.problem) from None
         needed = node.block.needs_rate
         if needed and (rate := graph.rate(name)) and abs(rate / needed - 1) > 0.01:
             raise draft.error(

@@ -9,6 +9,7 @@ from functools import cache
 from itertools import permutations, product
 
 import numpy as np
+from numpy.typing import NDArray
 
 from slopeline.frame import Floats
 from slopeline.kernels.quaternions import rotation_matrices, rotations
@@ -133,9 +134,8 @@ class Comparison:
             cells = turned[..., None] * (after - before)[:, None, None] / _STEP
             twice = cells.reshape(-1, 3, 9).cumsum(axis=0).cumsum(axis=0)
             twice = np.r_[np.zeros((1, 3, 9)), twice[:-1]]
-            return (twice[2 * span :] - 2 * twice[span:-span] + twice[: -2 * span])[
-                usable
-            ] / span**2
+            smoothed: Floats = twice[2 * span :] - 2 * twice[span:-span] + twice[: -2 * span]
+            return smoothed[usable] / float(span * span)
 
         error = terms(delay) @ setup.mounting.ravel() - seen - GRAVITY * AXES[setup.up]
         if _beyond_bias((error**2).sum(axis=1).mean(), error.mean(axis=0)) < _LEAST_ERROR:
@@ -177,10 +177,10 @@ class Comparison:
         fitting = [each for each in found if each[0] < _BETTER * present]
         return _simplest(fitting, 0.05) if present > _LEAST_ERROR else []
 
-    def _clear_of(self, faults: Floats, span: int) -> Floats:
+    def _clear_of(self, faults: NDArray[np.bool_], span: int) -> NDArray[np.bool_]:
         """Tell for each run of `span` steps on the grid whether the pose has no fault in it."""
         count = np.interp(self._grid, self._pose_t, np.r_[0, faults.cumsum()])
-        clear: Floats = count[span:] == count[:-span]
+        clear: NDArray[np.bool_] = count[span:] == count[:-span]
         return clear
 
     def _mountings(self, products: Floats | None) -> Floats:

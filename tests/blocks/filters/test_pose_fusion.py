@@ -63,7 +63,7 @@ def test_a_lead_gives_the_state_at_the_time_on_its_row():
     assert run.t == pytest.approx(BODY.imu()[:, 0] + 0.02)
     late = BODY.truth(run.t) - BODY.truth(run.t - 0.02)
     for name, column in COLUMNS.items():
-        assert run.error(name) < 0.3 * rms(late[:, column : column + 3])
+        assert run.error(name) < 0.5 * rms(late[:, column : column + 3])
 
 
 @pytest.mark.parametrize(

@@ -26,6 +26,7 @@ from feed_support import (
     until,
 )
 from namespace_support import ip, listening_beyond_loopback, with_own_memory
+from pose_support import Body
 from slopeline import ConfigError, Pipeline
 from slopeline.formats.messages.ros_types import find_type
 from slopeline.transport.ros2.node import DiscoveryScope
@@ -106,7 +107,7 @@ def states(steps, start=EPOCH, step_ms=10, **slopes):
 
 def joint_state(n, joint, position, frame_id=""):
     """One joint's message at the step `n` of 10 ms, as ROS serialises it."""
-    store = joint_types()
+    store = types_of("sensor_msgs/msg/JointState")
     stamp = store.types["builtin_interfaces/msg/Time"](*divmod(EPOCH + n * 10**7, 10**9))
     header, kind = store.types["std_msgs/msg/Header"](stamp, frame_id), "sensor_msgs/msg/JointState"
     message = store.types[kind](header, [joint], np.array([position], float), *np.zeros((2, 0)))
@@ -114,8 +115,8 @@ def joint_state(n, joint, position, frame_id=""):
 
 
 @cache
-def joint_types():
-    return find_type("sensor_msgs/msg/JointState").store
+def types_of(kind):
+    return find_type(kind).store
 
 
 async def discovered(topic):
@@ -317,6 +318,79 @@ async def test_an_array_takes_any_order_and_a_joint_state_does_not(peer):
         last = (await reader.receive(20))[-1]
     assert last["label"] == ["v.x,a.x"]
     np.testing.assert_allclose(np.array(last["data"], float), [0.38, 2], rtol=1e-4)
+
+
+def stamped(kind, t, frame, *fields):
+    """A message with a header, in hexadecimal. A field is a type of geometry_msgs and its own."""
+    store = types_of(kind)
+
+    def make(field):
+        if not isinstance(field, tuple):
+            return field
+        return store.types[f"geometry_msgs/msg/{field[0]}"](*map(make, field[1:]))
+
+    stamp = store.types["builtin_interfaces/msg/Time"](*divmod(EPOCH + round(t * 1e9), 10**9))
+    header = store.types["std_msgs/msg/Header"](stamp, frame)
+    return bytes(store.serialize_cdr(store.types[kind](header, *map(make, fields)), kind)).hex()
+
+
+async def test_a_pose_and_an_imu_come_out_as_odometry(peer):
+    body, unknown = Body(seconds=2, imu_rate=100), np.zeros(9)
+    poses = [
+        stamped(
+            "geometry_msgs/msg/PoseStamped",
+            t,
+            "map",
+            ("Pose", ("Point", x, y, z), ("Quaternion", *v, w)),
+        )
+        for t, x, y, z, w, *v in body.poses().tolist()
+    ]
+    level = "Quaternion", 0, 0, 0, 1
+    samples = [
+        stamped(
+            "sensor_msgs/msg/Imu",
+            t,
+            "imu",
+            level,
+            unknown,
+            ("Vector3", *u[3:]),
+            unknown,
+            ("Vector3", *u[:3]),
+            unknown,
+        )
+        for t, *u in body.imu().tolist()
+    ]
+    groups = {"pose.pose.position": "xyz", "pose.pose.orientation": "xyzw"}
+    groups |= {"twist.twist.linear": "xyz", "twist.twist.angular": "xyz", "twist.covariance": "07"}
+    columns = [f"{group}.{each}" for group, names in groups.items() for each in names]
+    blocks = {
+        "m": {"type": "ros2_source", "topic": "/pose"},
+        "i": {"type": "ros2_source", "topic": "/imu"},
+        "f": {"type": "pose_fusion", "input": ["m", "i"], "latency": 0.02, "uncertainty": True},
+        "odom": {"type": "ros2_sink", "input": "f", "message": "Odometry", "max_wait": 60},
+    }
+    reading = {"in": {"type": "ros2_source", "topic": "/odom", "columns": columns}}
+    async with (
+        peer("raw", "rt/pose", "geometry_msgs::msg::dds_::PoseStamped_") as tracker,
+        peer("raw", "rt/imu", "sensor_msgs::msg::dds_::Imu_") as imu,
+        Pipeline({"blocks": blocks}, outputs=[]) as fusion,
+        Pipeline({"blocks": reading}) as reader,
+    ):
+        await tracker.matched(), await imu.matched()
+        await tracker.send(poses)
+        await until(lambda: fusion.stats["blocks"]["m"]["samples"] == len(poses))
+        await until(fusion._runner.graph.nodes["odom"].block._publisher.has_subscribers)
+        await imu.send(samples)
+        async for frame in reader:
+            if frame.t[-1] == EPOCH + 1_990_000_000:
+                break
+        assert set(reader._runner.graph.nodes["in"].block.frame_ids().values()) == {"map"}
+    got, t = frame.values[-1], np.array([1.99])
+    truth, turn = body.truth(t)[0], body.turn(t)[0]
+    np.testing.assert_allclose(got[:3], truth[:3], atol=2e-3)
+    assert abs(got[3:7] @ turn.as_quat()) > 0.99999
+    np.testing.assert_allclose(got[7:13], [*turn.inv().apply(truth[3:6]), *truth[9:]], atol=0.02)
+    assert all(1e-6 < variance < 1e-3 for variance in got[13:])
 
 
 async def test_a_live_topic_gives_the_channels_and_stamps_of_its_bag(peer, tmp_path):
