@@ -25,6 +25,7 @@ _MOST_LAG = 25  # steps
 _BETTER = 0.15  # a cure must leave at most this share of the squared error
 _BIAS = 0.5  # m/s² that an accelerometer may be off by
 _LEAST_ERROR = 0.25  # (m/s²)² beyond that, which are worth explaining
+_UNRELATED = "both worked, on one body, with stamps within 0.25 s of each other"
 _ANY_TURN = "it were turned by"  # begins a cure that fits anything, and so comes last
 
 
@@ -64,7 +65,7 @@ class Comparison:
         """
         gyro = self._gyro_cures(delay)
         delay = delay if np.isnan(self.delay) else self.delay
-        is_misread = any(cure.startswith("the quaternion") for cure in gyro)
+        is_misread = any(cure.startswith(("the quaternion", _UNRELATED)) for cure in gyro)
         return {"gyro": gyro, "accelerometer": [] if is_misread else self._force_cures(delay)}
 
     def _gyro_cures(self, delay: float) -> list[str]:
@@ -83,7 +84,7 @@ class Comparison:
                 q, 1, 1
             ),
         }
-        found, present = [], np.inf
+        found, present, is_turning = [], np.inf, False
         for reading, quaternions in readings.items():
             steps = rotations(quaternions, "body")
             jumps = np.linalg.norm(steps, axis=1) > 0.3 + 20 * np.diff(self._pose_t)
@@ -96,6 +97,8 @@ class Comparison:
             power, own = (seen**2).sum(), (felt**2).sum(axis=(1, 2))[:, None] + 1e-30
             if power < 0.01 * len(seen):
                 return []
+            if not reading:  # differences of noise alternate in sign, and those of motion do not
+                is_turning = (seen[span:] * seen[:-span]).sum() > 0.3 * power
             products = felt @ seen
             matrices = self._mountings(products[(products**2).sum(axis=(1, 2)).argmax()].T)
             matrices = matrices[:1] if reading else matrices
@@ -113,7 +116,8 @@ class Comparison:
                 if (gain := shared[lag, n] / own[lag, 0]) > 0:
                     left = 1 - gain * shared[lag, n] / power
                     found.append((left, [*changes, self._rate_cure(gain)]))
-        return _simplest([each for each in found if each[0] < _BETTER * min(present, 1)], 0.02)
+        cures = _simplest([each for each in found if each[0] < _BETTER * min(present, 1)], 0.02)
+        return cures or [_UNRELATED] * bool(present > 0.7 and is_turning)
 
     def _force_cures(self, delay: float) -> list[str]:
         setup, span = self._setup, self._span

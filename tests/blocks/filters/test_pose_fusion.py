@@ -95,6 +95,7 @@ def test_a_mounting_units_and_another_up_can_be_given(turn, mounting):
         (1, [1, 1, 1, 2, 2, 2], {}, "it read 0.5"),
         (1, [1, -1, -1, 1, -1, -1], {}, "you set `mounting: [x, -y, -z]`."),
         (1, 1, {"mounting": ["y", "-x", "z"]}, "you set `mounting: [x, y, z]`."),
+        (1, [1, 1, 1, 0, 0, 0], {}, "both worked"),
         (1, 1, {"up": "-z"}, "you set `up: z`."),
         ([1, 1, 1, 1, -1, -1, -1], 1, {}, "the quaternion were inverted"),
     ],
