@@ -11,6 +11,7 @@ from slopeline import core
 if TYPE_CHECKING or core.NAME != "c":
     from slopeline.engine.adaptive_fir import AdaptiveFir, Limits, Taps
     from slopeline.engine.array_filter import ArrayFilter
+    from slopeline.engine.bypass import Bypass
     from slopeline.engine.channel_monitor import LONG_RUN, ChannelMonitor, Motion
     from slopeline.engine.clock import GAP_STEPS, SHORT_JUMP, Clock, longest_silence
     from slopeline.engine.despike import Despike
@@ -28,6 +29,9 @@ if TYPE_CHECKING or core.NAME != "c":
     from slopeline.engine.operation import Operation, Series, cut_before
     from slopeline.engine.parity import ParityMonitor
     from slopeline.engine.per_channel import AtOneRate, PerChannel, check_rate
+    from slopeline.engine.pose_filter import PoseFilter
+    from slopeline.engine.pose_fusion import PoseFusion
+    from slopeline.engine.pose_queue import MOST_WAITING, PoseQueue
     from slopeline.engine.quantiser import Quantiser, nearest_floats
     from slopeline.engine.recent_rows import RecentRows
     from slopeline.engine.row_encoder import RowEncoder
@@ -52,11 +56,13 @@ else:
 __all__ = [
     "GAP_STEPS",
     "LONG_RUN",
+    "MOST_WAITING",
     "NEVER",
     "SHORT_JUMP",
     "AdaptiveFir",
     "ArrayFilter",
     "AtOneRate",
+    "Bypass",
     "ChannelMonitor",
     "Clock",
     "Derivatives",
@@ -81,6 +87,9 @@ __all__ = [
     "Outlet",
     "ParityMonitor",
     "PerChannel",
+    "PoseFilter",
+    "PoseFusion",
+    "PoseQueue",
     "Quantiser",
     "RecentRows",
     "Relabel",
