@@ -110,8 +110,7 @@ class Fusion(FilterBlock):
         except ConfigError as error:
             raise SettingError("kernel", str(error)) from None
         kind, lead = tuned.kernel.kind, round(tuned.kernel.lead / tuned.rate, 9)
-        is_its_own = self._names[1] == tuned.columns[1] and self.measures == tuned.kernel.measures
-        if self._kind not in (None, kind) and not (is_its_own and kind == "command"):
+        if self._kind not in (None, kind):
             what = "a command" if kind == "command" else f"a sensor of {kind}"
             raise SettingError("kernel", f"{path} is for {what}. Name it as `{kind}`.")
         if lead and self.settings.lead is not None and abs(self.lead - lead) > 1e-9:
@@ -201,7 +200,7 @@ class Fusion(FilterBlock):
         pair = list(self._find(new.channels))
         columns = [new.channels.index(name) if name in new.channels else -1 for name in pair]
         parts = new.parts or (Part(tuple(columns), new.step, new.uniform),)
-        x, u = (new.scale[column] if new.scale and column >= 0 else default for column in columns)
+        x, u = (abs(new.scale[at]) if new.scale and at >= 0 else default for at in columns)
         for own, column, unit in zip(
             (fusion.position, fusion.sensor), columns, (x, u), strict=True
         ):

@@ -96,7 +96,6 @@ class PoseFusion(Block, Standard):
         self, target: engine.Vertex, sources: Mapping[str, Sequence[str]]
     ) -> dict[str, engine.Inlet]:
         pose, imu = self._inputs
-        target.lead = self.operation.lead
         can_wait = not (self.operation.poses.is_live or set(sources[pose]) & set(sources[imu]))
         finders = partial(self._columns, POSE_KEYS), partial(self._columns, IMU_KEYS)
         inputs = PoseInputs(self.operation, target, finders, can_wait)

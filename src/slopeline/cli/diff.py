@@ -28,6 +28,7 @@ from slopeline.errors import ConfigError, OutputClosed, SettingError, SlopelineE
 from slopeline.formats.fused_file import is_fused_file, read_fused_file
 from slopeline.formats.kernel_file import read_kernel_file
 from slopeline.frame import STD, Frame
+from slopeline.kernels.designer import checked_lead
 from slopeline.kernels.fused import STATES
 from slopeline.kernels.loop_settings import LOOP_KEYS, LoopSettings
 from slopeline.runtime.runner import Runner
@@ -138,6 +139,9 @@ def _run(
     flags = stretched(flags, stretch)
     loop = LoopSettings.among(flags)
     centered = auto = flags.pop("auto")
+    if flags["lead"] and not (flags["mode"] or flags["lag"] or flags["kernel"]):
+        flags["mode"] = "causal"
+    checked_lead(flags["lead"], flags["mode"] == "centered")
     if auto:
         refuse_beside_auto({key: flags[key] for key in _KERNEL_KEYS})
         refuse_centered_loop(loop, flags["mode"])
@@ -243,11 +247,11 @@ def _with_fusion(blocks: dict[str, Any], output: str, flags: dict[str, Any]) -> 
     if 3 in orders:
         raise SettingError("order", "two fused sensors give orders 0 to 2. Choose from those.")
     del flags["boundary"]
-    for key in flags.keys() - {"kernel", "arithmetic", "resolution", "uncertainty"}:
+    for key in flags.keys() - {"kernel", "arithmetic", "resolution", "uncertainty", "lead"}:
         raise SettingError(key.replace("_", "-"), "does not apply to a fused kernel. Remove it.")
     if "unwrap" in blocks:
         blocks["unwrap"]["columns"] = [position]
-    columns = {"position": position, STATES[tuned.kernel.measures]: second}
+    columns = {"position": position, tuned.kernel.kind: second}
     signal = list(blocks)[-1]
     blocks["position"] = {"type": "select", "input": signal, "columns": [position]}  # for --plot
     blocks["fusion"] = {"type": "fusion", "input": signal, **columns, **flags}

@@ -46,8 +46,9 @@ def _design(settings: dict[str, Any], rate: float | None) -> Kernel:
     if isinstance(found, Kernel) and not loop.hertz:
         return found
     if not rate:
-        key = next(key for key in ("bandwidth", "notch", "crossover") if settings[key])
-        raise SettingError(key, "is in Hz, so the taps depend on the rate. Give --rate.")
+        key = next(key for key in ("bandwidth", "notch", "crossover", "lead") if settings[key])
+        unit = "seconds" if key == "lead" else "Hz"
+        raise SettingError(key, f"is in {unit}, so the taps depend on the rate. Give --rate.")
     kernel, notices = at_rate(found, loop, rate)
     for notice in notices:
         log.warning(notice)

@@ -139,6 +139,7 @@ kernel_options = _together(
     ),
     click.option("--mode", type=click.Choice(get_args(Mode)), help="No lag, or half the window."),
     click.option("--lag", type=int, help="Samples to wait for, in place of --mode."),
+    click.option("--lead", type=Positive(), metavar="SECONDS", help="Predict so far ahead."),
     click.option(
         "--family",
         type=click.Choice(get_args(Family)),
@@ -155,7 +156,7 @@ def given(options: dict[str, Any]) -> dict[str, Any]:
 
 def as_flag(error: SettingError) -> ConfigError:
     """Reword an error about a setting for a user who typed its flag."""
-    problem = re.sub(r"`(loop_delay|resonance|crossover|lag|notch)`", r"--\1", error.problem)
+    problem = re.sub(r"`(loop_delay|resonance|crossover|lag|lead|notch)`", r"--\1", error.problem)
     flag = "FILE" if error.key == "path" else "--" + error.key.replace("_", "-")
     return ConfigError(f"{flag}: {problem.replace('--loop_delay', '--loop-delay')}")
 

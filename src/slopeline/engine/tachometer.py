@@ -22,6 +22,7 @@ _EDGES = 63  # that are remembered
 _RESOLVED = 16  # polls or ticks in a measurement, which is then good to a sixteenth
 _STOPPED = 8  # times the latest interval between edges; after that, the speed is 0
 _MOST_ROWS = 1 << 16  # that fill one silence; a longer one is a gap
+_ROUNDING = 1.5  # nanoseconds, by which the span of two rounded times may be off
 
 
 class EdgeTimer:
@@ -104,10 +105,11 @@ class EdgeTimer:
         wanted = _RESOLVED * self._poll if isnan(self._window) else self._window
         for age in range(1, self._run):
             at = (self._edges - age) & _EDGES
-            if span and t[newest] - t[at] > 2 * wanted:  # that edge came before a rest
+            if span and t[newest] - t[at] > 2 * wanted + _ROUNDING:  # that edge came before a rest
                 break
             span, moved = t[newest] - t[at], x[newest] - x[at]
-            if span >= wanted or (isnan(self._window) and abs(moved) >= _RESOLVED * self._tick):
+            has_ticks: bool = abs(moved) >= (_RESOLVED - 0.01) * self._tick
+            if span >= wanted - _ROUNDING or (isnan(self._window) and has_ticks):
                 break
         return moved * SECOND / span
 

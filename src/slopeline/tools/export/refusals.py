@@ -11,7 +11,7 @@ from slopeline.errors import ConfigError, SettingError
 _KERNEL = {"irregular", "max_gap", "resolution"}
 _DESIGN = {
     *("bandwidth", "notch", "length", "degree", "mode", "lag", "family", "zeros", "kernel"),
-    *("crossover", "loop_delay", "resonance", "sensor", "low_rate"),
+    *("crossover", "loop_delay", "resonance", "sensor", "low_rate", "lead"),
 }
 HANDLED = {
     "smoother": _KERNEL | _DESIGN,
@@ -25,7 +25,7 @@ HANDLED = {
     "fusion": {"position", "acceleration", "velocity", "bandwidth", "kernel", "resolution"},
 }
 _KERNEL_FIELDS = {
-    *("taps", "denominator", "order", "lag", "degree", "notch", "rate", "low_pass"),
+    *("taps", "denominator", "order", "lag", "degree", "notch", "rate", "low_pass", "lead"),
     *("measures", "pairs", "delay"),
 }
 _REASONS = {
