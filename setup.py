@@ -15,6 +15,7 @@ The engine is plain typed Python. Its modules are joined into one Cython module,
 import ast
 import math
 import os
+import runpy
 import sys
 from glob import glob
 from graphlib import TopologicalSorter
@@ -200,4 +201,6 @@ ENGINE = Extension(
     optional=True,
 )
 
-setup(ext_modules=[CORE, ENGINE], cmdclass={"build_ext": Build})
+CAN_COMPILE = runpy.run_path(f"{PACKAGE}/system/__init__.py")["CAN_COMPILE"]
+
+setup(ext_modules=[CORE, ENGINE] if CAN_COMPILE else [], cmdclass={"build_ext": Build})

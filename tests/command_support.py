@@ -11,12 +11,13 @@ import sys
 import tempfile
 import threading
 import warnings
-from contextlib import chdir, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import pytest
 
 from slopeline.cli import main
+from slopeline.system.event_loop import STOP_SIGNALS
 
 
 def is_possible():
@@ -33,11 +34,11 @@ def run(args, cwd=None):
         pytest.MonkeyPatch.context() as patch,
         _captured("stdout", 1) as stdout,
         _captured("stderr", 2) as stderr,
-        chdir(cwd or "."),
         _signals_and_collector_restored(),
         _user_blocks_forgotten(),
         _messages_as_in_a_new_process(patch),
     ):
+        patch.chdir(cwd or ".")
         patch.setattr(sys, "argv", ["pipeline", *args])
         with pytest.raises(SystemExit) as end:
             main()
@@ -50,11 +51,12 @@ def _captured(name, descriptor):
 
     def read():
         stream.flush()
-        return Path(file.name).read_text()
+        return path.read_text("utf-8")
 
     earlier, saved = getattr(sys, name), os.dup(descriptor)
-    with tempfile.NamedTemporaryFile("ab") as file:
-        os.dup2(file.fileno(), descriptor)
+    with tempfile.TemporaryDirectory() as folder:
+        with (path := Path(folder, name)).open("ab") as file:
+            os.dup2(file.fileno(), descriptor)
         try:
             with open(descriptor, "w", buffering=1, closefd=False) as stream:
                 setattr(sys, name, stream)
@@ -67,7 +69,7 @@ def _captured(name, descriptor):
 
 @contextmanager
 def _signals_and_collector_restored():
-    handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
+    handlers = {number: signal.getsignal(number) for number in STOP_SIGNALS}
     threshold = gc.get_threshold()
     try:
         yield

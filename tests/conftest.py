@@ -4,6 +4,7 @@ import os
 import sys
 import tempfile
 from contextlib import ExitStack, contextmanager
+from functools import cache
 from pathlib import Path
 
 # Before NumPy loads: its idle threads spin, and would take the cores from pytest's other workers.
@@ -18,9 +19,9 @@ from fault_support import BLOCKS
 from feed_support import missing_part, need
 from filter_support import make
 from namespace_support import only_loopback
-from slopeline import core
+from slopeline import core, system
 from slopeline.core import twin
-from support import started, write_config
+from support import free_endpoint, started, write_config
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=50, database=None)
 settings.load_profile("seeded")
@@ -56,7 +57,7 @@ def one_refitter():
 def ipc():
     """Makes endpoints by name. A test's own folder may have too long a path for them."""
     with tempfile.TemporaryDirectory() as folder:
-        yield lambda name: f"ipc://{folder}/{name}"
+        yield cache(lambda name: f"ipc://{folder}/{name}" if system.HAS_IPC else free_endpoint())
 
 
 @pytest.fixture
@@ -82,6 +83,8 @@ def clock(monkeypatch):
 @pytest.fixture
 def device(tmp_path):
     need("serial")
+    if not hasattr(os, "openpty"):
+        pytest.skip("a pty stands in for the device")
     device = Device(tmp_path / "ttyUSB0")
     yield device
     device.unplug()

@@ -1,7 +1,6 @@
 """A pty stands in for a device, behind a link like those in /dev/serial/by-id."""
 
 import os
-import tty
 
 
 class Device:
@@ -9,6 +8,8 @@ class Device:
         self.path, self.end = path, None
 
     def plug(self):
+        import tty  # which Windows lacks
+
         self.end, port = os.openpty()
         tty.setraw(port)
         self.path.symlink_to(os.ttyname(port))

@@ -6,7 +6,7 @@ import itertools
 import socket
 import subprocess
 import sys
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from decimal import Decimal
 from pathlib import Path
 
@@ -120,10 +120,18 @@ def gather(frames):
     return columns | dict(zip(frames[0].channels, values.T, strict=True))
 
 
-def complete(coroutine, loop_factory=None):
+def complete(coroutine, loop_factory=asyncio.new_event_loop):
     """Like `asyncio.run`, which in Python 3.11 spends long on a `repr` of the result's arrays."""
-    with asyncio.Runner(loop_factory=loop_factory) as runner:
-        return runner.get_loop().run_until_complete(coroutine)
+    with closing(loop_factory()) as loop:
+        try:
+            return loop.run_until_complete(coroutine)
+        finally:
+            for task in (left := asyncio.all_tasks(loop)):
+                task.cancel()
+            if left:
+                loop.run_until_complete(asyncio.wait(left))
+            loop.run_until_complete(loop.shutdown_asyncgens())
+            loop.run_until_complete(loop.shutdown_default_executor())
 
 
 def run_pushed(blocks, samples, t_ns=None, *, cuts=(), outputs=None, **source):

@@ -18,7 +18,7 @@ SOURCE, BLOCKS = ROOT / "src/slopeline", ROOT / "blocks/slopeline_blocks"
 LAYERS = [
     *("__main__", "cli", "tools", "api", "runtime", "config", "slopeline_blocks", "sync"),
     *("block", "transport", "formats", "ingest", "tuning", "engine", "kernels", "frame", "core"),
-    *("extras", "errors", "__version__"),
+    *("extras", "system", "errors", "__version__"),
 ]
 PARTS = [path for path in (*sorted(SOURCE.glob("*")), BLOCKS) if path.stem in LAYERS]
 ENGINE = {path.name for path in (SOURCE / "engine").glob("*.py")}
@@ -57,6 +57,15 @@ def test_imports_point_down(part):
 def test_the_maths_and_the_formats_work_without_a_runtime(part):
     found = {path for (package, *_), path in imports(SOURCE / part) if package in NO_IO}
     assert found <= {SOURCE / "tuning/refitter.py"}  # which runs the fits in a process of its own
+
+
+def test_only_one_part_asks_which_system_it_is_on():
+    unportable = re.compile(
+        r"sys\.platform|os\.name\b|import (fcntl|termios|pwd|resource|tty)|select\.poll|os\.nice"
+        r"|os\.sched_|add_signal_handler|pass_fds|\.recvmsg|sys\.executable, \"-[PcI]"
+    )
+    for path in *SOURCE.rglob("*.py"), *BLOCKS.rglob("*.py"):
+        assert path.parent.name == "system" or not unportable.search(path.read_text("utf-8")), path
 
 
 def test_the_runtime_names_no_block():

@@ -1,11 +1,11 @@
 """Optional dependencies, imported only when they are used."""
 
-import shlex
 import sys
 from importlib import metadata
 from importlib.util import find_spec
 
 from slopeline.errors import ConfigError
+from slopeline.system import command_line
 
 
 def require(extra: str, *modules: str) -> None:
@@ -22,4 +22,4 @@ def _install_command(extra: str) -> str:
     """Return a command that names this Python, so that it works in any kind of install."""
     marked = (line.partition(";") for line in metadata.requires("slopeline") or ())
     packages = [name.strip() for name, _, marker in marked if f'extra == "{extra}"' in marker]
-    return shlex.join([sys.executable, "-m", "pip", "install", *packages])
+    return command_line([sys.executable, "-m", "pip", "install", *packages])

@@ -1,6 +1,6 @@
 """The forms in which arrays and their times reach `differentiate`."""
 
-from datetime import UTC, datetime, timedelta
+from datetime import datetime, timedelta, timezone
 
 import numpy as np
 import pytest
@@ -14,7 +14,7 @@ N = np.arange(20)
     ("t", "step"),
     [
         (5 - N / 4, -0.25),
-        ([datetime(2024, 1, 31, tzinfo=UTC) + timedelta(seconds=n / 4) for n in N], 0.25),
+        ([datetime(2024, 1, 31, tzinfo=timezone.utc) + timedelta(seconds=n / 4) for n in N], 0.25),
         ([timedelta(seconds=n / 4) for n in N], 0.25),
         ((N * 2500).astype("m8[ps]"), 2.5e-9),
     ],

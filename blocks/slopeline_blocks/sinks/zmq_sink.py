@@ -15,9 +15,9 @@ from slopeline.errors import SettingError, log
 from slopeline.formats.messages.flat import flat_encoder
 from slopeline.formats.messages.frames import FrameEncoder
 from slopeline.frame import Frame
+from slopeline.system.sockets import holds_data
 from slopeline.transport import sockets
 from slopeline.transport.backlog import Backlog
-from slopeline.transport.drain import drained
 from slopeline.transport.link import Link
 from slopeline.transport.outbox import Outbox
 from slopeline.transport.side_thread import SideThread
@@ -101,7 +101,7 @@ class ZmqSink(Sink, Standard):
     async def run(self) -> None:
         assert self._outbox
         await self.ended.wait()
-        with contextlib.suppress(TimeoutError):
+        with contextlib.suppress(asyncio.TimeoutError):
             patience = None if self.lossless else _LIVE_LINGER
             await asyncio.wait_for(self._outbox.backlog.empty.wait(), patience)
         self._outbox.backlog.give_up()
@@ -144,12 +144,16 @@ class ZmqSink(Sink, Standard):
             log.info("%s: waiting for %d to subscribe", self.name, wanted)
         # A file is over in a moment, so all who are connecting get their chance to join first.
         enough = wanted or (float("inf") if self.lossless else 1)
-        with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(None if wanted else _RECONNECT):
-                self._count_subscriptions()
-                while self._subscriptions < enough:
-                    await self._subscribed.wait()
-                    self._subscribed.clear()
+        with contextlib.suppress(asyncio.TimeoutError):
+            await asyncio.wait_for(
+                self._subscriptions_reach(enough), None if wanted else _RECONNECT
+            )
+
+    async def _subscriptions_reach(self, count: float) -> None:
+        self._count_subscriptions()
+        while self._subscriptions < count:
+            await self._subscribed.wait()
+            self._subscribed.clear()
 
     def _count_subscriptions(self) -> None:
         while self.settings.socket == "pub" and (news := sockets.receive_waiting(self._socket)):
@@ -162,4 +166,7 @@ async def _sent(context: zmq.Context[sockets.Socket], readers: list[Connection])
     ended = thread.call(context.term)
     thread.close()
     await ended
-    await drained(readers)
+    # A ZeroMQ reader whose queue is full throws away what its kernel still holds when an ipc
+    # connection closes. No linger prevents that, so these copies keep the connections open.
+    while any(map(holds_data, readers)):
+        await asyncio.sleep(0.005)

@@ -12,8 +12,8 @@ from slopeline.errors import SettingError, log, printable, suggest
 from slopeline.formats import urls
 from slopeline.formats.messages.can import CanDecoder
 from slopeline.sync.live_signals import LiveSignals
+from slopeline.system.library_sockets import dropped_by, enlarge_buffer
 from slopeline.transport.inbox import OVERFLOW, Inbox
-from slopeline.transport.library_sockets import dropped_by, enlarge_buffer
 from slopeline.transport.pump import pump
 from slopeline.transport.side_thread import SideThread
 

@@ -1,12 +1,8 @@
 import asyncio
 import contextlib
 import errno
-import fcntl
-import glob
 import os
-import termios
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from pydantic import Field, field_validator
 
@@ -15,12 +11,9 @@ from slopeline.extras import require
 from slopeline.formats import urls
 from slopeline.formats.messages.lines import LineCutter, numbered
 from slopeline.formats.messages.records import Checksum, RecordCutter
-from slopeline.transport.drain import is_disconnected
+from slopeline.system.streams import SerialPort, open_serial_port, other_holder
 from slopeline.transport.pump import READ_SIZE, pump
 from slopeline_blocks._shared.text_source import TextSource
-
-if TYPE_CHECKING:
-    from serial import Serial
 
 _RETRY = 0.1  # seconds between looks for a port that is away
 _CURES = {
@@ -37,7 +30,7 @@ class SerialSource(TextSource):
     """
 
     class Settings(TextSource.Settings):
-        port: str = Field(min_length=1, description="The device, like /dev/ttyUSB0.")
+        port: str = Field(min_length=1, description="The device, like /dev/ttyUSB0 or COM3.")
         baud: int = Field(115200, gt=0, lt=2**31, description="Bits a second.")
         dtr: bool = Field(
             True, description="Raise DTR. Many boards reset on it; others stay silent without it."
@@ -63,7 +56,7 @@ class SerialSource(TextSource):
             raise ValueError('must be bytes in hexadecimal, in quotes, like "aa55".')
 
     settings: Settings
-    _port: "Serial | None" = None
+    _port: SerialPort | None = None
     _other_reader = ""
 
     @classmethod
@@ -81,7 +74,7 @@ class SerialSource(TextSource):
     async def open(self) -> None:
         try:
             self._port = self._open_port()
-        except (OSError, ValueError, termios.error) as error:
+        except (OSError, ValueError) as error:
             port = self.settings.port
             if getattr(error, "errno", None) != errno.ENOENT:
                 raise SettingError("port", self._open_error(error)) from None
@@ -91,14 +84,14 @@ class SerialSource(TextSource):
         while True:
             try:
                 port, self._port = self._port or self._open_port(), None
-                port.reset_input_buffer()  # what has piled up in it is old
+                port.begin()
                 self._port = port
-            except (OSError, ValueError, termios.error) as error:
+            except (OSError, ValueError) as error:
                 if getattr(error, "errno", None) in _CURES:
                     self.report("refused", self._open_error(error))
             if self._port:
                 log.info("%s: taking samples from %s", self.name, self.settings.port)
-                await pump(self._port.fileno(), self._read, self.gates)
+                await pump(self._port.descriptor, self._read, self.gates)
                 await self.close()
                 self._reset_parser()
                 self.report("outages", f"lost {self.settings.port}. Waiting for it to come back.")
@@ -107,8 +100,6 @@ class SerialSource(TextSource):
     async def close(self) -> None:
         port, self._port = self._port, None
         if port:
-            with contextlib.suppress(OSError):
-                fcntl.ioctl(port.fileno(), termios.TIOCNXCL)
             port.close()
 
     def receive_bytes(self, data: bytes) -> None:
@@ -122,39 +113,25 @@ class SerialSource(TextSource):
                 self.take_or_skip(dict(zip(self._names, values, strict=True)))
         self.deliver_taken()
 
-    def _open_port(self) -> "Serial":
-        from serial import Serial
-
-        port = Serial(None, self.settings.baud, timeout=0, exclusive=True)
-        port.port = self.settings.port
-        port.dtr = port.rts = self.settings.dtr  # an ESP32 resets if the two differ
-        port.open()
-        fcntl.ioctl(port.fileno(), termios.TIOCEXCL)  # `exclusive` binds only those who ask
-        if not self.settings.dtr:
-            # The system raises DTR while it opens a port. Left up at the end, it makes no pulse.
-            flags = termios.tcgetattr(port.fileno())
-            flags[2] &= ~termios.HUPCL
-            termios.tcsetattr(port.fileno(), termios.TCSANOW, flags)
-        with contextlib.suppress(ValueError, NotImplementedError):
-            port.set_low_latency_mode(True)  # or a USB adapter holds bytes back for 16 ms
-        return port
+    def _open_port(self) -> SerialPort:
+        return open_serial_port(self.settings.port, self.settings.baud, self.settings.dtr)
 
     def _read(self) -> bool:
         assert self._port
         try:
-            data = os.read(self._port.fileno(), READ_SIZE)
+            data = self._port.read(READ_SIZE)
         except BlockingIOError:
             return True
         except OSError:
             return False
         if data:
             self.receive_bytes(data)
-        elif is_disconnected(self._port.fileno()):  # unplugged: readable, but with no bytes
+        elif self._port.is_unplugged():
             return False
         else:
             self._reset_parser()
             self._other_reader = (
-                self._other_reader or _holder(self.settings.port) or "another program"
+                self._other_reader or other_holder(self.settings.port) or "another program"
             )
             why = (
                 f"{self._other_reader} reads {self.settings.port} too, and takes some of its bytes."
@@ -173,16 +150,6 @@ class SerialSource(TextSource):
         why = os.strerror(number) if number else "it is no serial port, or not at this baud"
         cure = _CURES.get(number or 0, "Check `port` and `baud`.")
         return f"cannot open {self.settings.port}: {why}. {cure}"
-
-
-def _holder(port: str) -> str | None:
-    """Name another process that has the port open, where the system shows that."""
-    device = os.path.realpath(port)
-    for link in glob.iglob("/proc/[0-9]*/fd/*"):
-        with contextlib.suppress(OSError):
-            if os.readlink(link) == device and (pid := link.split("/")[2]) != str(os.getpid()):
-                return f"{Path(f'/proc/{pid}/comm').read_text().strip()!r} (process {pid})"
-    return None
 
 
 def _record_cutter(settings: SerialSource.Settings) -> RecordCutter | None:

@@ -1,9 +1,10 @@
-import os
+from contextlib import closing
 from typing import Any
 
 from slopeline.errors import ConfigError, log
 from slopeline.formats import urls
 from slopeline.formats.messages.lines import LineCutter
+from slopeline.system.streams import standard_input
 from slopeline.transport.pump import READ_SIZE, pump
 from slopeline_blocks._shared.text_source import TextSource
 
@@ -26,15 +27,16 @@ class StdinSource(TextSource):
 
     async def run(self) -> None:
         log.info("%s: taking samples from standard input", self.name)
-        try:
-            await pump(0, self._read, self.gates)
-        except PermissionError:  # a file cannot be waited for, and never needs to be
-            while self._read():
-                await self.wait_for_room()
+        with closing(standard_input()) as self._input:
+            try:
+                await pump(self._input.descriptor, self._read, self.gates)
+            except PermissionError:  # a file cannot be waited for, and never needs to be
+                while self._read():
+                    await self.wait_for_room()
         if self._lines.unfinished.strip():
             self.skip("the input ended in the middle of its line")
 
     def _read(self) -> bool:
-        data = os.read(0, READ_SIZE)
+        data = self._input.read(READ_SIZE)
         self.receive_lines(self._lines.feed(data))
         return bool(data)

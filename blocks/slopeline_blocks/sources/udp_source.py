@@ -9,6 +9,7 @@ from pydantic import Field
 
 from slopeline.errors import SettingError, log
 from slopeline.formats import urls
+from slopeline.system.sockets import count_drops, receiver
 from slopeline.transport.addresses import Host, Port, udp_socket
 from slopeline.transport.pump import pump
 from slopeline_blocks._shared.text_source import TextSource
@@ -16,7 +17,6 @@ from slopeline_blocks._shared.text_source import TextSource
 _BUDGET = 256  # datagrams at once, after which other tasks get their turn
 _LARGEST = 1 << 16  # bytes in a datagram
 _BUFFER = 4 << 20  # bytes; the system may allow fewer
-_SO_RXQ_OVFL = 40  # Linux then tells, with each datagram, how many it has had to drop
 
 
 class UdpSource(TextSource):
@@ -51,8 +51,10 @@ class UdpSource(TextSource):
         self._socket, address = await udp_socket(self.settings.host, self.settings.port)
         with contextlib.suppress(OSError):
             self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _BUFFER)
-            if sys.platform == "linux":
-                self._socket.setsockopt(socket.SOL_SOCKET, _SO_RXQ_OVFL, 1)
+        if not count_drops(self._socket):
+            cure = "Send a `seq`, which shows losses."
+            log.info("%s: this system does not count the datagrams it drops. %s", self.name, cure)
+        self._receive = receiver(self._socket)
         try:
             self._socket.bind(address)
         except OSError as error:
@@ -77,10 +79,9 @@ class UdpSource(TextSource):
         return True
 
     def _waiting(self) -> Iterator[bytes]:
-        assert self._socket
         for _ in range(_BUDGET):
             try:
-                datagram, notes, _, _ = self._socket.recvmsg(_LARGEST, 64)
+                datagram, notes, _, _ = self._receive(_LARGEST, 64)
             except BlockingIOError:
                 return
             if notes and (dropped := int.from_bytes(notes[0][2], sys.byteorder)) != self._dropped:

@@ -9,7 +9,7 @@ from importlib import import_module
 
 import click
 
-from slopeline import __version__
+from slopeline import __version__, system
 from slopeline.errors import ConfigError, OutputClosed, SlopelineError, printable
 
 COMMANDS = (
@@ -45,7 +45,9 @@ def echo_or_drop(text: str, err: bool = False) -> None:
     """Print text that the work does not depend on. A closed pipe discards it silently."""
     try:
         click.echo(text, err=err)
-    except BrokenPipeError:
+    except OSError as error:
+        if not system.is_closed_pipe(error):
+            raise
         os.dup2(os.open(os.devnull, os.O_WRONLY), (sys.stderr if err else sys.stdout).fileno())
 
 
@@ -74,7 +76,7 @@ def main() -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     for stream in sys.stdout, sys.stderr:
         if reconfigure := getattr(stream, "reconfigure", None):
-            reconfigure(errors="backslashreplace")
+            reconfigure(encoding=system.PIPE_ENCODING, errors="backslashreplace")
     log = logging.getLogger("slopeline")
     log.addHandler(_Messages())
     log.setLevel(logging.INFO)

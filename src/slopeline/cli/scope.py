@@ -8,6 +8,7 @@ import click
 from slopeline.cli.options import Positive
 from slopeline.errors import ConfigError, SettingError, SlopelineError
 from slopeline.extras import require
+from slopeline.system.processes import lower_priority
 from slopeline.tools.scope.feed import Feed
 from slopeline.tools.scope.history import History
 
@@ -26,7 +27,7 @@ def command(endpoint: str, window: float, topic: str) -> None:
     except SettingError as error:
         raise ConfigError(error.problem) from None
     # Drawing yields to the pipeline. On Linux, the thread that ZeroMQ has just started does not.
-    os.nice(10)
+    lower_priority(10)
     os.environ["PYQTGRAPH_QT_LIB"] = "PySide6"
     with closing(feed):
         try:

@@ -1,4 +1,4 @@
-"""Runs a graph from the command line, and handles SIGINT and SIGTERM."""
+"""Runs a graph from the command line, and handles Ctrl-C and SIGTERM."""
 
 import asyncio
 import gc
@@ -11,6 +11,7 @@ from typing import Any
 
 from slopeline.errors import log
 from slopeline.runtime.runner import Runner
+from slopeline.system import event_loop
 
 _FORCE_STOP_AFTER = 1.0  # seconds; a second signal that comes sooner is a duplicate of the first
 
@@ -41,20 +42,18 @@ def run_to_end(
 
         gc.freeze()  # so that no collection in mid-run has to look at all that was loaded
         gc.set_threshold(2000)  # and so that each is too short to hold up a sample
-        for number in signal.SIGINT, signal.SIGTERM:
-            loop.add_signal_handler(number, runner.stop)  # wakes the loop, whichever thread is hit
-            signal.signal(number, on_signal)
         jobs = [asyncio.create_task(run_once_started(job)) for job in side_jobs]
         try:
-            await runner.run(duration)
+            with event_loop.on_signals(event_loop.STOP_SIGNALS, on_signal):
+                await runner.run(duration)
         finally:
             for job in jobs:
                 job.cancel()
 
     try:
-        asyncio.run(run())
+        event_loop.run(run())
     finally:
-        for number in signal.SIGINT, signal.SIGTERM:
+        for number in event_loop.STOP_SIGNALS:
             signal.signal(number, signal.SIG_IGN)  # there is nothing left to stop
     _log_totals(runner)
     return bool(signalled_at)

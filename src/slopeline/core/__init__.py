@@ -4,11 +4,15 @@ import os
 from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
+from slopeline.system import CAN_COMPILE
+
 NOTICE = None
 """What to tell the user about the choice, if anything."""
 
 if os.environ.get("SLOPELINE_CORE") == "numpy":
     NOTICE = "Using the NumPy core, as SLOPELINE_CORE asks: the same results, but slower."
+elif not CAN_COMPILE:
+    NOTICE = "This system has no C core, so its NumPy twin is in use: the same results, but slower."
 elif not TYPE_CHECKING:
     try:
         from slopeline.core import _core as _chosen

@@ -6,7 +6,7 @@ from slopeline.engine import longest_silence
 from slopeline.frame import SECOND
 from slopeline.ingest import timebase
 
-_EPOCH = time.time_ns() - time.monotonic_ns()
+_EPOCH = time.time_ns() - timebase.monotonic_ns()
 
 
 def arrival_ns() -> int:

@@ -7,11 +7,13 @@ clock; a test that replaces one replaces both.
 
 import time
 
-monotonic = time.monotonic  # seconds
-monotonic_ns = time.monotonic_ns
+from slopeline import system
+
+monotonic = system.monotonic  # seconds
+monotonic_ns = system.monotonic_ns
 thread_time = time.thread_time  # seconds for which this thread has worked
 
 
 def is_simulated() -> bool:
     """Return whether the system's own timers would disagree with this clock."""
-    return monotonic_ns is not time.monotonic_ns
+    return monotonic_ns is not system.monotonic_ns

@@ -8,7 +8,6 @@ that either end can be restarted.
 import asyncio
 import os
 from contextlib import ExitStack
-from time import monotonic, monotonic_ns
 from typing import Any
 
 import msgpack
@@ -22,6 +21,7 @@ from slopeline.frame import Frame
 from slopeline.runtime.layout import EdgePlan
 from slopeline.runtime.shedding import AgeLimit
 from slopeline.runtime.tasks import unless
+from slopeline.system import monotonic, monotonic_ns
 from slopeline.transport import sockets
 from slopeline.transport.backlog import OVERLOAD_CURE, Backlog
 from slopeline.transport.link import Link
@@ -45,6 +45,9 @@ class _End:
         self._socket = sockets.new_socket(context, zmq.DEALER)
         self._socket.hwm = _IN_FLIGHT
         self._opened.callback(self._socket.close)
+        if plan.secret:
+            public = zmq.curve_public(secret := plan.secret.encode())
+            self._socket.curve_publickey, self._socket.curve_secretkey = public, secret
 
     def _link_to_other_host(self, report: Report) -> None:
         assert self.plan.remote
@@ -73,6 +76,9 @@ class EdgeWriter(_End):
         if self.plan.remote:
             self._link_to_other_host(report)
         else:
+            if self.plan.secret:
+                self._socket.curve_serverkey = self._socket.curve_publickey
+                self._socket.connect_timeout = 50  # ms; Windows takes seconds to refuse a call
             sockets.connect(self._socket, self.plan.endpoint)
         # The reader counts what is dropped here, from the jump in the sequence numbers.
         backlog: Backlog[bytes] = Backlog(self.plan.policy, self._room, _no_report)
@@ -107,7 +113,7 @@ class EdgeWriter(_End):
         await self._ended.wait()
         try:
             await asyncio.wait_for(self._acknowledged.wait(), _REMOTE_GRACE)
-        except TimeoutError:
+        except asyncio.TimeoutError:
             where = (self.plan.remote or {})["connect"]
             log.warning(
                 "%s: no answer from %s; samples may not have arrived.", self.plan.name, where
@@ -160,6 +166,8 @@ class EdgeReader(_End, Outlet):
             self._socket.linger = 100  # ms, for the answer to the end mark
             self._link_to_other_host(report)
         else:
+            if self.plan.secret:
+                self._socket.curve_server = True
             sockets.bind(self._socket, self.plan.endpoint)
 
     async def run(self) -> None:

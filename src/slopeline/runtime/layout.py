@@ -1,13 +1,16 @@
 """What each process must build: its blocks, and the edges that leave and enter it."""
 
-import os
+import socket
 from collections.abc import Collection
+from contextlib import ExitStack
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
+import zmq
 from pydantic import TypeAdapter
 
+from slopeline import system
 from slopeline.block.endpoint import host_of, ip_of, is_private
 from slopeline.block.standard import Upstream
 from slopeline.config.graph import MAIN, Graph
@@ -16,6 +19,7 @@ from slopeline.errors import ConfigError
 from slopeline.ingest.readers import Readers
 from slopeline.runtime.scheduling import Scheduling
 from slopeline.sync.join import InputPlan
+from slopeline.system.processes import allowed_cpus
 from slopeline.transport.backlog import Policy
 
 
@@ -43,6 +47,8 @@ class EdgePlan:
     """False when every sample must arrive, as in a run on a file."""
     endpoint: str = ""
     """Where the two ends meet, when both are on this host."""
+    secret: str = field(default="", repr=False)
+    """A CURVE key that both ends share, if other users could reach the endpoint."""
     remote: dict[str, Any] | None = None
     """The endpoint settings of this host's end, if the other is on another host."""
 
@@ -96,7 +102,19 @@ def lay_out(graph: Graph, sockets: Path | None) -> dict[str, GroupPlan]:
             plans[start].outgoing.append(edge)
         if end in plans:
             plans[end].incoming.append(edge)
+    if sockets and not system.HAS_IPC:
+        _move_to_loopback([e for plan in plans.values() for e in plan.incoming if e.endpoint])
     return plans
+
+
+def _move_to_loopback(edges: list[EdgePlan]) -> None:
+    """Give each edge a free TCP port. Nobody can call it without knowing its key."""
+    with ExitStack() as held:
+        for edge in edges:
+            probe = held.enter_context(socket.socket())
+            probe.bind(("127.0.0.1", 0))
+            edge.endpoint = f"tcp://127.0.0.1:{probe.getsockname()[1]}"
+            edge.secret = zmq.curve_keypair()[1].decode()
 
 
 def _input_plan(graph: Graph, name: str, process: str) -> InputPlan:
@@ -114,7 +132,7 @@ def _input_plan(graph: Graph, name: str, process: str) -> InputPlan:
 def _scheduling(graph: Graph, process: str) -> Scheduling:
     """Return a process's scheduling. A restarted worker must not inherit the runner's."""
     own, runner = graph.hosts[process], graph.hosts[MAIN]
-    cpus = own.cpus or (runner.cpus and sorted(os.sched_getaffinity(0)))
+    cpus = own.cpus or (runner.cpus and allowed_cpus())
     return Scheduling(own.busy_poll, cpus, own.priority or (0 if runner.priority else None))
 
 

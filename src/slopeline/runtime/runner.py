@@ -6,7 +6,7 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
-from slopeline import core
+from slopeline import core, system
 from slopeline.config.graph import MAIN, Graph, Node
 from slopeline.errors import SlopelineError, log
 from slopeline.ingest import timebase
@@ -15,9 +15,10 @@ from slopeline.runtime.health import Health, StatusSocket, pulse_period
 from slopeline.runtime.layout import GroupPlan, lay_out
 from slopeline.runtime.tasks import together, unless, until
 from slopeline.runtime.workers.supervisor import RemoteGroup
+from slopeline.system import event_loop
 
 _STOP_DEADLINE = 5.0  # seconds
-_MAX_FOLDER = 80  # characters; an ipc path has at most 107
+_MAX_FOLDER = 76  # bytes; an ipc path has at most 107, and on macOS 103
 
 
 class Runner:
@@ -34,6 +35,10 @@ class Runner:
 
     async def run(self, duration: float | None = None) -> None:
         """Return when the sources have ended or been stopped, and everything is flushed."""
+        with event_loop.prepared():
+            await self._run(duration)
+
+    async def _run(self, duration: float | None) -> None:
         # Workers remove the folder if the runner is killed. Without workers, none is needed.
         sockets = None if self.graph.local_processes == [MAIN] else _private_folder()
         try:
@@ -102,7 +107,7 @@ class Runner:
 
     def _announce(self) -> None:
         if core.NOTICE:
-            log.warning(core.NOTICE)
+            (log.warning if system.CAN_COMPILE else log.info)(core.NOTICE)
         for source in self.graph.sources:
             if source.simulated:
                 log.info("%s: this is SIMULATED data. Attach your own with --source.", source.name)
@@ -145,7 +150,7 @@ class Runner:
             for group in self._groups:
                 group.stop()
             await asyncio.wait_for(running, _STOP_DEADLINE)
-        except TimeoutError:
+        except asyncio.TimeoutError:
             raise SlopelineError(
                 f"the last samples had not come through {_STOP_DEADLINE:g} s after the stop, and "
                 "were given up. Look for a block that is stuck or very slow."
@@ -173,8 +178,8 @@ def _latencies_with_waits(graph: Graph, blocks: dict[str, Any]) -> dict[str, Any
 
 
 def _private_folder() -> Path:
-    short = len(tempfile.gettempdir().encode()) < _MAX_FOLDER
-    return Path(tempfile.mkdtemp(prefix="slopeline-", dir=None if short else "/tmp"))
+    fits = len(tempfile.gettempdir().encode()) < _MAX_FOLDER or not system.HAS_IPC
+    return Path(tempfile.mkdtemp(prefix="slopeline-", dir=None if fits else "/tmp"))
 
 
 def _obstacle_to_restart(graph: Graph, plan: GroupPlan) -> str | None:

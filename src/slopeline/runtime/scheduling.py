@@ -1,12 +1,13 @@
 """Opt-in ways to cut a process's wake-up latency: affinity, priority and busy polling."""
 
 import asyncio
-import os
+import errno
 import threading
 from dataclasses import dataclass
-from time import monotonic
 
 from slopeline.errors import ConfigError
+from slopeline.system import monotonic
+from slopeline.system.processes import set_cpus, set_realtime_priority, yield_core
 
 _IDLE_TURN = 50e-6  # seconds; a turn of the loop that is quicker than this had nothing to do
 
@@ -25,16 +26,12 @@ class Scheduling:
             key, cure = "cpus", "Name some that this machine has."
             try:
                 if self.cpus is not None:
-                    os.sched_setaffinity(thread.native_id or 0, self.cpus)
+                    set_cpus(thread.native_id or 0, self.cpus)
                 key, cure = "priority", "Raise `ulimit -r`, or LimitRTPRIO under systemd."
                 if self.priority is not None:
-                    policy = os.SCHED_FIFO if self.priority else os.SCHED_OTHER
-                    os.sched_setscheduler(
-                        thread.native_id or 0, policy, os.sched_param(self.priority)
-                    )
-            except AttributeError:
-                raise ConfigError(f"processes: {process}.{key} needs Linux. Remove it.") from None
+                    set_realtime_priority(thread.native_id or 0, self.priority)
             except OSError as error:
+                cure = "Remove it." if error.errno == errno.ENOSYS else cure
                 raise ConfigError(f"processes: {process}.{key}: {error.strerror}. {cure}") from None
 
 
@@ -52,7 +49,7 @@ class Spinner:
         self._next.cancel()
 
     def _turn(self) -> None:
-        os.sched_yield()  # ZeroMQ's thread may be waiting for this very core
+        yield_core()  # ZeroMQ's thread may be waiting for this very core
         before, self._turned = self._turned, monotonic()
         if self._turned - before < _IDLE_TURN:
             self.idle += self._turned - before

@@ -1,7 +1,6 @@
 """The sinks behind `--record`: one for each source, and the file that they share."""
 
 import asyncio
-import contextlib
 import os
 import time
 from collections.abc import Callable, Sequence
@@ -19,6 +18,7 @@ from slopeline.formats.messages.frames import FrameEncoder
 from slopeline.formats.recording import RecordingWriter
 from slopeline.frame import Frame, Stream, refilled, size_of
 from slopeline.ingest.arrival import arrival_ns
+from slopeline.system import O_BINARY
 from slopeline.transport.backlog import Backlog
 from slopeline.transport.side_thread import SideThread
 
@@ -75,23 +75,25 @@ class Recorder(Sink):
     async def run(self) -> None:
         # The last write is in `close`, so that a failed run's last samples are kept too.
         while not self.ended.is_set():
-            with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(_WRITE_PERIOD):
-                    await self._wake.wait()
+            timer = asyncio.get_running_loop().call_later(_WRITE_PERIOD, self._wake.set)
+            await self._wake.wait()
+            timer.cancel()
             self._wake.clear()
             await self._store()
 
     async def close(self) -> None:
         try:
-            async with asyncio.timeout(_CLOSE_TIMEOUT):
-                if not self._recording.failed:
-                    await self._store()
-                await self._recording.close()
-        except TimeoutError:
+            await asyncio.wait_for(self._store_the_rest(), _CLOSE_TIMEOUT)
+        except asyncio.TimeoutError:
             raise SlopelineError(
                 f"{self._recording.path} lacks its end, as the disk did not take it within "
                 f"{_CLOSE_TIMEOUT:g} s. Record to a faster one."
             ) from None
+
+    async def _store_the_rest(self) -> None:
+        if not self._recording.failed:
+            await self._store()
+        await self._recording.close()
 
     async def _store(self) -> None:
         assert self._backlog
@@ -152,7 +154,7 @@ class Recording:
 
     def _begin(self) -> None:
         flags = os.O_WRONLY | (0 if is_stream(self.path) else os.O_CREAT | os.O_EXCL)
-        self._descriptor = os.open(self.path, flags, 0o666)
+        self._descriptor = os.open(self.path, flags | O_BINARY, 0o666)
         self._writer = RecordingWriter(_Output(self._descriptor), self._sources)
 
     def _add(self, source: str, batch: list[Entry]) -> None:
@@ -170,13 +172,14 @@ class Recording:
     def _end(self) -> None:
         if self._descriptor < 0:
             return
+        is_wanted = self._any_samples or is_stream(self.path)
         try:
-            if not self._any_samples and not is_stream(self.path):
-                self.path.unlink(missing_ok=True)  # or it would stand in the way of the next try
-            elif not self.failed:
+            if is_wanted and not self.failed:
                 self._writer.finish()
         finally:
             os.close(self._descriptor)
+        if not is_wanted:
+            self.path.unlink(missing_ok=True)  # or it would stand in the way of the next try
 
 
 class _Output:

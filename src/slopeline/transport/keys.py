@@ -17,7 +17,7 @@ def secret_path(public: Path) -> Path:
 
 
 def generate(public: Path) -> None:
-    """Write a new pair. Only its owner can ever read the secret, and no file is overwritten."""
+    """Write a new pair. The secret's mode lets only its owner read it. No file is overwritten."""
     public_key, secret_key = (key.decode() for key in zmq.curve_keypair())
     body = f'metadata\n    version = "1"\ncurve\n    public-key = "{public_key}"\n'
     secret = secret_path(public)
@@ -49,8 +49,8 @@ def read_pair(public: Path) -> tuple[bytes, bytes]:
 
 def _create(path: Path, text: str, mode: int) -> None:
     try:
-        with open(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "w") as file:
-            file.write(text)
+        with open(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "wb") as file:
+            file.write(text.encode())
     except FileExistsError:
         raise ConfigError(f"{path} exists, and is never replaced. Choose another name.") from None
     except OSError as error:

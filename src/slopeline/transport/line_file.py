@@ -6,11 +6,15 @@ import select
 import shutil
 import stat
 import sys
+from collections.abc import Iterator
 from mmap import ACCESS_READ, mmap
 from pathlib import Path
 
 from slopeline.errors import OutputClosed, SettingError, SlopelineError
+from slopeline.system import O_BINARY, is_closed_pipe
 from slopeline.transport.earlier_file import set_aside
+
+_WRITE = os.O_WRONLY | os.O_CREAT | O_BINARY
 
 
 class LineFile:
@@ -27,7 +31,7 @@ class LineFile:
             self._fd = (
                 os.dup(sys.__stdout__.fileno() if sys.__stdout__ else 1)
                 if self._is_stdout
-                else os.open(path, os.O_WRONLY | os.O_CREAT, 0o666)
+                else os.open(path, _WRITE, 0o666)
             )
         except OSError as error:
             cure = "Make its folder" if isinstance(error, FileNotFoundError) else "Choose another"
@@ -56,9 +60,9 @@ class LineFile:
                     done += os.write(self._fd, memoryview(lines)[done:])
                 except BlockingIOError:  # someone else has made the pipe non-blocking
                     select.select([], [self._fd], [])
-        except BrokenPipeError:
-            raise OutputClosed("its reader has closed the pipe.") from None
         except OSError as error:
+            if is_closed_pipe(error) and not self.is_regular:
+                raise OutputClosed("its reader has closed the pipe.") from None
             self._cut_off(done - (lines.rfind(b"\n", 0, done) + 1))
             raise SlopelineError(
                 f"cannot write to {self._path}: {error.strerror}. The lines so far are whole. "
@@ -75,10 +79,9 @@ class LineFile:
                 new.write(header)
                 while text := old.read(1 << 20):
                     new.write(text.replace(b"\n", padding + b"\n"))
-                new.flush()
-                shutil.copymode(path, spare)
+            shutil.copymode(path, spare)
+            with self._let_go(path):
                 spare.replace(path)
-                os.dup2(new.fileno(), self._fd, inheritable=False)
         except OSError as error:
             spare.unlink(missing_ok=True)
             raise SlopelineError(
@@ -92,17 +95,28 @@ class LineFile:
             self._path.unlink(missing_ok=True)
 
     def _empty(self) -> None:
-        path, mode = self._path.resolve(), stat.S_IMODE(os.fstat(self._fd).st_mode)
+        path = self._path.resolve()
         try:
-            if self._keep and set_aside(path):
-                earlier, self._fd = self._fd, os.open(path, os.O_WRONLY | os.O_CREAT, mode)
-                os.close(earlier)
+            if self._keep and os.fstat(self._fd).st_size:
+                with self._let_go(path):
+                    set_aside(path)
             os.ftruncate(self._fd, 0)
         except OSError as error:
             problem = (
                 f"cannot put a new {self._path} in place of the earlier one: {error.strerror}."
             )
             raise SlopelineError(f"{problem} Move that, or set `existing: replace`.") from None
+
+    @contextlib.contextmanager
+    def _let_go(self, path: Path) -> Iterator[None]:
+        """Close the file, as Windows renames none that is open. Then go on at the end of `path`."""
+        mode = stat.S_IMODE(os.fstat(self._fd).st_mode)
+        earlier, self._fd = self._fd, os.open(os.devnull, os.O_RDONLY)  # a write to it fails
+        os.close(earlier)
+        yield
+        earlier, self._fd = self._fd, os.open(path, _WRITE, mode)
+        os.close(earlier)
+        os.lseek(self._fd, 0, os.SEEK_END)
 
     def _without_header(self, lines: bytes) -> bytes:
         header, self._header = self._header, b""

@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import math
-import select
 import socket as os_socket
 from pathlib import Path
 from time import monotonic
@@ -15,8 +14,8 @@ from zmq.utils.monitor import recv_monitor_message
 
 from slopeline.errors import Report
 from slopeline.formats.messages import MAX_MESSAGE
+from slopeline.system.sockets import duplicate, holds_data, with_room
 from slopeline.transport import keys, sockets
-from slopeline.transport.drain import holds_data
 
 _POLL_PERIOD = 0.05  # seconds
 _RECONNECT_DELAY = 1.0  # seconds between connects to a peer that has refused the handshake
@@ -102,9 +101,7 @@ class Link:
         copies, known = {}, dict(self._peers)
         for descriptor in known:
             with contextlib.suppress(OSError):
-                copies[descriptor] = os_socket.fromfd(
-                    descriptor, os_socket.AF_UNIX, os_socket.SOCK_STREAM
-                )
+                copies[descriptor] = duplicate(descriptor)
         self._read_events()  # ZeroMQ says so before it closes a descriptor for reuse
         for descriptor in [d for d in copies if self._peers.get(d) != known[d]]:
             copies.pop(descriptor).close()
@@ -230,10 +227,8 @@ class Link:
         self._socket.connect(self._settings.connect)
 
     def _drop_slow_subscribers(self) -> None:
-        poller, now = select.poll(), monotonic()
-        for descriptor in self._peers:
-            poller.register(descriptor, select.POLLOUT)
-        self._peers |= {descriptor: now for descriptor, _ in poller.poll(0)}
+        now = monotonic()
+        self._peers |= dict.fromkeys(with_room(self._peers), now)
         if any(now - since > self._max_wait for since in self._peers.values()):
             for descriptor, peer in self.connections().items():
                 if now - self._peers[descriptor] > self._max_wait:

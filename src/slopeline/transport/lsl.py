@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from slopeline.errors import SettingError, printable
-from slopeline.transport.library_sockets import keep_to_loopback, new_sockets
+from slopeline.system.library_sockets import keep_to_loopback, new_sockets
 
 _CONFIGS = ("lsl_api.cfg", "~/lsl_api/lsl_api.cfg", "/etc/lsl_api/lsl_api.cfg")
 _QUIET = "[log]\nlevel = -3\n"
@@ -34,7 +34,7 @@ def new_outlet(pylsl: Any, info: Any) -> Any:
     with new_sockets() as sockets:
         outlet = pylsl.StreamOutlet(info)
     if not (_network or _has_own_config()):
-        keep_to_loopback(sockets)
+        keep_to_loopback(sockets, "LSL")
     return outlet
 
 

@@ -1,16 +1,11 @@
 """Waits until exact times. `asyncio.sleep` is up to a millisecond late."""
 
 import asyncio
-import ctypes
-import os
-import sys
-import time
 from collections.abc import Callable
 
 from slopeline.frame import SECOND
 from slopeline.ingest import timebase
-
-_ABSOLUTE = 1  # TFD_TIMER_ABSTIME
+from slopeline.system.timer import Timer
 
 
 class Metronome:
@@ -18,29 +13,25 @@ class Metronome:
 
     def __init__(self) -> None:
         self._loop = asyncio.get_running_loop()
-        self._timer = -1
-        if sys.platform == "linux" and not timebase.is_simulated():
-            self._libc = ctypes.CDLL(None)
-            self._timer = self._libc.timerfd_create(
-                time.CLOCK_MONOTONIC, os.O_NONBLOCK | os.O_CLOEXEC
-            )
-            self._setting = (ctypes.c_long * 4)()  # an itimerspec: the interval, then the moment
+        self._timer = Timer()
+        self._is_exact = self._timer.descriptor >= 0 and not timebase.is_simulated()
 
     async def until(self, moment_ns: int) -> None:
-        if self._timer < 0:
-            return await asyncio.sleep((moment_ns - timebase.monotonic_ns()) / SECOND)
-        self._setting[2], self._setting[3] = divmod(max(moment_ns, 1), SECOND)
-        self._libc.timerfd_settime(self._timer, _ABSOLUTE, self._setting, None)
+        if not self._is_exact:
+            await asyncio.sleep((moment_ns - timebase.monotonic_ns()) / SECOND)
+            while (early := moment_ns - timebase.monotonic_ns()) > 0:  # by a coarse loop's clock
+                await asyncio.sleep(early / SECOND)
+            return
+        self._timer.set(moment_ns)
         rung = self._loop.create_future()
-        self._loop.add_reader(self._timer, _once(rung))
+        self._loop.add_reader(self._timer.descriptor, _once(rung))
         try:
             await rung
         finally:
-            self._loop.remove_reader(self._timer)
+            self._loop.remove_reader(self._timer.descriptor)
 
     def close(self) -> None:
-        if self._timer >= 0:
-            os.close(self._timer)
+        self._timer.close()
 
 
 def _once(future: asyncio.Future[None]) -> Callable[[], None]:

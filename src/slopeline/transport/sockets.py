@@ -5,7 +5,6 @@ that their file descriptor is edge-triggered: it must be checked again after eve
 """
 
 import asyncio
-import errno
 import os
 import re
 import socket as os_socket
@@ -14,6 +13,7 @@ from collections.abc import Callable, Sequence
 
 import zmq
 
+from slopeline import system
 from slopeline.errors import Report, SettingError
 from slopeline.transport.pump import pump
 
@@ -43,6 +43,7 @@ def drop_dead_peers(socket: Socket) -> None:
 
 
 def bind(socket: Socket, endpoint: str) -> None:
+    _check_ipc_is_possible("bind", endpoint)
     endpoint = endpoint.replace("//localhost:", "//127.0.0.1:")
     try:
         if endpoint.startswith("ipc://"):
@@ -50,19 +51,22 @@ def bind(socket: Socket, endpoint: str) -> None:
         socket.ipv6 = "[" in endpoint
         socket.bind(endpoint)
     except zmq.ZMQError as error:
-        if error.errno == errno.EADDRINUSE:
+        if error.errno == zmq.EADDRINUSE:
             problem = f"{endpoint} is already in use. Stop what holds it, or choose another."
         else:
-            problem = f"cannot bind {endpoint}: {os.strerror(error.errno or 0)}. Check the address."
+            problem = (
+                f"cannot bind {endpoint}: {zmq.strerror(error.errno or 0)}. Check the address."
+            )
         raise SettingError("bind", problem) from None
 
 
 def connect(socket: Socket, endpoint: str) -> None:
+    _check_ipc_is_possible("connect", endpoint)
     try:
         socket.ipv6 = "[" in endpoint or _has_only_ipv6(endpoint)
         socket.connect(endpoint)
     except zmq.ZMQError as error:
-        problem = f"cannot connect to {endpoint}: {os.strerror(error.errno or 0)}."
+        problem = f"cannot connect to {endpoint}: {zmq.strerror(error.errno or 0)}."
         raise SettingError("connect", f"{problem} Write it like tcp://127.0.0.1:9872.") from None
 
 
@@ -77,13 +81,21 @@ def _has_only_ipv6(endpoint: str) -> bool:
     return all(family == os_socket.AF_INET6 for family, *_ in found)
 
 
+def _check_ipc_is_possible(key: str, endpoint: str) -> None:
+    scheme, _, path = endpoint.partition("://")
+    if scheme == "ipc" and not system.HAS_IPC:
+        raise SettingError(key, "this system has no ipc://. Write tcp://127.0.0.1:PORT.")
+    if scheme == "ipc" and 0 < (most := zmq.IPC_PATH_MAX_LEN) < len(os.fsencode(path)):
+        raise SettingError(key, f"an ipc path has at most {most} bytes here. Choose a shorter one.")
+
+
 def _check_ipc_is_free(path: str) -> None:
     """ZeroMQ would unlink whatever is there, be it a file or a running program's socket."""
     if not os.path.exists(path):
         return
     with os_socket.socket(os_socket.AF_UNIX) as probe:
         if not stat.S_ISSOCK(os.stat(path).st_mode) or probe.connect_ex(path) == 0:
-            raise zmq.ZMQError(errno.EADDRINUSE)
+            raise zmq.ZMQError(zmq.EADDRINUSE)
 
 
 class TopicMonitor:

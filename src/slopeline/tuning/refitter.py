@@ -17,6 +17,7 @@ from slopeline.errors import Report
 from slopeline.kernels import Kernel
 from slopeline.kernels.demand import Demand
 from slopeline.kernels.loop import Loop
+from slopeline.system import processes
 from slopeline.tuning.online import Past, Tuned, refit
 
 _ONE_THREAD = dict.fromkeys(["OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"], "1")
@@ -86,14 +87,12 @@ class Refitter:
         return monotonic() - self._waited
 
     def _start(self) -> None:
-        program = [sys.executable, "-P", "-m", __name__]
         variables = (
             os.environ | _ONE_THREAD | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
         )
         pipe = subprocess.PIPE
-        # Ctrl-C misses a group of its own. In a session of its own, Linux would ignore its `nice`.
-        self._process = subprocess.Popen(
-            program, stdin=pipe, stdout=pipe, env=variables, process_group=0
+        self._process = processes.start(
+            __name__, own_session=False, stdin=pipe, stdout=pipe, env=variables
         )
 
     def _stop(self) -> None:
@@ -126,13 +125,13 @@ class Refitter:
 def _send(pipe: IO[bytes] | None, message: Any) -> None:
     assert pipe
     body = msgpack.packb(message)
-    pipe.write(len(body).to_bytes(8) + body)
+    pipe.write(len(body).to_bytes(8, "big") + body)
     pipe.flush()
 
 
 def _receive(pipe: IO[bytes] | None) -> Any:
     assert pipe
-    size = int.from_bytes(pipe.read(8))
+    size = int.from_bytes(pipe.read(8), "big")
     if not size or len(body := pipe.read(size)) < size:
         raise EOFError
     return msgpack.unpackb(body, use_list=False)
@@ -140,10 +139,9 @@ def _receive(pipe: IO[bytes] | None) -> Any:
 
 def _serve() -> None:
     """Serve refits until stdin closes, at a lower priority than the pipeline's."""
-    with contextlib.suppress(AttributeError, OSError):
-        os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
-    os.nice(5)
-    with contextlib.suppress(EOFError, BrokenPipeError):
+    processes.never_preempt()
+    processes.lower_priority(5)
+    with contextlib.suppress(EOFError, OSError):
         while True:
             fields: dict[str, Any] = _receive(sys.stdin.buffer)
             fields |= {name: np.frombuffer(fields[name], kind) for name, kind in _ARRAYS.items()}

@@ -141,7 +141,7 @@ def test_repeated_and_backward_stamps_are_kept(read):
     ],
 )
 def test_dates(read, stamp):
-    seconds = int(datetime.fromisoformat("2024-01-31T13:00:05Z").timestamp())
+    seconds = int(datetime.fromisoformat("2024-01-31T13:00:05+00:00").timestamp())
     assert read("x;when\n" + f"1;{stamp}\n" * 20).t == [seconds * S + 123456789] * 20
 
 

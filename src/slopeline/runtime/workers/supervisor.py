@@ -2,10 +2,8 @@
 
 import asyncio
 import contextlib
-import os
 import signal
 import socket
-import subprocess
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -16,6 +14,7 @@ from slopeline.errors import BlockCrashed, ConfigError, OutputClosed, SlopelineE
 from slopeline.runtime.health import Pulse
 from slopeline.runtime.layout import GroupPlan
 from slopeline.runtime.workers.control_socket import ControlSocket
+from slopeline.system import processes
 
 _EXIT_GRACE = 1.0  # seconds that a worker gets to close its blocks before it is killed
 _BACKOFF = (0.1, 0.2, 0.4, 0.8)  # seconds before each restart in a row; after the last, it fails
@@ -34,18 +33,12 @@ class _Worker:
 
     def __init__(self, name: str, sockets: Path) -> None:
         self.control: ControlSocket | None = None
-        self.socket, theirs = socket.socketpair()
-        runner_pipe, self._runner_pipe = os.pipe()
-        descriptors = theirs.fileno(), runner_pipe
-        program = [sys.executable, "-P", "-m", "slopeline.runtime.workers.worker"]
-        # Its own session keeps Ctrl-C from it, so that the runner can stop the groups in order.
-        self.process = subprocess.Popen(
-            [*program, *map(str, descriptors), str(sockets), name],
-            pass_fds=descriptors,
-            start_new_session=True,
-        )
-        theirs.close()
-        os.close(runner_pipe)
+        self.socket, control = socket.socketpair()
+        self._lifeline, lifeline = socket.socketpair()
+        with control, lifeline:
+            self.process = processes.start(
+                "slopeline.runtime.workers.worker", str(sockets), name, sockets=[control, lifeline]
+            )
 
     def send(self, kind: str, body: Any = None) -> None:
         if self.control:
@@ -54,7 +47,7 @@ class _Worker:
     async def reap(self) -> None:
         self.process.kill()  # it has closed its blocks, or never will
         self.process.wait()
-        os.close(self._runner_pipe)
+        self._lifeline.close()
         if self.control:
             await self.control.close()
         self.socket.close()
@@ -145,7 +138,7 @@ class RemoteGroup:
         try:
             if self._worker.control:
                 self._worker.send("exit")
-                with contextlib.suppress(TimeoutError):
+                with contextlib.suppress(asyncio.TimeoutError):
                     await asyncio.wait_for(self._until("closed"), _EXIT_GRACE)
         finally:
             await self._worker.reap()

@@ -9,7 +9,6 @@ It stays until `exit`, so that its last messages are sure to have crossed their 
 import asyncio
 import gc
 import logging
-import os
 import signal
 import socket
 import sys
@@ -24,6 +23,7 @@ from slopeline.runtime.group import Group
 from slopeline.runtime.layout import GroupPlan
 from slopeline.runtime.workers import orphan_guard
 from slopeline.runtime.workers.control_socket import ControlSocket
+from slopeline.system import event_loop
 
 _SNAPSHOT_EVERY = 0.25  # seconds
 
@@ -48,11 +48,18 @@ async def _serve(end: socket.socket) -> None:
     kind, body = await control.receive()
     if kind != "plan":
         return
-    # A service manager signals every process at once. That is a request to stop the whole run.
-    asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, control.send, "stop")
+    loop = asyncio.get_running_loop()
+
+    def ask_to_stop(*_: object) -> None:
+        """Stop the whole run, as a service manager signals every process at once."""
+        if not loop.is_closed():
+            loop.call_soon_threadsafe(control.send, "stop")
+
+    signals = [number for number in event_loop.STOP_SIGNALS if number != signal.SIGINT]
     sys.path += [entry for entry in body["path"] if entry not in sys.path]
     try:
-        await _run(GroupPlan.from_plain(body["group"]), control, body["period"], body["resume"])
+        with event_loop.prepared(), event_loop.on_signals(signals, ask_to_stop):
+            await _run(GroupPlan.from_plain(body["group"]), control, body["period"], body["resume"])
     except SlopelineError as error:
         name = "ConfigError" if isinstance(error, SettingError) else type(error).__name__
         control.send("failed", {"message": str(error), "kind": name})
@@ -117,12 +124,12 @@ async def _run_until_exit(group: Group, control: ControlSocket, period: float) -
 
 
 def main() -> None:
-    control, pipe = map(int, sys.argv[1:3])
-    for descriptor in control, pipe:  # a block's own child must not hide this process's death
-        os.set_inheritable(descriptor, False)
+    control, lifeline = (socket.socket(fileno=int(number)) for number in sys.argv[1:3])
+    for end in control, lifeline:  # a block's own child must not hide this process's death
+        end.set_inheritable(False)
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    watch = orphan_guard.start(pipe, sockets=sys.argv[3])
-    asyncio.run(_serve(socket.socket(fileno=control)))
+    watch = orphan_guard.start(lifeline, sockets=sys.argv[3])
+    event_loop.run(_serve(control))
     watch.join()  # the runner ends this process; if it has gone, there is tidying up to finish
 
 

@@ -4,7 +4,6 @@ A crash then costs one recording, and a long-lived worker never runs an old copy
 The process ends when its parent does.
 """
 
-import asyncio
 import contextlib
 import json
 import logging
@@ -20,6 +19,8 @@ from slopeline import __version__
 from slopeline.config import load
 from slopeline.errors import SlopelineError
 from slopeline.runtime.runner import Runner
+from slopeline.system import event_loop, processes
+from slopeline.system.streams import take_standard_input
 from slopeline.tools.batch.jobs import Job
 
 Outcome = tuple[bool, str]  # whether it worked, and its warnings and errors
@@ -47,22 +48,22 @@ def run_job(job: str) -> Outcome:
 def _in_new_process(job: str, scratch: str) -> Outcome:
     with (
         tempfile.TemporaryFile() as messages,
-        subprocess.Popen(
-            [sys.executable, "-P", "-m", __name__, scratch],
+        processes.start(
+            __name__,
+            scratch,
             bufsize=0,
             stdin=subprocess.PIPE,
             stdout=messages,
             stderr=messages,
-            env={"OPENBLAS_NUM_THREADS": "1", **os.environ},
-            start_new_session=True,  # Ctrl-C is for the batch, whose end then ends this
+            env={"OPENBLAS_NUM_THREADS": "1", **os.environ, "PYTHONIOENCODING": "utf-8"},
         ) as process,
     ):
         assert process.stdin
-        with contextlib.suppress(BrokenPipeError):
+        with contextlib.suppress(OSError):
             process.stdin.write(job.encode() + b"\n")
         status = process.wait()
         messages.seek(max(messages.seek(0, os.SEEK_END) - _MAX_MESSAGES, 0))
-        text = messages.read().decode(errors="replace").strip()
+        text = messages.read().decode(errors="replace").replace("\r\n", "\n").strip()
     if status < 0 or (status and not text):
         text += f"\nits process died with status {status}."
     return status == 0, text.strip()
@@ -70,7 +71,8 @@ def _in_new_process(job: str, scratch: str) -> Outcome:
 
 def _main(scratch: str) -> None:
     line = sys.stdin.buffer.readline()
-    threading.Thread(target=_end_with_parent, args=[scratch], daemon=True).start()
+    lifeline = take_standard_input()
+    threading.Thread(target=_end_with_parent, args=[lifeline, scratch], daemon=True).start()
     job = Job(**json.loads(line))
     for sink, path in zip(job.sinks, job.outputs, strict=True):
         job.blocks[sink]["path"] = str(Path(scratch, path.name))
@@ -84,19 +86,19 @@ def _main(scratch: str) -> None:
 
 def _run(job: Job) -> None:
     runner = Runner(load({"blocks": job.blocks}))
-    asyncio.run(runner.run())
+    event_loop.run(runner.run())
     if not any(runner.status()["blocks"][sink]["samples"] for sink in job.sinks):
         raise SlopelineError("it gave no samples.")
 
 
 def _put_in_place(written: Path, path: Path) -> None:
-    with written.open("rb") as file:
+    with written.open("r+b") as file:
         os.fsync(file.fileno())  # or a power cut could leave an empty file under the final name
     written.replace(path)
 
 
-def _end_with_parent(scratch: str) -> None:
-    os.read(0, 1)
+def _end_with_parent(lifeline: int, scratch: str) -> None:
+    os.read(lifeline, 1)
     shutil.rmtree(scratch, ignore_errors=True)
     os._exit(1)
 

@@ -10,7 +10,6 @@ import json
 import logging
 import os
 import subprocess
-import sys
 import threading
 from collections.abc import Iterator
 from queue import Full, Queue
@@ -19,6 +18,7 @@ from typing import Any
 from slopeline.block import Sink
 from slopeline.errors import log, printable
 from slopeline.runtime.runner import Runner
+from slopeline.system import processes
 from slopeline.tools.reports.columns import percent, span
 
 _MAX_VALUES = 8  # in a plain line
@@ -121,8 +121,7 @@ def open_view(runner: Runner) -> Iterator[View]:
     terminal = os.isatty(1) and os.isatty(2) and os.environ.get("TERM") != "dumb"
     table = None
     if terminal and not prints_data:
-        program = [sys.executable, "-P", "-m", "slopeline.tools.reports.dashboard"]
-        table = subprocess.Popen(program, stdin=subprocess.PIPE, start_new_session=True)
+        table = processes.start("slopeline.tools.reports.dashboard", stdin=subprocess.PIPE)
     handlers = log.handlers
     fd = table.stdin.fileno() if table and table.stdin else 2
     view = View(runner, fd, table is not None, style=handlers[0])

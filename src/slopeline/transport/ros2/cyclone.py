@@ -25,7 +25,7 @@ from cyclonedds.topic import Topic
 from slopeline.errors import SettingError
 from slopeline.formats.messages.ros_live import Received
 from slopeline.formats.messages.ros_types import RosType
-from slopeline.transport.library_sockets import dropped_by, keep_to_loopback, new_sockets
+from slopeline.system.library_sockets import dropped_by, keep_to_loopback, new_sockets
 from slopeline.transport.ros2.cyclone_log import CycloneLog
 from slopeline.transport.ros2.dds_types import raw_type, ros_name
 from slopeline.transport.ros2.node import DEPTH, DiscoveryScope, Publication
@@ -194,7 +194,7 @@ def _join(reach: DiscoveryScope) -> _Shared:
                 with closing(CycloneLog()) as log, new_sockets() as sockets:
                     domain = Domain(reach.domain, _config(reach, log.path))
                 if not (reach.network or reach.peers):
-                    keep_to_loopback(sockets)
+                    keep_to_loopback(sockets, "Cyclone DDS")
                 _domains[reach.domain] = _Shared(reach, domain, log, sockets)
             except (DDSException, UnicodeError):
                 cure = "Check that the network is up, ROS_STATIC_PEERS and CYCLONEDDS_URI."

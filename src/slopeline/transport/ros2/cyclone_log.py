@@ -5,6 +5,8 @@ import re
 import threading
 from collections.abc import Callable
 
+from slopeline.errors import log
+
 _BAD_MESSAGE = re.compile(rb"deserialization (\S+)/[^/\s]+ failed")
 
 
@@ -16,6 +18,9 @@ class CycloneLog:
         """For each reader, its topic and what to call, on another thread."""
         ours, self._theirs = os.pipe()
         self.path = f"/dev/fd/{self._theirs}"
+        if not os.path.exists(self.path):
+            self.path = os.devnull
+            log.info("On this system, Cyclone DDS drops malformed messages without a count.")
         threading.Thread(target=self._read, args=[ours], daemon=True).start()
 
     def close(self) -> None:

@@ -6,6 +6,9 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
+from slopeline.errors import log
+
+_OPEN_FILES = "/proc/self/fd"
 _SO_MEMINFO, _DROPS = 55, slice(32, 36)
 _BUFFER = 4 << 20  # bytes; the system may allow fewer
 
@@ -18,13 +21,25 @@ def new_sockets() -> Iterator[list[int]]:
     found += [descriptor for descriptor, _ in _open_sockets() - before]
 
 
-def keep_to_loopback(descriptors: list[int]) -> None:
-    """Restrict to loopback the sockets that a library has bound to every interface."""
-    for descriptor in descriptors:
-        with suppress(OSError, AttributeError), _borrowed(descriptor) as own:
-            address = own.getsockname()
-            if isinstance(address, tuple) and address[0] in ("0.0.0.0", "::") and address[1]:
+def keep_to_loopback(descriptors: list[int], library: str) -> None:
+    """Restrict to loopback the sockets that a library has bound to every interface, or warn."""
+    if not (os.path.isdir(_OPEN_FILES) and all([*map(_keep_to_loopback, descriptors)])):
+        log.warning(
+            "%s listens on every network interface, and this system cannot keep it to loopback. "
+            "Close its ports with a firewall if the network is not trusted.",
+            library,
+        )
+
+
+def _keep_to_loopback(descriptor: int) -> bool:
+    with suppress(OSError), _borrowed(descriptor) as own:  # it may have been closed since
+        address = own.getsockname()
+        if isinstance(address, tuple) and address[0] in ("0.0.0.0", "::") and address[1]:
+            try:
                 own.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, b"lo")
+            except PermissionError:  # before Linux 5.7, only root may
+                return False
+    return True
 
 
 def enlarge_buffer(descriptor: int) -> None:
@@ -52,7 +67,7 @@ def _borrowed(descriptor: int) -> Iterator[socket.socket]:
 def _open_sockets() -> set[tuple[int, str]]:
     found = set()
     with suppress(OSError):
-        for entry in os.scandir("/proc/self/fd"):
+        for entry in os.scandir(_OPEN_FILES):
             with suppress(OSError):
                 if (target := os.readlink(entry)).startswith("socket:"):
                     found.add((int(entry.name), target))
