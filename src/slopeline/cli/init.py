@@ -45,7 +45,7 @@ def command(file: str) -> None:
         click.echo(STARTER, nl=False)
         return
     try:
-        with open(file, "x") as config:
+        with open(file, "x", encoding="utf-8") as config:
             config.write(STARTER)
     except FileExistsError:
         raise ConfigError(f"{file} exists already, and is kept. Name a new file.") from None

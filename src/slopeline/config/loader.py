@@ -3,6 +3,7 @@
 import graphlib
 import os
 import re
+import stat
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -147,9 +148,17 @@ def _clashing_paths(draft: Draft, nodes: dict[str, Node]) -> Iterator[ConfigErro
 def same_file(a: Path, b: Path) -> bool:
     """Tell whether writing one would overwrite the other, by whatever links."""
     try:
-        return a.is_file() and a.samefile(b) if a.exists() else a.resolve() == b.resolve()
+        try:
+            first = _status(a)
+        except FileNotFoundError:
+            return a.resolve() == b.resolve()
+        return stat.S_ISREG(first.st_mode) and os.path.samestat(first, _status(b))
     except (OSError, ValueError):
         return False
+
+
+def _status(path: Path) -> os.stat_result:
+    return os.stat({STDIN: 0, STDOUT: 1}.get(path, path))  # Windows has no names for these two
 
 
 def _in_order(draft: Draft, nodes: dict[str, Node]) -> dict[str, Node]:

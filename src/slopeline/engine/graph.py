@@ -2,7 +2,6 @@
 
 from collections import deque
 from collections.abc import Callable
-from time import monotonic_ns
 from typing import Any, Protocol
 
 import numpy as np
@@ -11,6 +10,7 @@ from slopeline.engine.native import count_missing, longs
 from slopeline.engine.operation import Operation
 from slopeline.errors import SettingError
 from slopeline.frame import STD, Frame, Stream, absent_values
+from slopeline.system import monotonic_ns
 
 
 class Inlet(Protocol):

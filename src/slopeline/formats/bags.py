@@ -43,7 +43,9 @@ def connections(path: Path, opened: ExitStack, report: Report) -> list[Connectio
         found = [p for p in found if not (p.suffix == ".zstd" and p.with_suffix("") in found)]
         parts = sorted(found, key=lambda part: re.sub(r"\d+", lambda n: n[0].zfill(12), part.name))
         with suppress(OSError):
-            listed = re.findall(r"[^\s/'\"]+\.(?:db3|mcap)", (path / "metadata.yaml").read_text())
+            listed = re.findall(
+                r"[^\s/'\"]+\.(?:db3|mcap)", (path / "metadata.yaml").read_text("utf-8")
+            )
             for name in dict.fromkeys(listed):
                 if not any(part.name.removesuffix(".zstd").endswith(name) for part in parts):
                     report("damaged", f"{path} lacks its part {name!r}.")

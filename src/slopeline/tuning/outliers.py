@@ -88,8 +88,8 @@ def _outliers(
     both = np.hstack([around, inside])
     u, y = (t[both] - t[first, None]) / _SIDE, x[both] - x[around[:, :1]]
     powers = np.stack([u**0, u, u * u, u * u * u], axis=-1)
-    known = powers[:, : 2 * _SIDE].mT
-    hat = powers @ np.linalg.solve(known @ known.mT + 1e-12 * np.eye(4), known)
+    known = powers[:, : 2 * _SIDE].swapaxes(1, 2)
+    hat = powers @ np.linalg.solve(known @ known.swapaxes(1, 2) + 1e-12 * np.eye(4), known)
     fitted = (hat @ y[:, : 2 * _SIDE, None])[..., 0]
     miss = y - fitted
     scatter = np.sqrt((miss[:, : 2 * _SIDE] ** 2).sum(axis=1) / (2 * _SIDE - 4))

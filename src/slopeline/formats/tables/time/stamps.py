@@ -17,7 +17,7 @@ from slopeline.formats.tables.time.dates import read_date
 from slopeline.frame import Ints
 
 _DECIMAL = re.compile(
-    r" *([+-]?)(?=\.?\d)(\d{0,60}+)\.?(\d{0,60})(?<!\d{61})(?:[eE]([+-]?\d{1,3}))? *", re.A
+    r" *([+-]?)(?=\.?\d)(\d{0,60})(?!\d)\.?(\d{0,60})(?<!\d{61})(?:[eE]([+-]?\d{1,3}))? *", re.A
 )
 _POWERS = {Fraction(10) ** power: power for power in range(-9, 13)}
 
