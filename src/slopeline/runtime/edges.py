@@ -45,9 +45,6 @@ class _End:
         self._socket = sockets.new_socket(context, zmq.DEALER)
         self._socket.hwm = _IN_FLIGHT
         self._opened.callback(self._socket.close)
-        if plan.secret:
-            public = zmq.curve_public(secret := plan.secret.encode())
-            self._socket.curve_publickey, self._socket.curve_secretkey = public, secret
 
     def _link_to_other_host(self, report: Report) -> None:
         assert self.plan.remote
@@ -77,7 +74,9 @@ class EdgeWriter(_End):
             self._link_to_other_host(report)
         else:
             if self.plan.secret:
-                self._socket.curve_serverkey = self._socket.curve_publickey
+                self._socket.curve_secretkey = secret = self.plan.secret.encode()
+                self._socket.curve_publickey = public = zmq.curve_public(secret)
+                self._socket.curve_serverkey = public
                 self._socket.connect_timeout = 50  # ms; Windows takes seconds to refuse a call
             sockets.connect(self._socket, self.plan.endpoint)
         # The reader counts what is dropped here, from the jump in the sequence numbers.
@@ -166,7 +165,8 @@ class EdgeReader(_End, Outlet):
             self._socket.linger = 100  # ms, for the answer to the end mark
             self._link_to_other_host(report)
         else:
-            if self.plan.secret:
+            if self.plan.secret:  # only a caller who knows its public half can shake hands
+                self._socket.curve_secretkey = self.plan.secret.encode()
                 self._socket.curve_server = True
             sockets.bind(self._socket, self.plan.endpoint)
 
