@@ -128,7 +128,7 @@ class Resample(FilterBlock):
         while numbers := range(self._next, min(stop, self._next + batch)):
             whole, rest = zip(*[divmod(n * over + under // 2, under) for n in numbers], strict=True)
             self._move_to(numbers.stop)
-            yield np.array(whole), np.array([(r - under // 2) / under for r in rest])
+            yield np.array(whole, np.int64), np.array([(r - under // 2) / under for r in rest])
 
     def _last_by(self, time: int) -> int:
         """Return the number of the last grid point whose rounded time is not after `time`."""

@@ -86,7 +86,7 @@ class GnuRadioSource(SocketSource):
             items = np.frombuffer(payload, self._dtype).reshape(-1, width)
             for start in range(0, len(items), _VALUES // width):
                 rows = items[start : start + _VALUES // width]
-                index = np.arange(self._index, self._index + len(rows))
+                index = np.arange(self._index, self._index + len(rows), dtype=np.int64)
                 self._index += len(rows)
                 with np.errstate(invalid="ignore"):  # a signalling NaN is only missing
                     values = rows.astype(np.float64)

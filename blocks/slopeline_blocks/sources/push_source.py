@@ -109,7 +109,7 @@ class PushSource(FieldSource):
         reader = self._samples
         message = {k: v.item() if isinstance(v, np.generic) else v for k, v in sample.items()}
         if stamps is None and (own := reader.time(message)) is not None:
-            stamps = np.array([own])
+            stamps = np.array([own], np.int64)
         if stamps is not None and stamps.shape != (1,):
             raise Malformed("it is one sample, and has several times")
         return stamps, exact_rows([reader.row(message)])

@@ -224,7 +224,7 @@ def _ticks(
     Float times can be finer than nanoseconds. With all of them at hand, a finer tick keeps that.
     """
     if t is None and t_ns is None:
-        return np.arange(count) * SECOND, SECOND * (rate or 1.0)
+        return np.arange(count, dtype=np.int64) * SECOND, SECOND * (rate or 1.0)
     given = np.asarray(t if t_ns is None else t_ns)
     if not given.ndim:
         raise ConfigError("t is a single number. Pass a time for each sample, or rate=1/step.")

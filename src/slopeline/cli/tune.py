@@ -138,7 +138,9 @@ def _unwrapped(name: str, column: Column, period: float) -> Column:
     except SettingError as error:
         raise SettingError("wrap", error.problem) from None
     values = column.values[:, None].copy()
-    out = block.process(Frame(np.arange(len(values)), values, Stream((name,)))) or []
+    out = (
+        block.process(Frame(np.arange(len(values), dtype=np.int64), values, Stream((name,)))) or []
+    )
     parts = [out] if isinstance(out, Frame) else out
     return column._replace(values=np.concatenate([part.data[:, 0] for part in parts]))
 

@@ -46,7 +46,7 @@ class _Samples:
         self.restart(window)
 
     def restart(self, window: int) -> None:
-        self.history = History(np.arange(-window, 0), np.full((window, 2), nan))
+        self.history = History(np.arange(-window, 0, dtype=np.int64), np.full((window, 2), nan))
         self.idle, self.span = 0.0, 1.0
 
 

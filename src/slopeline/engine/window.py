@@ -127,7 +127,7 @@ class Window(Operation):
             rows = rescaled(self._history.rows(length), old, new)
             self._history = History(self._history.times(length), rows)
         else:
-            t = frame.t[0] - np.arange(length, 0, -1) * round(new.step)
+            t = frame.t[0] - np.arange(length, 0, -1, np.int64) * round(new.step)
             self._history = History(t, blank(length, new))
             self._first_values = np.full(self._channels, _NOT_YET)
             self._has_dropouts = self._max_missing > 0
@@ -265,7 +265,8 @@ class Window(Operation):
     def _weigh(self, rows: NDArray[Any], count: int, dropouts: bool) -> NDArray[Any]:
         """Filter each window of `rows` with floating-point weights, and bridge any `dropouts`."""
         length, lag, weights = self._length, self._lag, None
-        t = np.arange(len(rows)) if dropouts and not self._step else self._history.times(len(rows))
+        counted = dropouts and not self._step
+        t = np.arange(len(rows), dtype=np.int64) if counted else self._history.times(len(rows))
         if self._step and self._is_plain:
             weights = core.refit(t, self._weights, self._order, lag, self._degree, self._step, True)
         elif self._step and (weights := self._changes(t)) is not None:

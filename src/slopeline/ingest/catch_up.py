@@ -85,7 +85,8 @@ class CatchUp:
         """Move times back, as no sample was taken less than a period before the next."""
         grid = np.rint(np.arange(len(arrivals)) * self._step).astype(np.int64)
         latest = np.minimum.accumulate((arrivals - grid)[::-1])[::-1] + grid
-        times: list[int] = np.maximum(latest, self._last + 1 + np.arange(len(grid))).tolist()
+        earliest = self._last + 1 + np.arange(len(grid), dtype=np.int64)
+        times: list[int] = np.maximum(latest, earliest).tolist()
         return times
 
     def _look_later(self, looks: int) -> None:

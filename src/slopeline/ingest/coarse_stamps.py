@@ -51,7 +51,7 @@ class CoarseStampMonitor:
 
     def _grain(self, raw: list[int]) -> float:
         """Return the nanoseconds between neighbouring float32 values, if that spoils these."""
-        stamps = np.array(raw)
+        stamps = np.array(raw, np.int64)
         ticks = stamps / self._tick
         if not 0 < abs(ticks[-1]) < 1e30:
             return 0

@@ -70,7 +70,7 @@ def nanoseconds(t: ArrayLike | None, t_ns: ArrayLike | None) -> Ints | None:
         second, rest = divmod(float(t), 1.0)
         is_micro = abs(t) > EXACT_SECONDS and second + round(rest * 1e6) / 1e6 == t
         ns = round(rest * 1e6) * 1000 if is_micro else round(rest * SECOND)
-        return np.array([int(second) * SECOND + ns])
+        return np.array([int(second) * SECOND + ns], np.int64)
     given = np.array(t, ndmin=1)
     if given.dtype.kind in "Mm":
         if np.isnat(given).any():

@@ -107,7 +107,7 @@ def _read(
     for signal, chunks in signals.items():
         values = np.concatenate([chunk.values.astype(np.float64) for chunk in chunks])
         stamps = [chunk.t for chunk in chunks if chunk.t is not None]
-        t = np.concatenate(stamps) if stamps else np.arange(len(values))
+        t = np.concatenate(stamps) if stamps else np.arange(len(values), dtype=np.int64)
         timing = (
             Timing.from_stamps(t, fixed_rate=bool(rate))
             if stamps

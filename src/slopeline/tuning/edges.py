@@ -26,5 +26,6 @@ def through_edges(samples: Floats) -> Floats | None:
 
 def edge_speeds(samples: Floats) -> Floats:
     """Return what a tachometer gives, per sample period."""
-    frame = Frame(np.arange(len(samples)) * SECOND, samples[:, None], Stream(("",), SECOND, True))
+    t = np.arange(len(samples), dtype=np.int64) * SECOND
+    frame = Frame(t, samples[:, None], Stream(("",), SECOND, True))
     return np.asarray(Tachometer(None, 0.0).feed(frame)[0].data[:, 0])

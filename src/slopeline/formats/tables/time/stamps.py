@@ -134,7 +134,7 @@ def _parse_one_pattern(
     powers = len(match[2]) - 1 + int(match[4] or 0) + power - np.arange(digits.shape[1])
     if powers[0] > 18 or (powers[0] == 18 and digits[:, 0].max() == 9):
         return None
-    t: NDArray[np.int64] = digits[:, powers >= 0] @ 10 ** powers[powers >= 0]
+    t: NDArray[np.int64] = digits[:, powers >= 0] @ 10 ** powers[powers >= 0].astype(np.int64)
     tenths = digits[:, powers == -1].sum(axis=1)
     if match[1] != "-":
         t += tenths >= 5
