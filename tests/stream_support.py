@@ -222,10 +222,8 @@ def judge(seed):
         if seed % 4 == 0:
             again, _ = play(random, blocks, sent.messages, 2)
             np.testing.assert_equal(again, out, "the result depends on the chunks")
-    except Exception as error:
-        error.add_note(
-            f"{seed=}, {sent.faults}, rate={sent.source.get('rate')}, seq={'seq' in sent.messages}"
-        )
+    except Exception:
+        print(f"{seed=}, {sent.faults}, {sent.source.get('rate')=}, {'seq' in sent.messages=}")
         raise
     return sent, present
 

@@ -4,8 +4,8 @@ import sys
 from importlib import metadata
 from importlib.util import find_spec
 
+from slopeline import system
 from slopeline.errors import ConfigError
-from slopeline.system import command_line
 
 
 def require(extra: str, *modules: str) -> None:
@@ -22,4 +22,6 @@ def _install_command(extra: str) -> str:
     """Return a command that names this Python, so that it works in any kind of install."""
     marked = (line.partition(";") for line in metadata.requires("slopeline") or ())
     packages = [name.strip() for name, _, marker in marked if f'extra == "{extra}"' in marker]
-    return command_line([sys.executable, "-m", "pip", "install", *packages])
+    if not system.has_cyclone_wheel():
+        packages = [name for name in packages if not name.startswith("cyclonedds")]
+    return system.command_line([sys.executable, "-m", "pip", "install", *packages])

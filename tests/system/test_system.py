@@ -175,6 +175,16 @@ def test_output_that_the_shell_has_sent_to_the_input_is_refused(tmp_path):
     assert path.read_text() == RAMP
 
 
+def test_where_pip_has_no_cyclone_the_advice_is_to_source_ros(monkeypatch):
+    monkeypatch.setattr(system, "has_cyclone_wheel", lambda: False)
+    monkeypatch.setitem(sys.modules, "rclpy", None)
+    monkeypatch.setitem(sys.modules, "cyclonedds", None)
+    for rosbags, advice in (None, r"pip install \S+rosbags\S+$"), (json, "source /opt/ros"):
+        monkeypatch.setitem(sys.modules, "rosbags", rosbags)
+        with pytest.raises(ConfigError, match=advice):
+            load({"blocks": {"in": {"type": "ros2_source", "topic": "/joint_states"}}})
+
+
 def test_a_safeguard_that_cannot_work_says_so(monkeypatch, caplog, tmp_path):
     monkeypatch.setattr(library_sockets, "_OPEN_FILES", os.fspath(tmp_path / "no proc"))
     with library_sockets.new_sockets() as opened, socket.socket():

@@ -36,6 +36,13 @@ def is_closed_pipe(error: OSError) -> bool:
     return isinstance(error, BrokenPipeError) or (_WINDOWS and error.errno == errno.EINVAL)
 
 
+def has_cyclone_wheel() -> bool:
+    """Tell whether pip can install Cyclone DDS here, as the marker in pyproject.toml does."""
+    import platform
+
+    return platform.machine() in ("x86_64", "AMD64", "arm64") and sys.version_info < (3, 14)
+
+
 def command_line(words: list[str]) -> str:
     """Return a command as a user would type it in this system's shell."""
     if _WINDOWS:  # cmd and PowerShell both take double quotes

@@ -41,16 +41,27 @@ def start(
     if sys.platform == "win32":
         for each in sockets:
             each.set_inheritable(True)
-        inherited = subprocess.STARTUPINFO(lpAttributeList={"handle_list": numbers})
+        handles = subprocess.STARTUPINFO(lpAttributeList={"handle_list": numbers})
         if numbers:  # with a list of handles, it inherits the standard ones only if they are named
             options = {"stdout": _if_open(1), "stderr": _if_open(2)} | options
         group = subprocess.CREATE_NEW_PROCESS_GROUP
-        return subprocess.Popen(command, startupinfo=inherited, creationflags=group, **options)
+        return subprocess.Popen(command, startupinfo=handles, creationflags=group, **options)
     mask = signal.pthread_sigmask(signal.SIG_BLOCK, [] if own_session else [signal.SIGINT])
     try:
         return subprocess.Popen(command, pass_fds=numbers, start_new_session=own_session, **options)
     finally:
         signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+
+
+def inherited(number: str) -> socket.socket:
+    """Return one of the `sockets` that this process was started with. Its children get no copy."""
+    if sys.platform == "win32":  # a copy, as the socket library does not know the handle itself
+        own = socket.fromfd(int(number), socket.AF_INET, socket.SOCK_STREAM)
+        ctypes.windll.kernel32.CloseHandle(ctypes.c_void_p(int(number)))
+    else:
+        own = socket.socket(fileno=int(number))
+    own.set_inheritable(False)
+    return own
 
 
 def _if_open(descriptor: int) -> int:

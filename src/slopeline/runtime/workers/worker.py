@@ -23,7 +23,7 @@ from slopeline.runtime.group import Group
 from slopeline.runtime.layout import GroupPlan
 from slopeline.runtime.workers import orphan_guard
 from slopeline.runtime.workers.control_socket import ControlSocket
-from slopeline.system import event_loop
+from slopeline.system import event_loop, processes
 
 _SNAPSHOT_EVERY = 0.25  # seconds
 
@@ -124,9 +124,7 @@ async def _run_until_exit(group: Group, control: ControlSocket, period: float) -
 
 
 def main() -> None:
-    control, lifeline = (socket.socket(fileno=int(number)) for number in sys.argv[1:3])
-    for end in control, lifeline:  # a block's own child must not hide this process's death
-        end.set_inheritable(False)
+    control, lifeline = map(processes.inherited, sys.argv[1:3])
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     watch = orphan_guard.start(lifeline, sockets=sys.argv[3])
     event_loop.run(_serve(control))

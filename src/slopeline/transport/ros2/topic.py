@@ -4,7 +4,8 @@ import re
 from importlib.util import find_spec
 from typing import Any
 
-from slopeline.errors import SettingError, printable
+from slopeline import system
+from slopeline.errors import ConfigError, SettingError, printable
 from slopeline.extras import require
 from slopeline.transport.ros2.node import DiscoveryScope, RosNode
 
@@ -19,7 +20,9 @@ class Ros2Topic:
     def __init__(self, topic: str, block_name: str, settings: Any) -> None:
         self._middleware: str | None = settings.middleware
         self._node_name = f"slopeline_{as_ros_name(block_name)}"
-        require("ros2", "rosbags", *(() if find_spec("rclpy") else ["cyclonedds"]))
+        require("ros2", "rosbags")
+        if not find_spec("rclpy"):
+            _require_cyclone()
         self.topic = "/" + topic.removeprefix("/")
         if not _TOPIC.fullmatch(self.topic) or len(self.topic) > 247:
             raise SettingError("topic", f"{topic!r:.60} is no topic. Write it like /joint_states.")
@@ -36,10 +39,20 @@ class Ros2Topic:
                     raise SettingError("middleware", f"{why} Source ROS, or remove it.") from None
             else:
                 return RclNode(self._node_name, self.reach)
-        require("ros2", "cyclonedds")
+        _require_cyclone()
         from slopeline.transport.ros2.cyclone import CycloneNode
 
         return CycloneNode(self._node_name, self.reach)
+
+
+def _require_cyclone() -> None:
+    if not (find_spec("cyclonedds") or system.has_cyclone_wheel()):
+        raise ConfigError(
+            "pip has no Cyclone DDS for this machine and Python, so this needs ROS's own rclpy. "
+            "Run `source /opt/ros/DISTRO/setup.bash`, and install slopeline in an environment from "
+            "`/usr/bin/python3 -m venv --system-site-packages`. Leave `middleware` out."
+        )
+    require("ros2", "cyclonedds")
 
 
 def as_ros_name(name: str) -> str:
