@@ -8,6 +8,7 @@ import subprocess
 import sys
 from contextlib import closing, contextmanager, suppress
 from decimal import Decimal
+from importlib import import_module
 from pathlib import Path
 
 import msgpack
@@ -17,6 +18,8 @@ import zmq
 
 import command_support as in_process
 from slopeline import Pipeline
+
+tomllib = import_module("tomllib" if sys.version_info >= (3, 11) else "tomli")
 
 ROOT = Path(__file__).parents[1]
 ROBOT = ROOT / "configs" / "robot.yaml"

@@ -95,6 +95,7 @@ def test_nothing_reaches_past_the_engine_to_a_module_that_may_be_compiled():
 
 
 @pytest.mark.skipif(core.NAME != "c", reason="the engine is not compiled")
+@pytest.mark.skipif(sys.version_info < (3, 11), reason="code has no qualified name")
 @pytest.mark.parametrize("filters", range(len(CHAINS)))
 async def test_no_python_runs_between_the_source_and_the_sink(ipc, filters):
     """It holds for any number and kind of standard filters, on timestamps that jitter."""

@@ -5,12 +5,11 @@ import shutil
 import socket
 
 import pytest
-import tomllib
 
 from docs.manual import listings, prose, the_listing
 from slopeline import Pipeline
 from slopeline.cli import pipeline
-from support import ROOT, free_port
+from support import ROOT, free_port, tomllib
 
 
 async def first_frame(config, **changes):

@@ -6,13 +6,12 @@ from importlib import import_module
 from pathlib import Path
 
 import pytest
-import tomllib
 
 from docs.desk import parse, publishing
 from docs.manual import PAGES, listings, pipeline_arguments, prose, words
 from slopeline.cli import pipeline
 from slopeline.config import load
-from support import ROOT
+from support import ROOT, tomllib
 
 
 def commands(page):
