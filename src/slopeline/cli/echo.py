@@ -13,6 +13,7 @@ import zmq
 from slopeline.errors import ConfigError, Malformed, OutputClosed, SettingError, log
 from slopeline.formats.messages import flat, frames
 from slopeline.ingest.fields import RESERVED, Stamp, flatten
+from slopeline.system import is_closed_pipe
 from slopeline.transport import sockets
 
 
@@ -39,15 +40,18 @@ def command(endpoint: str, count: int | None, topic: str, kind: str, bind: bool)
         try:
             for line in islice(_lines(socket, endpoint), count):
                 click.echo(line)
-        except BrokenPipeError:
-            raise OutputClosed from None
+        except OSError as error:
+            if is_closed_pipe(error):
+                raise OutputClosed from None
+            raise
 
 
 def _lines(socket: sockets.Socket, endpoint: str) -> Iterator[bytes]:
     if not socket.poll(2000):
         log.info("nothing from %s yet; still waiting. A PUSH sender needs --socket pull.", endpoint)
     decoder, encoder = frames.FrameDecoder(), flat.flat_encoder(as_json=True)
-    while socket.poll():
+    while True:
+        socket.poll(200)  # ms; on Windows, Ctrl-C does not end a wait
         for payload in sockets.receive_waiting(socket, maps=True):
             try:
                 message = flat.unpack(payload)

@@ -11,7 +11,8 @@ if sys.platform != "win32":
     import fcntl
     import termios
 
-_SO_RXQ_OVFL = 40
+_SO_RXQ_OVFL = 40  # Linux's
+_TCP_MAXRT = 5  # Windows's
 
 Receive = Callable[[int, int], tuple[bytes, list[tuple[int, int, bytes]], int, Any]]
 
@@ -54,6 +55,17 @@ def is_disconnected(descriptor: int) -> bool:
     poller = select.poll()
     poller.register(descriptor, 0)  # errors and hang-ups only
     return bool(poller.poll(0))
+
+
+def can_limit_retransmits() -> bool:
+    """Tell whether ZeroMQ's `tcp_maxrt` works. Where it does not, as on Wine, no call connects."""
+    if sys.platform == "win32":
+        try:
+            with socket.socket() as probe:
+                probe.setsockopt(socket.IPPROTO_TCP, _TCP_MAXRT, 3)
+        except OSError:
+            return False
+    return True
 
 
 def count_drops(udp: socket.socket) -> bool:

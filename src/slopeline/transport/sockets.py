@@ -15,6 +15,7 @@ import zmq
 
 from slopeline import system
 from slopeline.errors import Report, SettingError
+from slopeline.system.sockets import can_limit_retransmits
 from slopeline.transport.pump import pump
 
 Socket = zmq.Socket[bytes]
@@ -39,7 +40,7 @@ def drop_dead_peers(socket: Socket) -> None:
     socket.tcp_keepalive = 1
     socket.tcp_keepalive_idle = socket.tcp_keepalive_intvl = 1  # seconds
     socket.tcp_keepalive_cnt = 3
-    socket.tcp_maxrt = 3000  # ms
+    socket.tcp_maxrt = 3000 if can_limit_retransmits() else 0  # ms
 
 
 def bind(socket: Socket, endpoint: str) -> None:
