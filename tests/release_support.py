@@ -113,7 +113,7 @@ def counters():
     """The names that the source gives to `report`, to `faults.add` and to `counters[...]`."""
     packages = (import_module(name).__path__[0] for name in ("slopeline", "slopeline_blocks"))
     for path in (path for top in packages for path in Path(top).rglob("*.py")):
-        for node in ast.walk(ast.parse(path.read_text())):
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
             if isinstance(node, ast.Call) and node.args:
                 where, name = node.func, node.args[0]
             elif isinstance(node, ast.Subscript):

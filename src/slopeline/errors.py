@@ -2,7 +2,9 @@
 
 import difflib
 import logging
-from collections.abc import Iterable
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import Protocol
 
 log = logging.getLogger("slopeline")
@@ -108,6 +110,13 @@ def suggest(word: object, choices: Iterable[str]) -> str:
 def printable(text: str) -> str:
     """Spell out control characters, so that the text cannot steer a terminal."""
     return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
+
+
+@contextmanager
+def ignoring_warnings() -> Iterator[None]:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        yield
 
 
 def mostly_noise(channel: str, times: float) -> str:

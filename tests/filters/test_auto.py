@@ -206,7 +206,8 @@ def test_it_takes_no_other_choice_of_kernel(given):
 def test_only_a_result_that_is_mostly_noise_gets_a_warning():
     with pytest.warns(RuntimeWarning, match=r"mostly noise, about \d+ times.*auto=True"):
         differentiate(motion() + 5 * NOISE, T, order=2)
-    with warnings.catch_warnings(action="error"):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
         differentiate(motion() + NOISE, T)
         differentiate(motion() + NOISE, T, order=2, bandwidth=5)
         for x in NOISE, np.round(NOISE * 400), np.round(3 * T, 9), T**2, 0 * T:

@@ -1,4 +1,3 @@
-import warnings
 from math import factorial
 
 import numpy as np
@@ -8,6 +7,7 @@ from hypothesis import strategies as st
 from scipy.signal import savgol_filter
 
 from slopeline import ConfigError, Filter, design, differentiate, smooth
+from slopeline.errors import ignoring_warnings
 
 
 @given(st.integers(0, 2**32), st.integers(0, 3), st.sampled_from(["causal", "centered"]))
@@ -44,7 +44,7 @@ def test_fit_meets_the_uniform_kernel_as_jitter_vanishes(order):
     x, shake = random.normal(size=50), random.uniform(-1, 1, 50)
     even = differentiate(x, rate=1, order=order, length=9)
     for jitter in 1e-2, 1e-5, 1e-8:
-        with warnings.catch_warnings(action="ignore"):
+        with ignoring_warnings():
             uneven = differentiate(x, np.arange(50) + jitter * shake, order=order, length=9)
         assert 0 < abs(uneven - even).max() < 10 * jitter
 

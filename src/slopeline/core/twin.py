@@ -65,7 +65,8 @@ def fir(taps: Ints, shift: int, rows: Ints) -> Ints | None:
     if bound * length >= 1 << 113:  # Python's own integers never overflow
         sums = windows(rows.astype(object), length) @ taps.astype(object)
     elif bound >= 1 << 62 or shift >= 62:  # floats are near enough to count the wraps
-        wraps = (windows(rows.astype(np.float64), length) @ taps.astype(np.float64) - sums) / 2**64
+        near = windows(rows.astype(np.float64), length) @ taps.astype(np.float64)
+        wraps = (near - sums) / 2.0**64
         sums = (np.rint(wraps).astype(np.int64).astype(object) << 64) + sums.astype(object)
     if shift:
         sums = (sums + (1 << shift - 1) - 1 + (sums >> shift & 1)) >> shift

@@ -1,7 +1,6 @@
 """Gain and phase against the ideal derivative: `kernel --plot` and `check --plot`."""
 
 import contextlib
-import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, get_args
@@ -12,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
-from slopeline.errors import SettingError
+from slopeline.errors import SettingError, ignoring_warnings
 from slopeline.frame import Floats
 from slopeline.kernels import Family, Kernel, design
 from slopeline.kernels.recipe import in_hertz as listed
@@ -122,7 +121,7 @@ def _other_families(kernel: Kernel) -> dict[Family, Kernel]:
         alike |= {"notch": kernel.notch, "rate": kernel.rate}
     found = {}
     for family in get_args(Family):
-        with contextlib.suppress(SettingError), warnings.catch_warnings(action="ignore"):
+        with contextlib.suppress(SettingError), ignoring_warnings():
             settings = short if family == "finite-difference" else alike
             found[family] = design(kernel.order, family=family, **settings)
     return found

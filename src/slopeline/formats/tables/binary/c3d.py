@@ -1,6 +1,5 @@
 """Streams the `points` or the `analogs` of a C3D motion-capture file."""
 
-import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack
 from itertools import islice
@@ -10,6 +9,7 @@ from typing import Any, BinaryIO
 import numpy as np
 from numpy.typing import NDArray
 
+from slopeline.errors import ignoring_warnings
 from slopeline.extras import require
 from slopeline.formats.tables.arrays.table import Arrays, ArrayTable, Columns
 from slopeline.formats.tables.reader import Reader, Request, choose_topic, reading
@@ -19,7 +19,7 @@ _KIND = "C3D"
 
 def read(path: Path, file: str, request: Request, opened: ExitStack) -> Reader:
     require("formats", "c3d")
-    with reading(file, _KIND), warnings.catch_warnings(action="ignore"):
+    with reading(file, _KIND), ignoring_warnings():
         source = _open(opened.enter_context(path.open("rb")))
         counts = {"points": int(source.point_used), "analogs": int(source.analog_used)}
         topic = choose_topic(request.topic, [t for t in counts if counts[t]], file, "group")
@@ -32,7 +32,7 @@ def read(path: Path, file: str, request: Request, opened: ExitStack) -> Reader:
     def blocks(size: int) -> Iterator[Columns]:
         rest, count = source.read_frames(), 0
         while True:
-            with warnings.catch_warnings(action="ignore"):
+            with ignoring_warnings():
                 batch = list(islice(rest, size // within + 1))
             if not batch:
                 break

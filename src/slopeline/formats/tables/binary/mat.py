@@ -1,7 +1,6 @@
 """Reads MATLAB's files up to version 7, with their structs and cells."""
 
 import struct
-import warnings
 import zlib
 from contextlib import ExitStack
 from pathlib import Path
@@ -9,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from slopeline.errors import ignoring_warnings
 from slopeline.extras import require
 from slopeline.formats.tables.arrays.leaf import ArrayPath
 from slopeline.formats.tables.arrays.table import ArrayTable
@@ -25,7 +25,7 @@ def read(path: Path, file: str, request: Request, opened: ExitStack) -> Reader:
     from scipy.io import loadmat
 
     tree = ArrayTree()
-    with reading(file, _KIND), warnings.catch_warnings(action="ignore"):
+    with reading(file, _KIND), ignoring_warnings():
         check_size(path.stat().st_size, file)
         _check_unpacked_size(path, file)
         for name, value in loadmat(path, appendmat=False, simplify_cells=True).items():
