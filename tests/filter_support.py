@@ -26,7 +26,7 @@ def frame_of(columns, t=None, *, start=0, step=MS, gap=Gap.NONE, lost=0, unit=No
     scale = unit and (unit,) * len(columns)
     stream = Stream(tuple(columns), float(step), t is None, scale, 48 if unit else 0)
     if t is None:
-        t = np.rint((start + np.arange(len(data))) * step).astype(np.int64)
+        t = np.rint((start + np.arange(len(data), dtype=np.int64)) * step).astype(np.int64)
     return Frame(t, data, stream, gap, lost)
 
 

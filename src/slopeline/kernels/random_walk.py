@@ -40,4 +40,4 @@ def steady_gains(size: int, step: float, omega: Floats) -> Gains:
     gain = covariance[:, :1] / (covariance[0, 0] + 1 / step)
     kept = transition - gain * transition[0]
     system = one - kept * np.exp(-1j * omega * step)[:, None, None]
-    return np.asarray(np.linalg.solve(system, gain)[..., 0], dtype=np.complex128)
+    return np.asarray(np.linalg.solve(system, gain[None])[..., 0], dtype=np.complex128)
