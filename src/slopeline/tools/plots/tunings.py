@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 from matplotlib.axes import Axes
 
@@ -35,7 +36,8 @@ def _lag_axis(axes: Axes, ms: float, longest: list[int]) -> None:
     """Label the lag axis. It is logarithmic if one slow column would squeeze the others."""
     if max(longest) <= 10 * max(min(longest), 1):
         axes.set_xlabel("delay (ms)")
-        top = axes.secondary_xaxis("top", (lambda x: x / ms, lambda x: x * ms))  # type: ignore[operator]
+        in_samples: Any = (lambda x: x / ms, lambda x: x * ms)
+        top = axes.secondary_xaxis("top", functions=in_samples)
         top.set_xlabel("lag (samples)")
         return
     axes.set_xscale("symlog", linthresh=ms, linscale=0.5)
