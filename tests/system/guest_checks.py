@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import signal
 import subprocess
 from pathlib import Path
@@ -10,7 +11,17 @@ import numpy as np
 import pytest
 
 import release_support as release
-from support import ROBOT, cli, free_endpoint, read_output, read_until, started, subscribed
+from support import (
+    ROBOT,
+    ROOT,
+    cli,
+    free_endpoint,
+    read_output,
+    read_until,
+    started,
+    subscribed,
+    write_config,
+)
 
 PYTHON = Path(os.environ["GUEST"])
 GUEST = [PYTHON, "-m", "slopeline"]
@@ -34,6 +45,35 @@ def test_the_output_has_the_same_bytes_as_here(name):
     if name == "robot":
         args += "--set", f"control.bind={free_endpoint()}"
     assert guest(*args, cwd=release.STORED).decode() == cli(*args, cwd=release.STORED).stdout
+
+
+def test_the_other_commands(tmp_path):
+    shutil.copy(release.STORED / "even.csv", tmp_path / "ein Maß.csv")
+    shutil.copy(release.STORED / "rig.csv", tmp_path)
+    blocks = {
+        "in": {"type": "file_source", "path": "ein Maß.csv", "columns": ["x"]},
+        "v": {"type": "differentiator", "input": "in", "length": 7},
+        "out": {"type": "file_sink", "input": "v", "path": "-"},
+    }
+    config = write_config(tmp_path, blocks).name
+    wanted = cli("run", config, cwd=tmp_path).stdout.encode()
+    assert guest("run", config, "--record", "run.mcap", cwd=tmp_path) == wanted
+    assert cli("run", config, "--source", "run.mcap", cwd=tmp_path).stdout.encode() == wanted
+    guest("batch", config, "ein Maß.csv", "-o", "results", cwd=tmp_path)
+    assert (tmp_path / "results/ein Maß.out.csv").read_bytes() == wanted
+    figures = guest("check", ROBOT.relative_to(ROOT), "--json", cwd=ROOT)
+    assert json.loads(figures)["outputs"].keys() >= {"velocity", "jerk"}
+    guest("tune", "rig.csv", "--columns", "x", "-o", "kernel.yaml", cwd=tmp_path)
+    cli("diff", "rig.csv", "--columns", "x", "--kernel", "kernel.yaml", cwd=tmp_path)
+
+
+def test_the_exported_code_is_the_same_as_here(tmp_path):
+    shutil.copy(ROBOT, tmp_path)
+    guest("export", "robot.yaml", "-o", "theirs", cwd=tmp_path)
+    cli("export", "robot.yaml", "-o", "ours", cwd=tmp_path)
+    ours, theirs = ({f.name: f.read_text() for f in d.iterdir()} for d in tmp_path.glob("*s"))
+    assert ours
+    assert ours == theirs
 
 
 def test_the_robot_runs_live_until_ctrl_c(tmp_path):

@@ -7,13 +7,11 @@ from typing import TYPE_CHECKING
 from slopeline.system import CAN_COMPILE
 
 NOTICE = None
-"""What to tell the user about the choice, if anything."""
+"""What to tell the user about the choice, if there is anything that they can change."""
 
 if os.environ.get("SLOPELINE_CORE") == "numpy":
     NOTICE = "Using the NumPy core, as SLOPELINE_CORE asks: the same results, but slower."
-elif not CAN_COMPILE:
-    NOTICE = "This system has no C core, so its NumPy twin is in use: the same results, but slower."
-elif not TYPE_CHECKING:
+elif CAN_COMPILE and not TYPE_CHECKING:
     try:
         from slopeline.core import _core as _chosen
     except ImportError:
@@ -23,10 +21,10 @@ elif not TYPE_CHECKING:
             "The C core is not built, so its NumPy twin is in use: the same results, but slower. "
             "Install a C compiler and Python's headers, then install slopeline again."
         )
-if TYPE_CHECKING or NOTICE:
+if TYPE_CHECKING or NOTICE or not CAN_COMPILE:
     from slopeline.core import twin as _chosen
 
-NAME = "numpy" if NOTICE else "c"
+NAME = "c" if CAN_COMPILE and not NOTICE else "numpy"
 """With "c", the engine is compiled too."""
 
 quantise = _chosen.quantise

@@ -107,7 +107,7 @@ class Runner:
 
     def _announce(self) -> None:
         if core.NOTICE:
-            (log.warning if system.CAN_COMPILE else log.info)(core.NOTICE)
+            log.warning(core.NOTICE)
         for source in self.graph.sources:
             if source.simulated:
                 log.info("%s: this is SIMULATED data. Attach your own with --source.", source.name)
