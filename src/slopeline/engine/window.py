@@ -127,7 +127,7 @@ class Window(Operation):
             rows = rescaled(self._history.rows(length), old, new)
             self._history = History(self._history.times(length), rows)
         else:
-            t = frame.t[0] - np.arange(length, 0, -1, np.int64) * round(new.step)
+            t = frame.t[0] - np.arange(length, 0, -1, dtype=np.int64) * round(new.step)
             self._history = History(t, blank(length, new))
             self._first_values = np.full(self._channels, _NOT_YET)
             self._has_dropouts = self._max_missing > 0

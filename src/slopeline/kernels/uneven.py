@@ -43,7 +43,7 @@ def pairs_changes(kernel: Kernel, t: Ints, step: int) -> Floats | None:
         return None
     times = twin.windows(t, kernel.length)
     actual = times - times[:, ::-1]
-    usual = np.arange(kernel.length - 1, -kernel.length, -2, np.int64) * step
+    usual = np.arange(kernel.length - 1, -kernel.length, -2, dtype=np.int64) * step
     stretch = np.divide(usual, actual, out=np.ones(actual.shape), where=actual != 0)
     changes: Floats = np.ascontiguousarray(kernel.weights * (stretch - 1))
     return changes
