@@ -7,7 +7,7 @@ import select
 import signal
 import socket
 import sys
-from collections.abc import Callable, Coroutine, Iterator
+from collections.abc import Callable, Coroutine, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from types import FrameType
 from typing import Any
@@ -47,7 +47,7 @@ def prepared() -> Iterator[None]:
 
 @contextlib.contextmanager
 def on_signals(
-    numbers: list[signal.Signals], handler: Callable[[int, FrameType | None], None]
+    numbers: Sequence[int], handler: Callable[[int, FrameType | None], None]
 ) -> Iterator[None]:
     """Set a plain handler, which stays set, and have the signals wake the loop meanwhile.
 

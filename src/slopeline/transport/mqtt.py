@@ -58,7 +58,7 @@ class Broker:
         client.on_socket_open = _set_no_delay
         client.on_connect = lambda c, _, flags, reason, p: self.call(self._on_answer, reason)
         # paho calls this while it handles the exception, and tells of it in no other way.
-        client.on_connect_fail = lambda c, _: self.call(self._on_failure, sys.exception())
+        client.on_connect_fail = lambda c, _: self.call(self._on_failure, sys.exc_info()[1])
         client.on_disconnect = lambda *_: self.call(self._on_lost)
 
     async def open(self) -> None:
