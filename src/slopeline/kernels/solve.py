@@ -86,6 +86,9 @@ def nearest(start: Taps, order: int, lag: int, degree: int, zeros: int) -> Taps:
         wanted = [goal - signed[a] @ u**p for goal, (p, a) in zip(wanted, rows, strict=True)]
     weights = eliminate(gram, wanted)
     denominator = lcm(*(weight.denominator for weight in weights))
+    if taps.any():  # cancel no factor by the luck of its last bits, which vary by machine
+        inverse = (eliminate(gram, column) for column in np.eye(len(rows), dtype=int).tolist())
+        denominator = lcm(denominator, *(each.denominator for row in inverse for each in row))
     whole = [int(weight * denominator) for weight in weights]
     parts = np.split(np.array(whole, dtype=object), [degree + 1])
     plain, alternating = (np.polyval(part[::-1], u) for part in parts)
