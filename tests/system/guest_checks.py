@@ -48,7 +48,7 @@ def test_the_output_has_the_same_bytes_as_here(name):
 
 
 def test_the_other_commands(tmp_path):
-    shutil.copy(release.STORED / "even.csv", tmp_path / "ein Maß.csv")
+    shutil.copy(release.STORED / "rig.csv", tmp_path / "ein Maß.csv")
     shutil.copy(release.STORED / "rig.csv", tmp_path)
     blocks = {
         "in": {"type": "file_source", "path": "ein Maß.csv", "columns": ["x"]},
