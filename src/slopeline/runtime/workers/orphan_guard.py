@@ -1,7 +1,7 @@
 """Ends a worker when its runner ends, even if that was killed."""
 
-import contextlib
 import os
+import selectors
 import shutil
 import socket
 import threading
@@ -19,8 +19,9 @@ def start(lifeline: socket.socket, sockets: str) -> threading.Thread:
 
 
 def _die_with_runner(lifeline: socket.socket, sockets: str) -> None:
-    with contextlib.suppress(ConnectionError):
-        lifeline.recv(1)
+    with selectors.DefaultSelector() as selector:  # Linux sends no signal while a `recv` waits
+        selector.register(lifeline, selectors.EVENT_READ)
+        selector.select()
     shutil.rmtree(sockets, ignore_errors=True)
     time.sleep(0.5)  # for the event loop to close the files, if it can
     os._exit(1)
