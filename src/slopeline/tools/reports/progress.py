@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
 _QUIET = 1.0  # seconds before a read counts as long
+_WIDTH = 16  # blanks wipe the line, as an old Windows console prints escape codes as text
 _PERIODS = {True: 0.25, False: 10.0}  # on a terminal, and in a log
 
 
@@ -23,8 +24,8 @@ def showing_progress(share: Callable[[], float | None], printing: bool = False) 
             text = (
                 f"opening, {time.monotonic() - began:.0f} s" if read is None else f"{read:.0%} read"
             )
-            _write(f"\x1b[K{text}\r" if on_screen else f"{text}\n")
-        _write("\x1b[K" * (shown and on_screen))
+            _write(f"{text:{_WIDTH}}\r" if on_screen else f"{text}\n")
+        _write(f"{'':{_WIDTH}}\r" * (shown and on_screen))
 
     thread = threading.Thread(target=show, daemon=True)
     if not (printing and on_screen and sys.stdout.isatty()):
