@@ -6,8 +6,9 @@ import itertools
 import socket
 import subprocess
 import sys
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from decimal import Decimal
+from importlib import import_module
 from pathlib import Path
 
 import msgpack
@@ -17,6 +18,8 @@ import zmq
 
 import command_support as in_process
 from slopeline import Pipeline
+
+tomllib = import_module("tomllib" if sys.version_info >= (3, 11) else "tomli")
 
 ROOT = Path(__file__).parents[1]
 ROBOT = ROOT / "configs" / "robot.yaml"
@@ -120,10 +123,18 @@ def gather(frames):
     return columns | dict(zip(frames[0].channels, values.T, strict=True))
 
 
-def complete(coroutine, loop_factory=None):
+def complete(coroutine, loop_factory=asyncio.new_event_loop):
     """Like `asyncio.run`, which in Python 3.11 spends long on a `repr` of the result's arrays."""
-    with asyncio.Runner(loop_factory=loop_factory) as runner:
-        return runner.get_loop().run_until_complete(coroutine)
+    with closing(loop_factory()) as loop:
+        try:
+            return loop.run_until_complete(coroutine)
+        finally:
+            for task in (left := asyncio.all_tasks(loop)):
+                task.cancel()
+            if left:
+                loop.run_until_complete(asyncio.wait(left))
+            loop.run_until_complete(loop.shutdown_asyncgens())
+            loop.run_until_complete(loop.shutdown_default_executor())
 
 
 def run_pushed(blocks, samples, t_ns=None, *, cuts=(), outputs=None, **source):

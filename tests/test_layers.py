@@ -18,7 +18,7 @@ SOURCE, BLOCKS = ROOT / "src/slopeline", ROOT / "blocks/slopeline_blocks"
 LAYERS = [
     *("__main__", "cli", "tools", "api", "runtime", "config", "slopeline_blocks", "sync"),
     *("block", "transport", "formats", "ingest", "tuning", "engine", "kernels", "frame", "core"),
-    *("extras", "errors", "__version__"),
+    *("extras", "system", "errors", "__version__"),
 ]
 PARTS = [path for path in (*sorted(SOURCE.glob("*")), BLOCKS) if path.stem in LAYERS]
 ENGINE = {path.name for path in (SOURCE / "engine").glob("*.py")}
@@ -59,6 +59,15 @@ def test_the_maths_and_the_formats_work_without_a_runtime(part):
     assert found <= {SOURCE / "tuning/refitter.py"}  # which runs the fits in a process of its own
 
 
+def test_only_one_part_asks_which_system_it_is_on():
+    unportable = re.compile(
+        r"sys\.platform|os\.name\b|import (fcntl|termios|pwd|resource|tty)|select\.poll|os\.nice"
+        r"|os\.sched_|add_signal_handler|pass_fds|\.recvmsg|sys\.executable, \"-[PcI]"
+    )
+    for path in *SOURCE.rglob("*.py"), *BLOCKS.rglob("*.py"):
+        assert path.parent.name == "system" or not unportable.search(path.read_text("utf-8")), path
+
+
 def test_the_runtime_names_no_block():
     for part in "runtime", "config":
         assert not [p for (name, *_), p in imports(SOURCE / part) if name == "slopeline_blocks"]
@@ -86,6 +95,7 @@ def test_nothing_reaches_past_the_engine_to_a_module_that_may_be_compiled():
 
 
 @pytest.mark.skipif(core.NAME != "c", reason="the engine is not compiled")
+@pytest.mark.skipif(sys.version_info < (3, 11), reason="code has no qualified name")
 @pytest.mark.parametrize("filters", range(len(CHAINS)))
 async def test_no_python_runs_between_the_source_and_the_sink(ipc, filters):
     """It holds for any number and kind of standard filters, on timestamps that jitter."""

@@ -58,7 +58,7 @@ def ticks_of(t: Any, t_ns: Any, rate: float | None, count: int) -> tuple[Ints, f
     With all the times at hand, the tick can be as fine or as coarse as their digits need.
     """
     if t is None and t_ns is None:
-        return np.arange(count) * SECOND, SECOND * (rate or 1.0)
+        return np.arange(count, dtype=np.int64) * SECOND, SECOND * (rate or 1.0)
     given = times_of(t if t_ns is None else t_ns)
     if not given.ndim:
         raise ConfigError("t is a single number. Pass a time for each sample, or rate=1/step.")

@@ -44,7 +44,7 @@ def pairs(kernel: Kernel, t: Ints, step: int) -> Floats | None:
         return None
     times = twin.windows(t, kernel.length)
     actual = times - times[:, ::-1]
-    usual = np.arange(kernel.length - 1, -kernel.length, -2) * step
+    usual = np.arange(kernel.length - 1, -kernel.length, -2, dtype=np.int64) * step
     stretch = np.divide(usual, actual, out=np.ones(actual.shape), where=actual != 0)
     return np.ascontiguousarray(kernel.weights * stretch)
 

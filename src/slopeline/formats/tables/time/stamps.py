@@ -17,7 +17,7 @@ from slopeline.formats.tables.time.dates import read_date
 from slopeline.frame import Ints
 
 _DECIMAL = re.compile(
-    r" *([+-]?)(?=\.?\d)(\d{0,60}+)\.?(\d{0,60})(?<!\d{61})(?:[eE]([+-]?\d{1,3}))? *", re.A
+    r" *([+-]?)(?=\.?\d)(\d{0,60})(?!\d)\.?(\d{0,60})(?<!\d{61})(?:[eE]([+-]?\d{1,3}))? *", re.A
 )
 _POWERS = {Fraction(10) ** power: power for power in range(-9, 25)}
 
@@ -138,7 +138,7 @@ def _parse_one_pattern(
     powers = len(match[2]) - 1 + int(match[4] or 0) + power - np.arange(digits.shape[1])
     if powers[0] > 18 or (powers[0] == 18 and digits[:, 0].max() == 9):
         return None
-    t: NDArray[np.int64] = digits[:, powers >= 0] @ 10 ** powers[powers >= 0]
+    t: NDArray[np.int64] = digits[:, powers >= 0] @ 10 ** powers[powers >= 0].astype(np.int64)
     tenths = digits[:, powers == -1].sum(axis=1)
     if match[1] != "-":
         t += tenths >= 5
