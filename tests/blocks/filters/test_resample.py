@@ -55,7 +55,7 @@ def test_slow_tones_pass_and_fast_ones_do_not_alias(hertz, jitter, most):
 def test_a_third_derivative_survives(rate):
     t = jittery(2000, jitter=0.3)
     out = run(make("resample", rate=rate), frame_of({"x": tone(2, t)}, t))
-    error = out["x"] - tone(2, np.arange(len(out["t"])) * SECOND / rate + out["t"][0])
+    error = out["x"] - tone(2, np.arange(len(out["t"])) * (SECOND / rate) + out["t"][0])
     assert np.nanmax(np.abs(np.diff(error, 3))) * rate**3 < 1e-4 * (4 * np.pi) ** 3
 
 
