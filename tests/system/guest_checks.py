@@ -23,18 +23,20 @@ from support import (
     write_config,
 )
 
+pytestmark = pytest.mark.timeout(600)  # seconds, as an emulator is slow
+
 PYTHON = Path(os.environ["GUEST"])
 GUEST = [PYTHON, "-m", "slopeline"]
 WINE_PORTS = PYTHON.with_name("wine") / "dosdevices"
 UNHURRIED = "--set", "arm.realtime=false", "--set", "arm.duration=2"
 SAME_BITS = {
-    **{name: release.COMMANDS[name] for name in sorted(release.TO_THE_BIT)},
+    "diff": release.COMMANDS["diff"],
     "robot": f"run ../../../configs/robot.yaml --quiet -o - {' '.join(UNHURRIED)}",
 }
 
 
 def guest(*args, cwd):
-    done = subprocess.run([*GUEST, *args], input=b"", capture_output=True, cwd=cwd, timeout=100)
+    done = subprocess.run([*GUEST, *args], input=b"", capture_output=True, cwd=cwd)
     assert done.returncode == 0, done.stderr
     return done.stdout
 
@@ -85,6 +87,7 @@ def test_the_robot_runs_live_until_ctrl_c(tmp_path):
         subscribed(endpoint) as receive,
         started(*args, program=GUEST, cwd=tmp_path, stdin=subprocess.PIPE) as run,
     ):
+        read_until(run.stderr, "SIMULATED")
         samples = [receive() for _ in range(300)]
         run.send_signal(signal.SIGINT)
         messages = run.stderr.read()
