@@ -1,4 +1,4 @@
-"""The product runs from a wheel, away from the checkout, with or without a compiler."""
+"""The product runs from a wheel that was built with no compiler. `make lowest` builds with one."""
 
 import json
 import os
@@ -7,17 +7,12 @@ import subprocess
 import sys
 import venv
 
-import pytest
-
 from support import ROOT, robot
 
 SOURCES = ("pyproject.toml", "setup.py", "README.md", "LICENSE", "src", "blocks")
 
 
-@pytest.mark.parametrize("core", ["c", "numpy"])
-def test_a_wheel(core, tmp_path):
-    if core == "c" and not shutil.which("cc"):
-        pytest.skip("there is no C compiler")
+def test_a_wheel(tmp_path):
     checkout = tmp_path / "checkout"
     unwanted = shutil.ignore_patterns("*.so", "*.egg-info", "__pycache__")
     shutil.copytree(
@@ -32,8 +27,8 @@ def test_a_wheel(core, tmp_path):
     (packages / "dependencies.pth").write_text("\n".join(dependencies))
     pip = [python, "-m", "pip", "--quiet", "--disable-pip-version-check"]
     offline = ["--no-deps", "--no-index", "--no-build-isolation", "--ignore-installed"]
-    compiler = {"CC": "false"} if core == "numpy" else {"CFLAGS": "-O0"}
-    subprocess.run([*pip, "install", *offline, checkout], check=True, env=os.environ | compiler)
+    no_compiler = os.environ | {"CC": "false"}
+    subprocess.run([*pip, "install", *offline, checkout], check=True, env=no_compiler)
     shutil.rmtree(checkout)
 
     unhurried = "--set", "arm.realtime=false", "--set", "arm.duration=0.8"
@@ -41,6 +36,6 @@ def test_a_wheel(core, tmp_path):
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     stats = json.loads((tmp_path / "stats.json").read_text())
-    assert stats["core"] == core
+    assert stats["core"] == "numpy"
     assert stats["blocks"]["control"]["samples"] == stats["blocks"]["arm"]["samples"] == 800
-    assert ("NumPy twin" in done.stderr) == (core == "numpy")
+    assert "NumPy twin" in done.stderr

@@ -187,7 +187,7 @@ def bound(kind, endpoint):
 def publishing(endpoint):
     with (
         bound(zmq.PUB, endpoint) as socket,
-        repeating(lambda t: socket.send_json({"t": t, "elbow": 2 * t})),
+        repeating(lambda t: socket.send_json({"t": t, "elbow": round(2000 * t)})),
     ):
         yield
 

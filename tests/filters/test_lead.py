@@ -120,3 +120,12 @@ def test_the_stored_file_of_version_3_predicts():
     predictor, t = Filter(ROOT / "tests/data/kernel_v3.yaml", rate=100), np.arange(9) / 100
     assert predictor.feed(t**2)[-1] == pytest.approx(2 * 0.09)
     assert predictor.t_ns[-1] == 90 * MS
+
+
+def test_diff_gives_the_slope_at_the_time_on_its_row(tmp_path):
+    t = np.arange(60) / 100
+    np.savetxt(tmp_path / "a.csv", np.c_[t, t**2], "%.9f", ",", header="t,x", comments="")
+    rows = cli("diff", "a.csv", "--lead", 0.025, "--length", 9, cwd=tmp_path).stdout.splitlines()
+    times, slopes = np.genfromtxt(rows[1:], delimiter=",").T
+    assert times == pytest.approx(t + 0.025)
+    assert slopes[9:] == pytest.approx(2 * times[9:], rel=1e-5)

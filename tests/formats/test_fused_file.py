@@ -68,7 +68,7 @@ def test_a_damaged_file_is_refused(tmp_path, old, new, message):
 
 
 def test_it_suits_only_its_own_block_sensor_and_rate():
-    with pytest.raises(ConfigError, match="Give this file to a `fusion` block"):
+    with pytest.raises(ConfigError, match="Give it to a `fusion` block"):
         make("differentiator", kernel=SAMPLE)
     with pytest.raises(ConfigError, match="is for a sensor of acceleration"):
         make("fusion", kernel=SAMPLE, velocity="g")

@@ -5,7 +5,7 @@ from filter_support import cut, frame_of, jittery, make, run
 from fusion_support import KINDS, encoder, fuse, motion, sensor
 from slopeline import SettingError
 from slopeline.frame import Gap
-from support import assert_same_bits, rms
+from support import assert_same_bits, rms, run_pushed
 
 STATES = "position", "velocity", "acceleration", "bias"
 T = np.arange(1500) / 500
@@ -151,3 +151,13 @@ def test_large_values(each_core):
 def test_mistakes(settings, names, message):
     with pytest.raises(SettingError, match=message):
         run(make("fusion", **settings), frame_of({name: [0, 1] for name in names}))
+
+
+def test_sensors_that_are_mounted_backwards_can_be_scaled_first():
+    t, fusion = np.arange(800) / 1000, {"position": "x", "acceleration": "a", "bandwidth": 5}
+    blocks = {
+        "turned": {"type": "scale", "input": "in", "gain": -1},
+        "f": {"type": "fusion", "input": "turned", **fusion},
+    }
+    out, _ = run_pushed(blocks, {"x": -encoder(t), "a": -sensor(t)}, rate=1000)
+    assert out["f.x.velocity"][250:] == pytest.approx(motion(t, 1)[250:], abs=0.02)

@@ -137,3 +137,8 @@ def test_too_many_turns_are_an_error_until_the_next_start(tmp_path):
     assert status.tolist() == [0] * 1020 + [1] * 1180
     assert set(out["B2"][9:1020] * exported.macro("SCALE_B2")) == {1000 * 2**38}
     assert set(out["B2"][1020:]) == {MISSING}
+
+
+def test_a_kernel_with_a_lead_predicts_as_in_the_engine(tmp_path):
+    blocks = in_series({"type": "differentiator", "length": 15, "lead": 0.0035})
+    Exported(tmp_path, blocks, 14).assert_matches(sensor_counts(np.random.default_rng(0), 14, None))

@@ -242,7 +242,7 @@ class Tracker(Stage):
     def answers(self, *columns: Ints) -> list[Ints]:
         x, (counts,) = self.inputs[0], columns
         t = np.rint(np.arange(len(counts)) * (SECOND / x.rate)).astype(np.int64)
-        tracker = engine.Tracker(self._bandwidth, len(self._names) - 1, 0, lambda *_: None)
+        tracker = engine.Tracker(self._bandwidth, len(self._names) - 1, 0, 0.0, lambda *_: None)
         (out,) = tracker.feed(Frame(t, as_floats(counts), Stream(("",), SECOND / x.rate, True)))
         states = out.data * [x.scale / y.scale for y in self.outputs]
         states[unbroken(counts) <= self._wait] = np.nan
