@@ -1,4 +1,5 @@
 import asyncio
+import gc
 import json
 import os
 import sys
@@ -9,6 +10,7 @@ from pathlib import Path
 
 # Before NumPy loads: its idle threads spin, and would take the cores from pytest's other workers.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+gc.set_threshold(50_000)  # as the command does: a full collection walks every test and library
 
 import pytest
 from hypothesis import settings

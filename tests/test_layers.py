@@ -3,6 +3,7 @@
 import ast
 import asyncio
 import re
+from functools import cache
 import sys
 from importlib.metadata import entry_points
 
@@ -31,13 +32,18 @@ CHAINS = [
 NO_IO = {"asyncio", "zmq", "socket", "select", "subprocess", "threading"}
 
 
+@cache
+def parsed(path):
+    nodes = ast.walk(ast.parse(path.read_text()))
+    return [node for node in nodes if isinstance(node, ast.Import | ast.ImportFrom)]
+
+
 def imports(part):
     """Each dotted name that a module in `part` imports, with that module."""
     for path in part.rglob("*.py") if part.is_dir() else [part]:
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-                yield from ((f"{prefix}{alias.name}.".split("."), path) for alias in node.names)
+        for node in parsed(path):
+            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            yield from ((f"{prefix}{alias.name}.".split("."), path) for alias in node.names)
 
 
 def test_the_top_of_the_package_holds_only_its_layers():

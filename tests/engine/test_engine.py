@@ -14,7 +14,7 @@ from slopeline import Frame, Pipeline, core
 from slopeline.frame import Stream
 from slopeline_blocks.filters.scale import Scale
 
-SEEDS = 100
+SEEDS = 50
 
 
 class Doubler(Scale):

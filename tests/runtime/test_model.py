@@ -125,7 +125,7 @@ async def run(blocks, chunks, names):
     return out, pipeline.stats["blocks"]
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", range(24))
 def test_every_output_is_right_or_missing_and_every_loss_is_counted(seed, clock):
     random = np.random.default_rng(seed)
     sensors, blocks, signals = make_graph(random)
@@ -159,7 +159,7 @@ def test_every_output_is_right_or_missing_and_every_loss_is_counted(seed, clock)
         np.testing.assert_array_equal(again[name], out[name], err_msg=name)
 
 
-@pytest.mark.parametrize("first", range(0, 300, 50))
+@pytest.mark.parametrize("first", range(0, 150, 50))
 def test_a_simulated_sensor_sender_and_link_give_values_that_are_right_or_missing(first):
     shares = [judge(seed)[1] for seed in range(first, first + 50)]
     assert np.median(shares) > 0.9

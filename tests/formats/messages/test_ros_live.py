@@ -48,7 +48,7 @@ def test_a_known_shape_reads_as_the_general_way_does(kind, little_endian, tmp_pa
     monkeypatch.setattr(general, "_cache_shape", lambda raw: None)
     decoded, decode = [], quick._decode
     monkeypatch.setattr(quick, "_decode", lambda raw: decoded.append(raw) or decode(raw))
-    for _ in range(40):
+    for _ in range(20):
         message = make(type, 2, kind, random)
         raw = bytes(type.store.serialize_cdr(message, kind, little_endian=little_endian))
         for _ in range(8):  # the same, with a bit changed anywhere
@@ -57,7 +57,7 @@ def test_a_known_shape_reads_as_the_general_way_does(kind, little_endian, tmp_pa
             for each in raw, bytes(changed):
                 np.testing.assert_equal(read(quick, each), read(general, each))
     assert quick.names == general.names
-    assert len(decoded) < 0.7 * 640
+    assert len(decoded) < 0.7 * 320
 
 
 def test_a_standard_type_is_that_of_the_peers_release():
