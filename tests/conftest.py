@@ -10,7 +10,6 @@ from pathlib import Path
 
 # Before NumPy loads: its idle threads spin, and would take the cores from pytest's other workers.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-gc.set_threshold(50_000)  # as the command does: a full collection walks every test and library
 
 import pytest
 from hypothesis import settings
@@ -25,6 +24,7 @@ from slopeline import core, system
 from slopeline.core import twin
 from support import free_endpoint, started, write_config
 
+gc.set_threshold(50_000)  # as the command does: a full collection walks every test and library
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=50, database=None)
 settings.load_profile("seeded")
 

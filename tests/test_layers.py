@@ -3,8 +3,8 @@
 import ast
 import asyncio
 import re
-from functools import cache
 import sys
+from functools import cache
 from importlib.metadata import entry_points
 
 import numpy as np
