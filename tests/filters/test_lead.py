@@ -129,3 +129,8 @@ def test_diff_gives_the_slope_at_the_time_on_its_row(tmp_path):
     times, slopes = np.genfromtxt(rows[1:], delimiter=",").T
     assert times == pytest.approx(t + 0.025)
     assert slopes[9:] == pytest.approx(2 * times[9:], rel=1e-5)
+
+
+def test_kernel_shows_it_as_a_negative_delay():
+    shown = cli("kernel", "--length", 9, "--lead", 0.003, "--rate", 1000).stdout
+    assert "-3 samples, -3 ms (it predicts)\n" in shown

@@ -36,7 +36,9 @@ def describe_kernel(kernel: Kernel, rate: float | None) -> str:
     per_step = (rate or 1.0) ** kernel.order
     coefficient, power = kernel.error_term
     delay = f"{kernel.delay:g} samples" + (f", {1000 * kernel.delay / rate:g} ms" if rate else "")
-    if kernel.delay != kernel.lag:
+    if kernel.lead:
+        delay += " (it predicts)"
+    elif kernel.delay != kernel.lag:
         delay += f" (its lag is {kernel.lag}, but with degree = order it describes an older sample)"
     edges = " to ".join(f"{edge * (rate or 1):.3g}" for edge in kernel.passband() if edge) or "0"
     bandwidth = f"{edges} {'Hz' if rate else 'of the sample rate'}"
