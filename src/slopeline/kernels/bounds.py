@@ -156,7 +156,8 @@ class Bounds:
         f, gain = self.frequency, 10 ** (float(margin) / _LIMIT_FRACTION / 20)
         proportional, derivative = loop.terms(f)
         coarse = np.geomspace(f[0], 0.5, ceil(log(0.5 / f[0], 1.03)))
-        table = _projections(_templates(coarse, low, high, RESIDUE[loop.sensor])).max(axis=1)
+        templates = _templates(coarse, low, high, RESIDUE[loop.sensor])
+        table = np.array([_projections(each).max(axis=0) for each in templates])  # to save memory
         place = np.interp(np.log(f), np.log(coarse), np.arange(len(coarse)))
         below = np.minimum(place.astype(int), len(coarse) - 2)
         share = (place - below).astype(np.float32)[:, None]

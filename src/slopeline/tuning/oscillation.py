@@ -14,6 +14,7 @@ from functools import lru_cache
 import numpy as np
 
 from slopeline.frame import Floats
+from slopeline.kernels import Kernel
 from slopeline.kernels.transfer import Gains
 
 FEWEST_CYCLES = 3  # of a tone in a window
@@ -37,17 +38,16 @@ class Deviation:
     rows: int
 
     @classmethod
-    def of(cls, values: Floats, tuned: Floats, fallback: Floats) -> "Deviation | None":
+    def of(cls, values: Floats, tuned: Kernel, fallback: Kernel) -> "Deviation | None":
         """Analyse a window of samples. Returns None if too many are missing."""
-        bends = np.diff(values, 2)  # which keeps large, slow motion from leaking into other bins
-        present, rows = np.isfinite(bends), len(bends)
-        if present.sum() < 0.8 * rows + 8:
+        steps = values[1:] - values[:-1]
+        bends = steps[1:] - steps[:-1]  # which keep large, slow motion out of the other bins
+        absent, rows = ~np.isfinite(bends), len(bends)
+        if rows - np.count_nonzero(absent) < 0.8 * rows + 8:
             return None
-        taper, gain = _window(rows)
-        own, other = (_response(taps, rows) for taps in (tuned, fallback))
-        apart = np.abs(own - other)
-        spectrum = np.abs(np.fft.rfft(np.where(present, bends, 0.0) * taper)) * gain
-        return cls((spectrum * apart * (apart > _UNFOLLOWED * np.abs(other))) ** 2, rows)
+        bends[absent] = 0.0
+        spectrum = np.abs(np.fft.rfft(bends * _window(rows)[0]))
+        return cls((spectrum * _gains(tuned, fallback, rows)) ** 2, rows)
 
     def amplitude(self, frequency: float) -> float:
         place = round(frequency * self.rows)
@@ -66,6 +66,14 @@ def _window(rows: int) -> tuple[Floats, Floats]:
     taper, differencing = np.hanning(rows), 4 * np.sin(np.pi * np.fft.rfftfreq(rows)) ** 2
     differencing[: FEWEST_CYCLES - 1] = np.inf
     return taper, 2 / np.sqrt(rows * taper @ taper) / differencing
+
+
+@lru_cache(maxsize=128)  # as a live sample waits for every channel's window
+def _gains(tuned: Kernel, fallback: Kernel, rows: int) -> Floats:
+    """Return the gain from each bin of the second differences to the `Deviation`."""
+    own, other = (_response(kernel.weights, rows) for kernel in (tuned, fallback))
+    apart = np.abs(own - other)
+    return np.asarray(_window(rows)[1] * apart * (apart > _UNFOLLOWED * np.abs(other)))
 
 
 def _response(taps: Floats, rows: int) -> Gains:

@@ -6,7 +6,7 @@ samples alone, however they are cut into frames, and there is time to work out e
 
 from collections import deque
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import lru_cache, partial
 from math import ceil, log
 
 import numpy as np
@@ -44,6 +44,7 @@ def _in_place(past: Past, seconds: float) -> Callable[[], Tuned | None]:
     return partial(online.refit, past)
 
 
+@lru_cache(maxsize=128)
 def limit_per_noise(kernel: Kernel, wide: Kernel) -> float:
     """Return a kernel's least clamp, for a mean third difference of 1."""
     apart = online.difference(kernel.weights, wide.weights)
@@ -224,7 +225,7 @@ class Refits:
             return
         values, channel.rows = self.recent.remembered()[1][-rows - 2 :, column], 0
         by_noise = limit_per_noise(tuned.kernel, wide) * noise
-        deviation = Deviation.of(values, tuned.kernel.weights, wide.weights)
+        deviation = Deviation.of(values, tuned.kernel, wide)
         monitor.update(deviation, by_noise / SIGMAS, max(tuned.max_deviation, by_noise))
         if monitor.is_confirmed:
             self._report(
