@@ -46,6 +46,12 @@ def recordings():
     return Path(folder).resolve()
 
 
+@pytest.fixture(autouse=True)
+def punctual_refits(monkeypatch):
+    """In the test's own process, `kernel: auto` waits for each fit, however busy the machine is."""
+    monkeypatch.setattr("slopeline.tuning.refitter.monotonic", lambda: 0.0)
+
+
 @pytest.fixture(scope="module")
 def one_refitter():
     """Keeps the process that fits `kernel: auto` from one pipeline to the next."""

@@ -1,7 +1,9 @@
 """`Chain`, a value for each channel, and a `Filter` from a kernel file."""
 
 import asyncio
+import itertools
 import json
+import threading
 
 import numpy as np
 import pytest
@@ -188,3 +190,16 @@ def test_a_filter_runs_a_kernel_file_as_a_pipeline_does(tmp_path):
         Filter(kernels, channels=["elbow"])
     with pytest.raises(ConfigError, match=r"nowhere\.yaml"):
         Filter(tmp_path / "nowhere.yaml")
+
+
+def test_a_loop_in_real_time_goes_on_without_a_fit_that_is_late(monkeypatch, caplog):
+    done = threading.Event()
+    monkeypatch.setattr("slopeline.tuning.refitter.monotonic", itertools.count().__next__)
+    monkeypatch.setattr("slopeline.tuning.refitter.Refitter._ask", lambda *_: done.wait())
+    with Chain(config(v=velocity(kernel="auto"))) as chain:
+        try:
+            out = stepped(chain, JOINTS, slice(1600))
+        finally:
+            done.set()
+    assert "a refit was not ready in time" in caplog.text
+    assert np.median(abs(out["v.hip"] - 3 * np.cos(3 * T[:1600]))[100:]) < 0.05
