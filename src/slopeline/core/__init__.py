@@ -38,5 +38,6 @@ fir_uneven = _chosen.fir_uneven
 notch = _chosen.notch
 resample = _chosen.resample
 missing = _chosen.missing
+ranges = _chosen.ranges
 unpack = _chosen.unpack
 pack = _chosen.pack

@@ -33,6 +33,7 @@ typedef __int128 wide;
 #include "weigh.h"
 
 #include "notch.h"
+#include "ranges.h"
 #include "uneven.h"
 
 #define DATA(array) PyArray_DATA((PyArrayObject *)(array))
@@ -338,13 +339,25 @@ static PyObject *missing(PyObject *self, PyObject *const *args, Py_ssize_t n)
     return PyLong_FromSsize_t(count);
 }
 
+static PyObject *ranges(PyObject *self, PyObject *const *args, Py_ssize_t n)
+{
+    REQUIRE(n == 1 && is_array(args[0], NPY_DOUBLE, 2) && DIM(args[0], 0) > 1 && DIM(args[0], 1));
+    const npy_intp channels = DIM(args[0], 1), width = (LANES + channels - 1) / channels * channels;
+    double *work = PyMem_Malloc(4 * width * sizeof *work);
+    PyObject *out = work ? new_array(4, channels, NPY_DOUBLE) : PyErr_NoMemory();
+    if (out)
+        find_ranges(DATA(args[0]), DIM(args[0], 0) * channels, channels, width, work, DATA(out));
+    PyMem_Free(work);
+    return out;
+}
+
 #include "messages.h"
 
 #define METHOD(name) {#name, (PyCFunction)(void (*)(void))name, METH_FASTCALL, NULL}
 static PyMethodDef methods[] = {
     METHOD(quantise), METHOD(floats),   METHOD(fir),     METHOD(fir_floats), METHOD(refit),
     METHOD(weigh),    METHOD(add_sums), METHOD(notch),   METHOD(fir_uneven), METHOD(resample),
-    METHOD(missing),  METHOD(unpack),   METHOD(pack),
+    METHOD(missing),  METHOD(ranges),   METHOD(unpack),  METHOD(pack),
     {0},
 };
 static PyModuleDef module = {PyModuleDef_HEAD_INIT, .m_name = "_core", .m_methods = methods};

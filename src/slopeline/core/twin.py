@@ -326,3 +326,13 @@ def sum_in_parts(terms: Floats) -> Floats:
 def in_order_sum(terms: Floats) -> Floats:
     """Sum the last axis from first to last. `sum` picks its order by the array's size."""
     return np.add.accumulate(terms, axis=-1)[..., -1]
+
+
+@np.errstate(all="ignore")
+def ranges(rows: Floats) -> Floats:
+    """Return each channel's lowest and highest value, and its smallest and largest step, as rows.
+
+    A step to or from a missing value counts as 0, and leaves the channel's other three unspecified.
+    """
+    steps = np.fmax(np.abs(rows[1:] - rows[:-1]), 0.0)
+    return np.array([rows.min(axis=0), rows.max(axis=0), steps.min(axis=0), steps.max(axis=0)])

@@ -4,11 +4,13 @@ import copy
 from collections.abc import Callable
 from math import inf, nan
 
+from slopeline import core
 from slopeline.engine.native import Doubles, doubles, holds_floats, isnan
 from slopeline.engine.quantiser import nearest_floats
 from slopeline.frame import Floats, Frame
 
 LONG_RUN = 8  # samples
+_MEMORY = 320  # changes, after which the running means have forgotten all to the last bit
 
 
 class Motion:
@@ -58,6 +60,30 @@ class Motion:
                 self.still = self.streak = self.trend = 0
             at = self._take_changes(x, at + stride, stop, stride, False)
         return at
+
+    def skim(self, x: Doubles, at: int, stop: int, stride: int, ranges: Doubles) -> int:
+        """Pass over all but the last `_MEMORY` values if each is a change, and none is a jump.
+
+        `ranges` is from `core.ranges`. Returns the index at which `follow` must go on.
+        """
+        low, high, first = ranges[at], ranges[at + stride], x[at] - self.last
+        least, most = ranges[at + 2 * stride], max(ranges[at + 3 * stride], abs(first))
+        is_small: bool = most <= max(4.0, 0.75 * (self.high - self.low)) and max(-low, high) < 1e300
+        if self.still or not (abs(first) > 0 and least > 0 and is_small):
+            return at
+        count = stop // stride - _MEMORY
+        last = turn = at + (count - 1) * stride
+        step = x[last] - x[last - stride]
+        while turn > at and (x[turn] > x[turn - stride]) == (step > 0):
+            turn -= stride
+        trend = (last - turn) // stride
+        if turn == at and (first > 0) == (step > 0):
+            trend += self.trend + 1 if (self.step > 0) == (step > 0) else 1
+        self.last, self.step, self.trend = x[last], step, trend
+        self.low, self.high = min(self.low, low), max(self.high, high)
+        self.finest = min(self.finest, least, abs(first))
+        self.streak, self.present = self.streak + count, self.present + count
+        return last + stride
 
     def take_jump(self, x: Doubles, at: int) -> None:
         """Take in the value at an event, if that was a jump."""
@@ -143,9 +169,13 @@ class ChannelMonitor:
         size = len(frame.t) * channels
         x = doubles(values, size)
         events: list[Event] = []
+        ranges = core.ranges(values) if len(frame.t) > _MEMORY + 1 else None
         for channel in range(channels):
             motion: Motion = self._motions[channel]
-            at = motion.follow(x, channel, size, channels, self._first_run)
+            at = channel
+            if ranges is not None:
+                at = motion.skim(x, at, size, channels, doubles(ranges, 4 * channels))
+            at = motion.follow(x, at, size, channels, self._first_run)
             while at < size:
                 events.append((at // channels, channel, copy.copy(motion)))
                 motion.take_jump(x, at)
