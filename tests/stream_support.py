@@ -235,7 +235,7 @@ def main(first, stop):
         try:
             sent, present = judge(seed)
         except Exception as error:
-            print(*error.__notes__, " ".join(str(error).split())[:140])
+            print(" ".join(str(error).split())[:140])
             failures += 1
             continue
         if len(sent.faults) < 2:
