@@ -125,7 +125,7 @@ def make_chain(random, sent):
         blocks[last] = {"type": "fusion", "input": "s", "bandwidth": rate / 25}
         blocks[last] |= {"position": "x", "acceleration": "a"}
         x = signals["x"]
-        signals = {"x.velocity": Signal(x.truth.deriv(), 2, False, x.stride * rate, True)}
+        signals = {"x.velocity": Signal(x.truth.deriv(), 2, False, x.stride * rate)}
         models[last] = signals
     for n in range(random.integers(1, 4)):
         settings, given = make_block(random, signals, rate)

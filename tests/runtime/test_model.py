@@ -163,3 +163,13 @@ def test_every_output_is_right_or_missing_and_every_loss_is_counted(seed, clock)
 def test_a_simulated_sensor_sender_and_link_give_values_that_are_right_or_missing(first):
     shares = [judge(seed)[1] for seed in range(first, first + 50)]
     assert np.median(shares) > 0.9
+
+
+@pytest.mark.parametrize("seed", [25141, 25633])
+def test_a_fusion_takes_no_slewing_times_for_motion(seed):
+    assert judge(seed)[1] > 0.9
+
+
+@pytest.mark.parametrize("seed", [28406, 37351])
+def test_the_first_sample_of_a_short_stall_under_jitter_keeps_no_late_time(seed):
+    assert judge(seed)[1] > 0.8

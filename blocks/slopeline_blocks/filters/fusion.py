@@ -244,13 +244,16 @@ class Fusion(FilterBlock):
         )
 
     def _new_fuser(self, step: float, sensor_step: float) -> engine.Fuser:
-        if self._tuned and (part := self.operation.position.part):
+        part = self.operation.position.part
+        assert part
+        if self._tuned:
             engine.check_rate(self._tuned.rate, step, part.uniform, "the position comes")
         kernel = self.kernel_at(SECOND / step)
         steps = step, sensor_step
         diagnosis = partial(diagnose, kernel, step, self.report)
         monitor = engine.ParityMonitor(kernel, steps, diagnosis, self.report)
-        return engine.Fuser(kernel, steps, self._sums(kernel, step), monitor, self.report)
+        sums = self._sums(kernel, step)
+        return engine.Fuser(kernel, steps, part.uniform, sums, monitor, self.report)
 
     def _sums(self, kernel: FusedKernel, step: float) -> engine.Sums:
         if self.settings.arithmetic == "fixed":

@@ -13,7 +13,7 @@ from slopeline import core
 from slopeline.engine.fused_sums import Sums
 from slopeline.engine.history import History
 from slopeline.engine.hold import FirstOrderHold
-from slopeline.engine.native import count_missing, doubles, isnan, longs
+from slopeline.engine.native import count_missing, doubles, isnan, longs, nearest
 from slopeline.engine.parity import ParityMonitor
 from slopeline.engine.position_alone import PositionAlone
 from slopeline.engine.reckoning import DeadReckoning, Lead
@@ -29,13 +29,15 @@ _LONGEST_STEP = 4.5  # steps; after a longer one, the window starts again
 _MOST_COASTED = 0.25  # of a window
 _MOST_ALONE = 2.0  # windows since the last estimate from both sensors
 _LONGEST_BRIDGED = 3.5  # steps of the second sensor, in dead reckoning
+_ROUNDING = 1.5  # nanoseconds by which even times may miss their step
 _NOTHING = [nan] * len(STATES)
 
 
 class Fuser:
     """Runs the kernel at ticks: the position's samples, or placeholders for those that are lost.
 
-    `steps` are the two sample periods. All times are in nanoseconds.
+    `steps` are the two sample periods. All times are in nanoseconds. A position that `is_uniform`
+    is sampled evenly, even while its times slew to its sender's clock.
     """
 
     kernel: FusedKernel
@@ -43,6 +45,7 @@ class Fuser:
     step: float
     sensor: FirstOrderHold
     lead: Lead | None
+    _is_uniform: bool
     _reckoning: DeadReckoning
     _length: int
     _span: float  # of a window
@@ -52,7 +55,9 @@ class Fuser:
     _ticks: History
     _count: int  # of ticks since the restart
     _even: int  # of the latest, which lie one step apart
-    _last: int  # the time of the latest
+    _last: int  # the time of the latest,
+    _sampled: int  # and of the latest that was no placeholder
+    _slewed: int  # by how much their times have moved off the even grid
     _state: list[float]
     _time: int  # of that state,
     _sensed: float  # and what the sensor read then
@@ -66,13 +71,14 @@ class Fuser:
         self,
         kernel: FusedKernel,
         steps: tuple[float, float],
+        is_uniform: bool,
         sums: Sums,
         monitor: ParityMonitor,
         report: Report,
     ) -> None:
         self.kernel, self.sums, self._length = kernel, sums, kernel.length
         self.step, self.sensor = steps[0], FirstOrderHold(steps[1])
-        self._span, self._report = kernel.length * self.step, report
+        self._span, self._report, self._is_uniform = kernel.length * self.step, report, is_uniform
         self._monitor, self._fallback = monitor, PositionAlone(kernel.length, self.step)
         self._reckoning = DeadReckoning(kernel, self.step)
         self.lead = Lead(kernel, self.step) if kernel.ahead else None
@@ -84,7 +90,7 @@ class Fuser:
         """Forget the position's past."""
         self.sensor.skip_ticks()
         self._monitor.restart()
-        self._count = self._even = self._last = self._time = 0
+        self._count = self._even = self._last = self._sampled = self._slewed = self._time = 0
         self._state, self._sensed, self._bias = _NOTHING, nan, nan
         self._coasted, self._velocities = deque(), deque(maxlen=self._length)
         self._fused_at = self._alone = None
@@ -106,7 +112,8 @@ class Fuser:
         last = self._last
         steps = (t - last) / self.step if self._count else 1.0
         if position is not None and not isnan(position) and steps >= _CLOSEST:
-            self._monitor.noise.add(t, position)
+            self._follow_slew(t)
+            self._monitor.noise.add(t - self._slewed, position)
             self._tick(t, position)
         elif self._count:
             self._coast(t)
@@ -143,6 +150,16 @@ class Fuser:
             self._coast(time)
             self._add_placeholder(time, time - self._last)
 
+    def _follow_slew(self, t: int) -> None:
+        """Keep a uniform position's samples whole steps apart, as a slew is no motion."""
+        if self._is_uniform and self._count:
+            apart = t - self._sampled
+            slew = apart - max(nearest(apart / self.step), 1) * self.step
+            has_room: bool = self._sampled == self._last or slew < _CLOSEST * self.step / 2
+            if abs(slew) >= _ROUNDING and has_room:  # or it might pass a placeholder
+                self._slewed += nearest(slew)
+        self._sampled = t
+
     def _tick(self, t: int, position: float) -> None:
         self._time, self._sensed, ticked = t, self.sensor.at(t), self.sensor.tick(t)
         self._remember(t, position, ticked)
@@ -170,8 +187,10 @@ class Fuser:
     def _remember(self, t: int, position: float, sensed: float) -> None:
         row = self._ticks.extend(1)
         pair = doubles(self._ticks.data, 2 * row + 2)
-        longs(self._ticks.t, row + 1)[row], pair[2 * row], pair[2 * row + 1] = t, position, sensed
-        on_time = self._count > 0 and abs(t - self._last - self.step) < 1.5
+        pair[2 * row], pair[2 * row + 1] = position, sensed
+        times = longs(self._ticks.t, row + 1)
+        times[row] = t - self._slewed
+        on_time = self._count > 0 and abs(times[row] - times[row - 1] - self.step) < _ROUNDING
         self._even, self._count, self._last = self._even + 1 if on_time else 1, self._count + 1, t
 
     def _window(self) -> Floats | None:
@@ -180,7 +199,8 @@ class Fuser:
             return self._ticks.rows(self._length)
         count = min(self._count, self._ticks.kept)
         t = self._ticks.times(count)
-        if count < 4 or self._last - longs(t, 1)[0] < (self._length - 1.01) * self.step:
+        span = self._last - self._slewed - longs(t, 1)[0]
+        if count < 4 or span < (self._length - 1.01) * self.step:
             return None
         return core.resample(t, self._ticks.rows(count), self.step, self._length)
 

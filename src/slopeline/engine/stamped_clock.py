@@ -93,12 +93,16 @@ class StampedClock(Clock):
             is_quick: bool = step < _AT_ONCE and self.jump < inf
             return is_quick and self._seeks_bunches(stamps, values, row, count, final)
         if step > _LATE * self._period:
-            self._judge_long_step(stamps[row] + self._wrapped, step, values, row)
-            if (
-                self._is_judged and self._is_jump(step) and row + 1 < count
-            ):  # it has waited for that
-                after = stamps[row + 1] - stamps[row]
-                if 0 <= after < self._steady * _BACKLOG_STEPS[self._verdict]:
+            in_doubt = self._judge_long_step(stamps[row] + self._wrapped, step, values, row)
+            if self._is_judged and (in_doubt or self._is_jump(step)):  # the next step will tell
+                if row + 1 == count:
+                    self._is_judged = final
+                    return not final
+                if (
+                    0
+                    <= stamps[row + 1] - stamps[row]
+                    < self._steady * _BACKLOG_STEPS[self._verdict]
+                ):
                     self._verdict = ONE_SAMPLE
         elif step < self._shortest and not self._behind and self._count >= _STEADY_STEPS:
             self._judge_short_step(step, values, row)
@@ -159,26 +163,31 @@ class StampedClock(Clock):
         self._steady = sum(steps[pauses[0] + 1 : pauses[-1] + 1]) / rows
         self._follow(float(nearest(self._steady)))
 
-    def _judge_long_step(self, stamp: int, step: int, values: NDArray[Any], row: int) -> None:
-        """Ask the values whether time has passed, after steady steps or across a pause."""
+    def _judge_long_step(self, stamp: int, step: int, values: NDArray[Any], row: int) -> bool:
+        """Ask the values whether time has passed, after steady steps or across a pause.
+
+        Returns whether a stall under jitter would explain it as well as an encoder that slows down.
+        """
         if not (steps := self._latest(_STEADY_STEPS)):
-            return
+            return False
         usual: float = sorted(steps)[len(steps) // 2]
         spread: float = sorted([abs(each - usual) for each in steps])[len(steps) * 3 // 4]
         is_steady: bool = 2 * len(steps) >= _STEADY_STEPS and spread <= usual / 2
         if step < (max(_LATE * usual, usual + 4 * spread) if is_steady else GAP_STEPS * usual):
-            return
+            return False
         verdict = self._evidence(values, row, step / usual)
         if verdict == TIME_PASSED:
             self._even = 0
         if verdict == ONE_SAMPLE and step > max(GAP_STEPS * usual, self._max_gap):
             self._note_pause(stamp, step)
         if self._is_bunched or not is_steady:
-            return
-        if verdict == ONE_SAMPLE and abs(steps[-1] - usual) > max(
-            usual / 5, min(2 * spread, usual / 4)
-        ):
+            return False
+        in_doubt: bool = False
+        trend: float = abs(steps[-1] - usual)
+        if verdict == ONE_SAMPLE and trend > max(usual / 5, min(2 * spread, usual / 4)):
             verdict = 0  # as an encoder's edges are, when it slows down
+            jitter: float = max([abs(steps[n] - steps[n - 1]) for n in range(1, len(steps) - 1)])
+            in_doubt = trend < 2 * jitter and self.jump < inf
         self._unconfirmed = 0
         ordinary = [each for each in self._latest(_REMEMBERED) if abs(each - usual) < 0.75 * usual]
         periods: float = step * len(ordinary) / sum(ordinary)
@@ -189,6 +198,7 @@ class StampedClock(Clock):
             self._unconfirmed = 0 if is_counted else nearest(periods) - 1
         self._verdict, self._steady, self._count_before = verdict, usual, self._count
         self._is_judged = True
+        return in_doubt
 
     def _is_false(self, stamp: int, step: int) -> bool:
         """Follow a long step and its backlog. Returns whether this step is not the sensor's."""
