@@ -9,6 +9,7 @@ The engine is plain typed Python. Its modules are joined into one Cython module,
 - A function becomes a C function unless it is decorated, yields, or has a closure or `*args`.
   One whose name starts with `_`, or that takes a pointer, can then be called from the engine only.
 - A constant in capitals that is a number becomes a C constant.
+- `len` of anything called `t` reads the array's shape directly.
 - `native.pxi` takes the place of `native.py`.
 """
 
@@ -123,6 +124,11 @@ class Typer(ast.NodeTransformer):
 
     def visit_AnnAssign(self, node):
         node.annotation = self.c_type(node.annotation)
+        return self.generic_visit(node)
+
+    def visit_Call(self, node):
+        if ast.unparse(node.func) == "len" and ast.unparse(node.args[0]).rpartition(".")[2] == "t":
+            node.func = ast.Name("row_count")
         return self.generic_visit(node)
 
     def visit_Name(self, node):

@@ -79,6 +79,8 @@ def make_block(random, signals, rate=100):
             settings |= window | {"arithmetic": str(random.choice(["fixed", "float"]))}
             if kind == "differentiator":
                 return settings, changed(signals, Polynomial.deriv, 1, 3 * rate)
+            if window["mode"] == "causal":  # its taps' sizes sum to 3.2; delays are one-sided
+                return settings, changed(signals, gain=1.6)
         case "fir":
             settings |= {"taps": [1, 0, -1], "denominator": 2, "order": 1, "lag": 1}
             return settings, changed(signals, Polynomial.deriv, 1, rate)

@@ -170,6 +170,10 @@ def test_a_fusion_takes_no_slewing_times_for_motion(seed):
     assert judge(seed)[1] > 0.9
 
 
+def test_the_end_of_a_centered_filter_is_no_fault_to_a_slow_filter_after_it():
+    assert judge(46248)[1] == 1
+
+
 @pytest.mark.parametrize("seed", [28406, 37351])
 def test_the_first_sample_of_a_short_stall_under_jitter_keeps_no_late_time(seed):
     assert judge(seed)[1] > 0.8

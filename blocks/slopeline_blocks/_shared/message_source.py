@@ -5,8 +5,7 @@ from typing import Any, Literal
 
 from pydantic import Field
 
-from slopeline import core
-from slopeline.core.twin import Template
+from slopeline.engine import TemplateReader
 from slopeline.errors import Malformed, suggest
 from slopeline.formats.messages import MAX_MESSAGE, flat, frames
 from slopeline.formats.messages.template import template_of
@@ -36,8 +35,8 @@ class MessageSource(FieldSource):
         self._feed = Feed(
             self._adapter, self.report, self._samples, self.rate, self.settings.max_gap
         )
-        self._template: Template | None = None
-        self._is_numbered = False  # whether the template has a `seq`
+        self._usual = TemplateReader(self._adapter, self._read_slowly)
+        self.receive = self._usual.receive
         self._unusual = 0
         self._frames = frames.FrameDecoder()
         self._frames_until: int | None = None
@@ -45,14 +44,7 @@ class MessageSource(FieldSource):
         own = self.settings.model_fields_set & {"rate", "max_gap", "resolution"}
         self._judges_frames = bool(own) or self.settings.frozen == "missing"
 
-    def receive(self, payloads: list[bytes]) -> None:
-        if self._template and (
-            samples := core.unpack(self._template, payloads, seq := self._feed.seq.due or 0)
-        ):
-            if self._is_numbered:
-                self._feed.seq.due = seq + len(payloads)
-            self._adapter.take(self._samples.channels, *samples)
-            return
+    def _read_slowly(self, payloads: list[bytes]) -> None:
         for payload in payloads:
             self.take_message(payload)
         self._feed.deliver()
@@ -106,14 +98,16 @@ class MessageSource(FieldSource):
         self.report("overflows", OVERFLOW, messages)
 
     def _learn(self, payload: bytes) -> None:
-        """Take this message for the usual one, if the long way would do nothing more with it."""
-        self._template = None
+        """Take this message for the usual one, if `take_message` would do nothing more with it."""
+        self._usual.template = None
         if self._feed.stamped and self._samples.is_plain and len(payload) <= _LONGEST_USUAL:
             with contextlib.suppress(Malformed):
                 message, channels = flat.unpack(payload), self._samples.channels
-                names, self._is_numbered = message.keys() - RESERVED, "seq" in message
+                names = message.keys() - RESERVED
                 if frames.MARK not in names and (self.settings.columns or names == set(channels)):
-                    self._template = template_of(payload, channels)
+                    self._usual.template = template_of(payload, channels)
+                    self._usual.channels = channels
+                    self._usual.seq = self._feed.seq if "seq" in message else None
 
     def _take_frame(self, message: dict[str, Any]) -> None:
         if self._feed.stamped is not None:

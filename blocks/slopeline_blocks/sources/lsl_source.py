@@ -12,14 +12,12 @@ from pydantic import Field
 from slopeline.block import Source
 from slopeline.block.settings import COLUMNS, Names
 from slopeline.block.standard import Standard
-from slopeline.engine import table_of, times_of
 from slopeline.errors import SettingError, log, printable, suggest
 from slopeline.extras import require
 from slopeline.formats import urls
 from slopeline.formats.messages.lines import numbered
 from slopeline.frame import MAX_CHANNELS, SECOND, Floats
 from slopeline.ingest.clock_offset import ClockOffset
-from slopeline.ingest.input_stage import as_rows
 from slopeline.ingest.units import LIMIT, MAX_RATE
 from slopeline.transport import lsl
 from slopeline.transport.inbox import OVERFLOW, Inbox
@@ -122,12 +120,10 @@ class LslSource(Source, Standard):
             return
         if self._dejitter is None:
             self._dejitter = bool(self.rate) and self._are_rough(np.diff(stamps) * (self.rate or 0))
-        if (values := table_of(rows, len(rows[0]))) is None:
-            values = as_rows(rows, ndmin=2)
-        t = times_of(self._offset.apply(stamps))
         if self._picked:
-            values = values.take(self._picked, axis=1)
-        self._adapter.take(self._channels, t, values, self._dejitter and bool(self.rate))
+            rows = [[row[column] for column in self._picked] for row in rows]
+        t = self._offset.apply(stamps)
+        self._adapter.take_rows(self._channels, t, rows, self._dejitter and bool(self.rate))
 
     def _are_rough(self, steps: Floats) -> bool:
         """Tell whether the stamps tell only when a program got round to its samples."""

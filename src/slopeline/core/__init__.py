@@ -41,3 +41,4 @@ missing = _chosen.missing
 ranges = _chosen.ranges
 unpack = _chosen.unpack
 pack = _chosen.pack
+pack_json = _chosen.pack_json

@@ -32,6 +32,7 @@ typedef __int128 wide;
 #include "times.h"
 #include "weigh.h"
 
+#include "json_text.h"
 #include "notch.h"
 #include "ranges.h"
 #include "uneven.h"
@@ -357,7 +358,7 @@ static PyObject *ranges(PyObject *self, PyObject *const *args, Py_ssize_t n)
 static PyMethodDef methods[] = {
     METHOD(quantise), METHOD(floats),   METHOD(fir),     METHOD(fir_floats), METHOD(refit),
     METHOD(weigh),    METHOD(add_sums), METHOD(notch),   METHOD(fir_uneven), METHOD(resample),
-    METHOD(missing),  METHOD(ranges),   METHOD(unpack),  METHOD(pack),
+    METHOD(missing),  METHOD(ranges),   METHOD(unpack),  METHOD(pack),       METHOD(pack_json),
     {0},
 };
 static PyModuleDef module = {PyModuleDef_HEAD_INIT, .m_name = "_core", .m_methods = methods};

@@ -21,13 +21,14 @@ static int as_template(PyObject *object, Template *tp)
     return tp->channels > 0;
 }
 
-/* Whether `places` has `count` places, each with room for 8 bytes in `pattern`. */
-static int is_layout(PyObject *pattern, PyObject *places, npy_intp count)
+/* Whether `places` has `count` rising places, each with `room` for so many bytes in `pattern`. */
+static int is_layout(PyObject *pattern, PyObject *places, npy_intp count, npy_intp room)
 {
     if (!PyBytes_Check(pattern) || !is_vector(places, NPY_INT64, count))
         return 0;
-    for (const int64_t *at = DATA(places); count--; at++)
-        if (*at < 0 || *at > Py_SIZE(pattern) - 8)
+    int64_t before = 0;
+    for (const int64_t *at = DATA(places); count--; before = *at++)
+        if (*at < before || *at > Py_SIZE(pattern) - room)
             return 0;
     return 1;
 }
@@ -66,7 +67,7 @@ static PyObject *pack(PyObject *self, PyObject *const *args, Py_ssize_t n)
     REQUIRE(n == 5 && is_array(args[3], NPY_INT64, 1) && is_array(args[4], NPY_DOUBLE, 2));
     npy_intp rows = DIM(args[3], 0), channels = DIM(args[4], 1);
     uint64_t seq = PyLong_AsLongLong(args[2]);
-    REQUIRE(DIM(args[4], 0) == rows && is_layout(args[0], args[1], channels + 3));
+    REQUIRE(DIM(args[4], 0) == rows && is_layout(args[0], args[1], channels + 3, 8));
     PyObject *messages = PyList_New(rows);
     for (npy_intp r = 0; messages && r < rows; r++) {
         PyObject *message = PyBytes_FromStringAndSize((char *)BYTES(args[0]), Py_SIZE(args[0]));
@@ -76,5 +77,27 @@ static PyObject *pack(PyObject *self, PyObject *const *args, Py_ssize_t n)
                      (double *)DATA(args[4]) + r * channels, channels);
         PyList_SET_ITEM(messages, r, message);
     }
+    return messages;
+}
+
+static PyObject *pack_json(PyObject *self, PyObject *const *args, Py_ssize_t n)
+{
+    REQUIRE(n == 5 && is_array(args[3], NPY_INT64, 1) && is_array(args[4], NPY_DOUBLE, 2));
+    npy_intp rows = DIM(args[3], 0), channels = DIM(args[4], 1);
+    int64_t seq = PyLong_AsLongLong(args[2]);
+    REQUIRE(DIM(args[4], 0) == rows && is_layout(args[0], args[1], channels + 3, 1));
+    char *text = PyMem_Malloc(Py_SIZE(args[0]) + (channels + 3) * LONGEST_NUMBER);
+    PyObject *messages = text ? PyList_New(rows) : PyErr_NoMemory();
+    for (npy_intp r = 0; messages && r < rows; r++) {
+        const char *end = write_json(text, (char *)BYTES(args[0]), Py_SIZE(args[0]), DATA(args[1]),
+                                     ((int64_t *)DATA(args[3]))[r], seq + r,
+                                     (double *)DATA(args[4]) + r * channels, channels);
+        PyObject *message = end ? PyBytes_FromStringAndSize(text, end - text) : NULL;
+        if (message)
+            PyList_SET_ITEM(messages, r, message);
+        else
+            Py_CLEAR(messages);
+    }
+    PyMem_Free(text);
     return messages;
 }

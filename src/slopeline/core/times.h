@@ -7,36 +7,57 @@ typedef double Lanes __attribute__((vector_size(8 * ABREAST), aligned(8)));
 #define LANES_AT(pointer) (*(Lanes *)(pointer))
 
 /* Long sums are kept as PARTS partial ones, which vector instructions can add to at once. Short
- * ones run in order. `term` is a macro of a way to load, and an index. */
+ * ones run in order. */
 #define PARTS 8
 #define LONG_SUM 32
-#define SUM(total, length, term)                                              \
-    do {                                                                      \
-        npy_intp k = 0;                                                       \
-        Lanes parts[2] = {{0}, {0}};                                          \
-        for (; length >= LONG_SUM && k + PARTS <= length; k += PARTS) {       \
-            parts[0] += term(LANES_AT, k);                                    \
-            parts[1] += term(LANES_AT, k + ABREAST);                          \
-        }                                                                     \
-        double each[PARTS];                                                   \
-        LANES_AT(each) = parts[0], LANES_AT(each + ABREAST) = parts[1];       \
-        total = 0;                                                            \
-        for (; k < length; k++)                                               \
-            *(length >= LONG_SUM ? each + k % PARTS : &total) += term(*, k);  \
-        for (int part = 0; length >= LONG_SUM && part < PARTS; part++)        \
-            total = part ? total + each[part] : each[0];                      \
+#define INLINE static inline __attribute__((always_inline))
+
+typedef union {
+    Lanes lanes[PARTS / ABREAST];
+    double each[PARTS];
+} Sum;
+
+/* Runs `add(AT, part, k)` over all `k`: `AT` is a way to load, and `part` a member of a Sum. */
+#define FOR_TERMS(length, add)                                      \
+    do {                                                            \
+        npy_intp k = 0;                                             \
+        for (; length >= LONG_SUM && k + PARTS <= length; k += PARTS) \
+            add(LANES_AT, lanes[0], k), add(LANES_AT, lanes[1], k + ABREAST); \
+        for (int part = 0; length >= LONG_SUM && part < PARTS; part++) \
+            if (k + part < length)                                  \
+                add(*, each[part], k + part);                       \
+        for (; length < LONG_SUM && k < length; k++)                \
+            add(*, each[0], k);                                     \
     } while (0)
 
-#define WEIGHTED(AT, k) AT(w + (k)) * (AT(x + (k)) - base)
-#define CENTRE(AT, k) AT(u + (k)) * (AT(p + (k)) * AT(p + (k)))
+INLINE double total_of(Sum sum, npy_intp length)
+{
+    for (int part = 1; length >= LONG_SUM && part < PARTS; part++)
+        sum.each[0] += sum.each[part];
+    return sum.each[0];
+}
 
 /* The sum of weights times differences from `base`. Both arrays run newest first. */
-static inline __attribute__((always_inline)) double weighted(const double *w, const double *x,
-                                                             double base, npy_intp length)
+INLINE double weighted(const double *w, const double *x, double base, npy_intp length)
 {
-    double sum;
-    SUM(sum, length, WEIGHTED);
-    return sum;
+    Sum sum = {0};
+#define ADD(AT, part, k) (sum.part += AT(w + (k)) * (AT(x + (k)) - base))
+    FOR_TERMS(length, ADD);
+#undef ADD
+    return total_of(sum, length);
+}
+
+/* The sums of p², w p and u p², in one loop so that none waits for its own last addition. */
+INLINE void moments(const double *w, const double *p, const double *u, npy_intp length,
+                    double *norm, double *got, double *centre)
+{
+    Sum a = {0}, b = {0}, c = {0};
+#define ADD(AT, part, k)                                                           \
+    (a.part += AT(p + (k)) * AT(p + (k)), b.part += AT(w + (k)) * AT(p + (k)), \
+     c.part += AT(u + (k)) * (AT(p + (k)) * AT(p + (k))))
+    FOR_TERMS(length, ADD);
+#undef ADD
+    *norm = total_of(a, length), *got = total_of(b, length), *centre = total_of(c, length);
 }
 
 /* Some kernels of one length, each `stride` after the last. */
@@ -55,17 +76,16 @@ fit_taps(Kernels kernels, const double *restrict u, double *p, double *q, int or
     for (npy_intp k = 0; k < length; k++)
         p[k] = 1, q[k] = 0;
     for (int j = 0; j <= degree; j++) {
-        const double norm = j ? weighted(p, p, 0, length) : (double)length;
+        double norm, got, centre;
+        moments(kernels.taps, p, u, length, &norm, &got, &centre);
         for (npy_intp i = 0; i < kernels.count; i++) {
             double *restrict w = kernels.taps + i * kernels.stride;
-            double move = (dp[order] - weighted(w, p, 0, length)) / norm;
+            double move = (dp[order] - (i ? weighted(w, p, 0, length) : got)) / norm;
             for (npy_intp k = 0; k < length; k++)
                 w[k] += move * p[k];
         }
         if (j == degree)
             break;
-        double centre;
-        SUM(centre, length, CENTRE);
         const double a = centre / norm, b = norm / last_norm;
         double *restrict next = q;
         for (npy_intp k = 0; k < length; k++)

@@ -5,6 +5,8 @@ newest sample first.
 """
 
 from collections.abc import Callable
+from itertools import pairwise
+from math import isfinite
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -267,6 +269,16 @@ def pack(pattern: bytes, places: Ints, seq: int, t: Ints, values: Floats) -> lis
     for n, (at, column) in enumerate(zip(places.tolist(), columns, strict=True)):
         table[:, at : at + 8].view(">i8" if n in (1, 2) else ">f8")[:, 0] = column
     return [row.tobytes() for row in table]
+
+
+def pack_json(pattern: bytes, places: Ints, seq: int, t: Ints, values: Floats) -> list[bytes]:
+    """Do `pack` for text, into which the numbers are inserted. One that is not finite is null."""
+    pieces = [pattern[a:b] for a, b in pairwise([0, *places.tolist(), len(pattern)])]
+    text = b"%s".join(piece.replace(b"%", b"%%") for piece in pieces)
+    return [
+        text % tuple(b"%r" % x if isfinite(x) else b"null" for x in (ns / 10**9, ns, n, *row))
+        for n, (ns, row) in enumerate(zip(t.tolist(), values.tolist(), strict=True), seq)
+    ]
 
 
 def fit_taps(

@@ -23,9 +23,16 @@ if TYPE_CHECKING or core.NAME != "c":
     from slopeline.engine.graph import Inlet, Outlet, Stopwatch, Vertex, later
     from slopeline.engine.held_command import commands_at
     from slopeline.engine.hold import held_at
-    from slopeline.engine.input_stage import InputStage
+    from slopeline.engine.input_stage import Adapter, InputStage
     from slopeline.engine.join import NEVER, Input, Joiner, JoinInlet, Labeller, marks_of
-    from slopeline.engine.named import Newest, row_of, table_of, times_of
+    from slopeline.engine.messages import (
+        ReadCallback,
+        Receiver,
+        Sender,
+        TemplateReader,
+        run_callbacks,
+    )
+    from slopeline.engine.named import Newest, row_of
     from slopeline.engine.operation import Operation, Series, cut_before
     from slopeline.engine.parity import ParityMonitor
     from slopeline.engine.per_channel import AtOneRate, PerChannel, check_rate
@@ -59,6 +66,7 @@ __all__ = [
     "MOST_WAITING",
     "NEVER",
     "SHORT_JUMP",
+    "Adapter",
     "AdaptiveFir",
     "ArrayFilter",
     "AtOneRate",
@@ -91,6 +99,8 @@ __all__ = [
     "PoseFusion",
     "PoseQueue",
     "Quantiser",
+    "ReadCallback",
+    "Receiver",
     "RecentRows",
     "Relabel",
     "ResolutionMonitor",
@@ -98,6 +108,7 @@ __all__ = [
     "RowSample",
     "Scale",
     "Select",
+    "Sender",
     "Series",
     "Spacing",
     "StampedClock",
@@ -106,6 +117,7 @@ __all__ = [
     "Sums",
     "Tachometer",
     "Taps",
+    "TemplateReader",
     "Tracker",
     "Uncertainty",
     "UniformClock",
@@ -120,6 +132,5 @@ __all__ = [
     "marks_of",
     "nearest_floats",
     "row_of",
-    "table_of",
-    "times_of",
+    "run_callbacks",
 ]

@@ -35,6 +35,8 @@ class Outlet:
     """In rows' worth of values."""
     warm_up: int
     """The rows before the first value."""
+    trailing: int
+    """The rows since the latest value, such as those that end a centered filter's output."""
     lead: int
     """The nanoseconds by which the values are predicted, which it adds to the rows' times."""
     has_errors: bool
@@ -42,7 +44,7 @@ class Outlet:
 
     def __init__(self) -> None:
         self.targets, self.latest, self.missing, self.has_errors = [], None, 0.0, False
-        self.samples = self.gaps = self.warm_up = self.lead = 0
+        self.samples = self.gaps = self.warm_up = self.trailing = self.lead = 0
 
     @property
     def started(self) -> bool:
@@ -56,10 +58,12 @@ class Outlet:
         missing: int = count_missing(frame.data)
         if missing or frame.gap:
             self._count_faults(frame, missing)
+        else:
+            self.trailing = 0
         self.samples += len(frame.t)
         self.latest = frame = later(frame, self.lead) if self.lead else frame
         for target in self.targets:
-            target.feed(frame)
+            feed_to(target, frame)
 
     def end(self) -> None:
         for target in self.targets:
@@ -76,12 +80,16 @@ class Outlet:
             missing = count_missing(frame.data)
         own = missing if frame.marks is None else missing - absent_values(frame)
         self.missing += own / frame.data.shape[1]
-        if self.samples > self.warm_up:
-            return
+        rows, is_warming_up = len(frame.t), self.samples == self.warm_up
         if missing == frame.data.size:
-            self.warm_up += len(frame.t)
+            self.warm_up += rows * is_warming_up
+            self.trailing += rows * (not is_warming_up)
+        elif is_warming_up or count_missing(frame.data[-1:]) == frame.data.shape[1]:
+            is_empty: Any = np.isnan(frame.values).all(axis=1)
+            self.warm_up += int(is_empty.argmin()) * is_warming_up
+            self.trailing = int(is_empty[::-1].argmin())
         else:
-            self.warm_up += int(np.isnan(frame.values).all(axis=1).argmin())
+            self.trailing = 0
 
 
 class Vertex(Outlet):
@@ -107,6 +115,9 @@ class Vertex(Outlet):
         self.is_sink, self.keeps_rows = False, True
 
     def feed(self, frame: Frame) -> None:
+        self._feed(frame)
+
+    def _feed(self, frame: Frame) -> None:
         if frame.stream is not self.stream and not self.admits(frame):
             return
         try:
@@ -168,6 +179,15 @@ class Vertex(Outlet):
     def mark_gaps(self, frame: Frame) -> None:
         """Emit a source's frame that may not follow on, with a gap wherever it has one."""
         raise NotImplementedError
+
+
+def feed_to(inlet: Inlet, frame: Frame) -> None:
+    """Call an inlet's `feed`. Compiled, that of a vertex then needs no look-up."""
+    if isinstance(inlet, Vertex):
+        vertex: Vertex = inlet
+        vertex._feed(frame)
+    else:
+        inlet.feed(frame)
 
 
 def later(frame: Frame, lead: int) -> Frame:

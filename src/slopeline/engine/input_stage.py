@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from slopeline.engine.channel_monitor import ChannelMonitor
 from slopeline.engine.clock import Clock
+from slopeline.engine.named import table_of, times_of
 from slopeline.engine.native import (
     doubles,
     holds_floats,
@@ -70,12 +71,6 @@ class InputStage:
             if self._until_check <= 0:
                 self._until_check = self._check_stamps(t)
         return self._convert(self.clock.feed(t, values))
-
-    def emit(self, t: Ints | None, values: NDArray[Any], emit: Callable[[Frame], None]) -> bool:
-        """Feed rows, and hand on each frame. Returns whether a row waits for `release`."""
-        for frame in self.feed(t, values):
-            emit(frame)
-        return self.clock.holds_jump
 
     def can_skip(self, rows: int) -> bool:
         """Tell whether counted rows of floats need only be rounded, and then given to `skip`."""
@@ -149,3 +144,54 @@ class InputStage:
                 values = np.where(infinite, np.nan, values)
                 break
         return new_frame(frame.t, values, frame.stream, frame.gap, frame.lost)
+
+
+class Adapter:
+    """Feeds a source's rows to its `stage`, and emits the frames. A subclass keeps the stage."""
+
+    stage: InputStage | None
+    timer: Any
+    """For a row that waits to show whether its jump in time is real; or None."""
+    outlet: Any
+    """What has the `emit` for each frame, which the runtime may replace at any time."""
+
+    def take(
+        self, channels: tuple[str, ...], t: Ints | None, rows: NDArray[Any], arrival: bool = False
+    ) -> None:
+        """Do `Source.deliver`, for arrays of the right shape and type that nothing will change."""
+        self._take(channels, t, rows, arrival)
+
+    def take_rows(
+        self, channels: tuple[str, ...], t: list[int], rows: list[Any], arrival: bool
+    ) -> None:
+        """Do `take`, for a sequence of Python's own numbers in each row."""
+        values = table_of(rows, len(channels))
+        self._take(channels, times_of(t), self.exact(rows) if values is None else values, arrival)
+
+    def _take(
+        self, channels: tuple[str, ...], t: Ints | None, rows: NDArray[Any], arrival: bool
+    ) -> None:
+        """Do `take`. Compiled, a call to this need not look for a subclass's method first."""
+        stage: InputStage | None = self.stage
+        if stage is None or self.timer is not None or not _are_same(stage.channels, channels):
+            stage = self.stage_for(channels, arrival)
+        for frame in stage.feed(t, rows):
+            self.outlet.emit(frame)
+        if stage.clock.holds_jump:
+            self.release_later(stage.clock.stream.step)
+
+    def exact(self, rows: list[Any]) -> NDArray[Any]:
+        """Return a table of numbers that floats cannot all hold."""
+        raise NotImplementedError
+
+    def stage_for(self, channels: tuple[str, ...], arrival: bool) -> InputStage:
+        """Stop the timer, and return the stage for these channels."""
+        raise NotImplementedError
+
+    def release_later(self, step: float) -> None:
+        """Set the timer, for a sample period of `step` nanoseconds."""
+        raise NotImplementedError
+
+
+def _are_same(a: tuple[str, ...], b: tuple[str, ...]) -> bool:
+    return a is b or a == b

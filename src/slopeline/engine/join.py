@@ -3,7 +3,7 @@
 from collections import deque
 from typing import Any
 
-from slopeline.engine.graph import Inlet
+from slopeline.engine.graph import Inlet, feed_to
 from slopeline.engine.native import (
     NO_GAP,
     copy_columns,
@@ -252,7 +252,7 @@ class Labeller:
         if frame.stream is not self._input:
             self._input, self._output = frame.stream, frame.stream.labelled(self._name)
         gap, lost, marks = frame.gap, frame.lost, frame.marks
-        self._target.feed(new_frame(frame.t, frame.data, self._output, gap, lost, marks))
+        feed_to(self._target, new_frame(frame.t, frame.data, self._output, gap, lost, marks))
 
     def end(self) -> None:
         self._target.end()

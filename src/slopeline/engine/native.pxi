@@ -41,6 +41,8 @@ cdef extern from *:
     }
     #define doubles(array, size) ((double *)data_of(array, 'f', size))
     #define longs(array, size) ((long long *)data_of(array, 'i', size))
+    #define row_count(object) (PyArray_CheckExact(object) && PyArray_NDIM(ARRAY(object)) ? \
+        ROWS(object) : PyObject_Size(object))
     #define holds_floats(array) (PyArray_Check(array) && KIND(array) == 'f')
     #define is_table(thing, columns) (PyArray_CheckExact(thing) && IS_PLAIN(thing) && \
         KIND(thing) == 'f' && PyArray_NDIM(ARRAY(thing)) == 2 && width_of(thing) == (columns))
@@ -127,6 +129,7 @@ cdef extern from *:
     int _import_array() except -1
     double *doubles(object array, long long size) except NULL
     long long *longs(object array, long long size) except NULL
+    Py_ssize_t row_count(object array) except -1
     bint holds_floats(object array)
     bint is_table(object thing, long long columns)
     object new_times(long long rows)

@@ -1,20 +1,14 @@
 """Writing a message for each row, by filling the numbers into a pattern."""
 
 from collections.abc import Callable
-from typing import Any
 
-from slopeline import core
-from slopeline.engine.native import doubles, isfinite, longs
 from slopeline.engine.operation import Operation, values_of
-from slopeline.frame import SECOND, Frame, Ints, Stream
+from slopeline.frame import Floats, Frame, Ints, Stream
 
-Layout = tuple[bytes, Ints | None]
-"""A pattern and its places, as `core.pack` takes them; or else a text with `%r` for each number."""
-
-
-class _Null:
-    def __repr__(self) -> str:
-        return "null"
+LayOut = Callable[[tuple[str, ...]], tuple[bytes, Ints]]
+"""From the channels to a pattern and its places, as `Pack` takes them."""
+Pack = Callable[[bytes, Ints, int, Ints, Floats], list[bytes]]
+"""`core.pack` or `core.pack_json`."""
 
 
 class RowEncoder(Operation):
@@ -25,14 +19,14 @@ class RowEncoder(Operation):
 
     send: Callable[[bytes, int], None]
     seq: int
-    _lay_out: Callable[[tuple[str, ...]], Layout]
+    _lay_out: LayOut
+    _pack: Pack
     _stream: Stream
-    _channels: int
     _pattern: bytes
-    _places: Ints | None
+    _places: Ints
 
-    def __init__(self, lay_out: Callable[[tuple[str, ...]], Layout]) -> None:
-        self._lay_out, self._stream, self.seq = lay_out, Stream(()), 0
+    def __init__(self, lay_out: LayOut, pack: Pack) -> None:
+        self._lay_out, self._pack, self._stream, self.seq = lay_out, pack, Stream(()), 0
 
     def feed(self, frame: Frame) -> list[Frame]:
         for message in self.encode(frame):
@@ -41,17 +35,7 @@ class RowEncoder(Operation):
 
     def encode(self, frame: Frame) -> list[bytes]:
         if frame.stream is not self._stream:
-            self._stream, self._channels = frame.stream, len(frame.stream.channels)
+            self._stream = frame.stream
             self._pattern, self._places = self._lay_out(frame.stream.channels)
-        rows, first, values = len(frame.t), self.seq, values_of(frame)
-        self.seq += rows
-        if self._places is not None:
-            return core.pack(self._pattern, self._places, first, frame.t, values)
-        t, x, messages = longs(frame.t, rows), doubles(values, rows * self._channels), []
-        for row in range(rows):
-            time: Any = t[row]  # Python's own integers divide with a single rounding
-            numbers = [time / SECOND, time, first + row]
-            for at in range(row * self._channels, (row + 1) * self._channels):
-                numbers.append(x[at] if isfinite(x[at]) else _Null())
-            messages.append(self._pattern % tuple(numbers))
-        return messages
+        first, self.seq = self.seq, self.seq + len(frame.t)
+        return self._pack(self._pattern, self._places, first, frame.t, values_of(frame))

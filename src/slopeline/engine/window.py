@@ -255,7 +255,8 @@ class Window(Operation):
                 even_windows.append(row - length + 1)
         if len(even_windows) > len(t) - length:
             return None
-        weights: Floats = self._notch.weights(t)
+        usual = self._notch.arguments
+        weights: Floats = core.notch(t, *usual) if usual else self._notch.weights(t)
         if even_windows:
             weights[even_windows] = self._weights
         return weights

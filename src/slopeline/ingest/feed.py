@@ -3,13 +3,11 @@
 from collections.abc import Sequence
 from typing import Any
 
-from slopeline.engine import table_of, times_of
 from slopeline.errors import Malformed, Report
 from slopeline.ingest.arrival import arrival_ns
 from slopeline.ingest.bursts import Bursts
 from slopeline.ingest.catch_up import CatchUp
 from slopeline.ingest.fields import header_stamp
-from slopeline.ingest.input_stage import exact_rows
 from slopeline.ingest.sample_reader import SampleReader
 from slopeline.ingest.seq import SeqCounter
 from slopeline.ingest.source_adapter import SourceAdapter
@@ -64,20 +62,14 @@ class Feed:
             return
         rows, times, self._rows, self._times = self._rows, self._times, [], []
         if self.stamped:
-            self._pass_on(rows, times, False)
+            self._adapter.take_rows(self.reader.channels, times, rows, False)
         elif self._catch_up:
             self._catch_up.take(rows, times)
         else:
             for row, t in zip(rows, times, strict=True):
                 if self._bursts.includes(t, alone=len(times) == 1):
                     self._adapter.interrupt(0)
-                self._pass_on([row], [t], True)
-
-    def _pass_on(self, rows: list[Any], times: list[int], by_arrival: bool) -> None:
-        channels = self.reader.channels
-        if (values := table_of(rows, len(channels))) is None:
-            values = exact_rows(rows)
-        self._adapter.take(channels, times_of(times), values, by_arrival)
+                self._adapter.take_rows(self.reader.channels, [t], [row], True)
 
     def interrupt(self, lost: int = 0) -> None:
         self.deliver()
@@ -120,4 +112,4 @@ class Feed:
                 self._report("lost", f"samples are missing, and {why} {cure}", missing)
             else:  # `seq` counts any loss exactly
                 self._report("gaps", why)
-        self._pass_on(rows, times, True)
+        self._adapter.take_rows(self.reader.channels, times, rows, True)

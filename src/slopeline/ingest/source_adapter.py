@@ -5,16 +5,17 @@ import contextlib
 from collections.abc import Callable
 from fractions import Fraction
 from math import inf
+from types import SimpleNamespace
 from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
-from slopeline.engine import GAP_STEPS, SHORT_JUMP, InputStage
+from slopeline.engine import GAP_STEPS, SHORT_JUMP, Adapter, InputStage
 from slopeline.errors import printable
-from slopeline.frame import MAX_CHANNELS, SECOND, Frame, Ints, refilled
+from slopeline.frame import MAX_CHANNELS, SECOND, Frame, refilled
 from slopeline.ingest.faults import Faults
-from slopeline.ingest.input_stage import input_stage
+from slopeline.ingest.input_stage import exact_rows, input_stage
 from slopeline.ingest.readers import Readers
 from slopeline.ingest.sensor_monitor import SensorMonitor
 from slopeline.ingest.units import TickCounter
@@ -35,7 +36,7 @@ class Owner(Protocol):
     def report(self, counter: str, message: str, count: int = 1) -> None: ...
 
 
-class SourceAdapter:
+class SourceAdapter(Adapter):
     """Keeps an `InputStage` for the source's present channels, and what is known of its faults."""
 
     def __init__(self, source: Owner, announce: Callable[[str], object]) -> None:
@@ -44,13 +45,11 @@ class SourceAdapter:
         self.has_timers = True
         """Whether a held row goes on by itself after a while, if an event loop runs."""
         self._source = source
-        self._emit: Callable[[Frame], None] | None = None  # a branch's own
+        self.outlet, self.stage, self.timer = source, None, None
         self._is_at_rate = True
         self._is_held = False  # whether its rows wait for those of other branches in any case
         self._was_restarted = self._is_numbered = False
-        self._stage: InputStage | None = None
         self._monitor: SensorMonitor | None = None
-        self._timer: asyncio.TimerHandle | None = None
         self._failure: Exception | None = None
 
     def branch(
@@ -62,19 +61,9 @@ class SourceAdapter:
         """
         other = SourceAdapter(self._source, lambda kind: None)
         other.readers, other.faults = self.readers, self.faults
-        other._emit, other._is_held = emit, held
+        other.outlet, other._is_held = SimpleNamespace(emit=emit), held
         other._is_at_rate = at_rate
         return other
-
-    def take(
-        self, channels: tuple[str, ...], t: Ints | None, rows: NDArray[Any], arrival: bool = False
-    ) -> None:
-        """Do `Source.deliver`, for arrays of the right shape and type that nothing will change."""
-        stage = self._stage
-        if self._timer or stage is None or stage.channels != channels:
-            stage = self._stage_for(channels, arrival)
-        if stage.emit(t, rows, self._emit or self._source.emit):
-            self._release_later(stage.clock.stream.step)
 
     def pass_on(self, frame: Frame) -> None:
         """Emit a frame that has been through another pipeline's clock, and keeps its counts."""
@@ -95,62 +84,65 @@ class SourceAdapter:
 
     @property
     def channels(self) -> tuple[str, ...]:
-        return self._stage.channels if self._stage else ()
+        return self.stage.channels if self.stage else ()
 
     @property
     def hides_losses(self) -> bool:
-        return bool(self._stage and self._stage.clock.hides_losses())
+        return bool(self.stage and self.stage.clock.hides_losses())
 
     def trust_seq(self) -> None:
         """Note that the source follows `seq`, which then outranks the timestamps."""
         self._is_numbered = True
-        if self._stage:
-            self._stage.clock.is_numbered = True
+        if self.stage:
+            self.stage.clock.is_numbered = True
 
     def interrupt(self, lost: int) -> None:
-        if self._stage:
+        if self.stage:
             self._release()
-            self._stage.interrupt(lost)
+            self.stage.interrupt(lost)
 
     def restart(self) -> None:
         """Start afresh, as the sensor may have another rate or other channels from here on."""
         self.finish()
-        self._stage, self._was_restarted = None, self._was_restarted or bool(self._stage)
+        self.stage, self._was_restarted = None, self._was_restarted or bool(self.stage)
 
     def finish(self) -> None:
-        if self._timer:
+        if self.timer:
             self._stop_waiting()
-        if self._stage:
+        if self.stage:
             self._release()
-            self._stage.finish()
+            self.stage.finish()
 
     @property
     def _is_awaited(self) -> bool:
         """Whether someone may be waiting for each row, as nobody is for one row of a file."""
         return (self._source.live or self._source.in_main_process) and not self._is_held
 
-    def _stage_for(self, channels: tuple[str, ...], arrival: bool) -> InputStage:
-        if self._timer:
-            self._stop_waiting()
-        if self._stage is None or self._stage.channels != channels:
-            self._release()
-            self._stage = self._new_stage(channels, arrival)
-            self._stage.clock.is_numbered = self._is_numbered
-            if self._was_restarted:
-                self._stage.clock.begin_with_gap()
-        return self._stage
+    def exact(self, rows: list[Any]) -> NDArray[Any]:
+        return exact_rows(rows)
 
-    def _release_later(self, step: float) -> None:
+    def stage_for(self, channels: tuple[str, ...], arrival: bool) -> InputStage:
+        if self.timer:
+            self._stop_waiting()
+        if self.stage is None or self.stage.channels != channels:
+            self._release()
+            self.stage = self._new_stage(channels, arrival)
+            self.stage.clock.is_numbered = self._is_numbered
+            if self._was_restarted:
+                self.stage.clock.begin_with_gap()
+        return self.stage
+
+    def release_later(self, step: float) -> None:
         """Let the row after a jump in time go on, unless the next comes soon."""
         if self._is_awaited and self.has_timers:
             wait = min(2 * step / SECOND, 1) if self._source.live else 0
             with contextlib.suppress(RuntimeError):  # with no loop, nobody is waiting for the row
                 loop = asyncio.get_running_loop()
-                self._timer = loop.call_later(max(wait, _JUMP_WAIT), self._release_late)
+                self.timer = loop.call_later(max(wait, _JUMP_WAIT), self._release_late)
 
     def _release(self) -> None:
-        for frame in self._stage.release() if self._stage else ():
-            (self._emit or self._source.emit)(frame)
+        for frame in self.stage.release() if self.stage else ():
+            self.outlet.emit(frame)
 
     def _release_late(self) -> None:
         try:
@@ -159,9 +151,9 @@ class SourceAdapter:
             self._failure = error
 
     def _stop_waiting(self) -> None:
-        assert self._timer
-        self._timer.cancel()
-        self._timer = None
+        assert self.timer
+        self.timer.cancel()
+        self.timer = None
         if self._failure:
             raise self._failure
 

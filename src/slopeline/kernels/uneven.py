@@ -61,6 +61,8 @@ class NotchRefit:
         radians, slope = np.array(kernel.notch) * (tau / second), 0.0 if self._inner else 1.0
         most, lead = MOST_NOISE * kernel.noise_gain, kernel.lead * second
         self._design = radians, kernel.order, kernel.lag, degree, step, slope, most, lead
+        self.arguments = None if self._inner else (None, None, self._rows, *self._design)
+        """Those of `core.notch` after the times, if that alone refits windows with no dropouts."""
 
     def weights(
         self, t: Ints, starts: Ints | None = None, present: NDArray[np.bool_] | None = None

@@ -18,7 +18,7 @@ class MissingMonitor:
 
     def look(self) -> None:
         out = self._wired
-        faults = sum(each.gaps + each.missing - each.warm_up for each in self._inputs)
+        faults = sum(e.gaps + e.missing - e.warm_up - e.trailing for e in self._inputs)
         rows = out.samples - out.warm_up if out.started else out.samples
         if self._done or rows < _ENOUGH_ROWS or faults < (1 if out.started else _ENOUGH_FAULTS):
             return

@@ -1,7 +1,6 @@
 """Messages from a library's own thread, on their way to the event loop."""
 
 import asyncio
-import contextlib
 import socket
 import threading
 from collections import deque
@@ -92,5 +91,7 @@ class Inbox(Generic[Message]):
     def _ring(self) -> None:
         if not self._rung:
             self._rung = True
-            with contextlib.suppress(OSError):  # it has been closed
+            try:
                 self._bell.send(b"!")
+            except OSError:  # it has been closed
+                return

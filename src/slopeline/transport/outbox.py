@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import zmq
 
+from slopeline.engine import Sender
 from slopeline.transport.backlog import Backlog
 from slopeline.transport.sockets import Socket
 
@@ -14,7 +15,7 @@ _OVERHEAD = 150  # bytes that the objects of one queued message take
 
 
 class Outbox:
-    """Sends at once when the socket has room, and through `backlog` when it has not.
+    """Its `send` takes a payload and its count of rows. With no room, they wait in `backlog`.
 
     `on_event` is called whenever the socket may have something to read.
     """
@@ -28,33 +29,26 @@ class Outbox:
     ) -> None:
         self.backlog = backlog
         self._socket = socket
-        self._send = super(zmq.Socket, socket).send  # skips a Python wrapper that adds nothing here
-        self._topic = topic
+        send = super(zmq.Socket, socket).send  # skips a Python wrapper that adds nothing here
+        leading = None if topic is None else (topic, _MORE)
+        self._sender = Sender(send, _NOBLOCK, leading, zmq.Again, self._queue)
+        self.send = self._sender.send
         self._on_event = on_event
         self._loop = asyncio.get_running_loop()
         self._retry: asyncio.TimerHandle | None = None
         self._loop.add_reader(socket.fileno(), self._flush)
-
-    def send(self, payload: bytes, rows: int) -> None:
-        if self.backlog.size or not self._try(payload):
-            self.backlog.put(payload, len(payload) + _OVERHEAD, rows)
-            if not self.backlog.lossless:  # a burst must not overflow while the reader has room
-                self._send_backlog()
-            self._retry_soon()
 
     def close(self) -> None:
         if self._retry:
             self._retry.cancel()
         self._loop.remove_reader(self._socket.fileno())
 
-    def _try(self, payload: bytes) -> bool:
-        try:
-            if self._topic is not None:
-                self._send(self._topic, _MORE)
-            self._send(payload, _NOBLOCK)
-        except zmq.Again:
-            return False
-        return True
+    def _queue(self, payload: bytes, rows: int) -> None:
+        self._sender.is_behind = True
+        self.backlog.put(payload, len(payload) + _OVERHEAD, rows)
+        if not self.backlog.lossless:  # a burst must not overflow while the reader has room
+            self._send_backlog()
+        self._retry_soon()
 
     def _flush(self) -> None:
         self._socket.get(zmq.EVENTS)  # re-arms the descriptor
@@ -65,8 +59,9 @@ class Outbox:
             self._retry_soon()
 
     def _send_backlog(self) -> None:
-        while self.backlog.size and self._try(self.backlog.first):
+        while self.backlog.size and self._sender.tries(self.backlog.first):
             self.backlog.take()
+        self._sender.is_behind = self.backlog.size > 0
 
     def _retry_soon(self) -> None:
         """Look again shortly, as a send can swallow the event that says there is room."""

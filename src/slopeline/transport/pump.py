@@ -3,6 +3,8 @@
 import asyncio
 from collections.abc import Callable, Sequence
 
+from slopeline.engine import ReadCallback
+
 READ_SIZE = 1 << 14  # bytes at once, after which other tasks get their turn
 
 
@@ -19,23 +21,19 @@ async def pump(
     """
     loop = asyncio.get_running_loop()
 
-    def on_ready() -> None:
-        if paused.done():
-            return
-        try:
-            going = read()
-            if not going or not all(map(asyncio.Event.is_set, gates)):
-                paused.set_result(going)
-            elif has_more and has_more():
-                loop.call_soon(on_ready)
-        except Exception as error:
-            paused.set_exception(error)
+    def after(going: bool) -> None:
+        if not going or not all(map(asyncio.Event.is_set, gates)):
+            paused.set_result(going)
+        elif has_more and has_more():
+            loop.call_soon(callback)
 
+    callback = ReadCallback(read, after)
     while True:
         paused: asyncio.Future[bool] = loop.create_future()
-        loop.add_reader(descriptor, on_ready)
+        callback.paused = paused
+        loop.add_reader(descriptor, callback)
         if has_more:
-            loop.call_soon(on_ready)
+            loop.call_soon(callback)
         try:
             if not await paused:
                 return

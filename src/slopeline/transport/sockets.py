@@ -10,10 +10,12 @@ import re
 import socket as os_socket
 import stat
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import zmq
 
 from slopeline import system
+from slopeline.engine import Receiver
 from slopeline.errors import Report, SettingError
 from slopeline.system.sockets import can_limit_retransmits
 from slopeline.transport.pump import pump
@@ -21,9 +23,7 @@ from slopeline.transport.pump import pump
 Socket = zmq.Socket[bytes]
 
 _BUDGET = 256  # messages at once, after which other tasks get their turn
-_BUDGET_BYTES = 128 << 10
 _POLLIN, _NOBLOCK = int(zmq.POLLIN), int(zmq.NOBLOCK)
-_MAP_STARTS = {bytes([byte]) for byte in (*range(0x80, 0x90), ord("{"))}  # in msgpack, in JSON
 _LEADING_TOPIC = re.compile(rb"([!#-Z^-z][!-z]{0,254})[ \t\0]*(?=[{\x80-\x8f\xde\xdf])")
 
 
@@ -117,28 +117,22 @@ class TopicMonitor:
         self.topic = topic
 
 
-def receive_waiting(
-    socket: Socket, budget: int = _BUDGET, monitor: TopicMonitor | None = None, maps: bool = False
-) -> list[bytes]:
+def receive_waiting(socket: Socket, maps: bool = False) -> list[bytes]:
     """Return the payloads that are waiting, up to a budget, without their topics.
 
     If the payloads are `maps`, a topic can be told from one even within a frame.
     """
-    payloads: list[bytes] = []
-    size, receive = 0, socket.recv
-    try:
-        while len(payloads) < budget and size < _BUDGET_BYTES:
-            part = receive(_NOBLOCK)
-            # Asking whether more follows costs more than receiving, and no topic starts like a map.
-            if part[:1] not in _MAP_STARTS:
-                topic, part = _split(socket, part, maps)
-                if monitor and topic is not None and topic != monitor.topic:
-                    monitor.change_to(topic)
-            payloads.append(part)
-            size += len(part)
-    except zmq.Again:
-        pass
-    return payloads
+    return _receiver(socket, None, maps).waiting()
+
+
+def _receiver(socket: Socket, monitor: TopicMonitor | None, maps: bool) -> Receiver:
+    def payload_of(part: bytes) -> bytes:
+        topic, payload = _split(socket, part, maps)
+        if monitor and topic is not None and topic != monitor.topic:
+            monitor.change_to(topic)
+        return payload
+
+    return Receiver(partial(socket.recv, _NOBLOCK), zmq.Again, payload_of, _BUDGET)
 
 
 def _split(socket: Socket, first: bytes, maps: bool) -> tuple[bytes | None, bytes]:
@@ -165,20 +159,15 @@ async def read_batches(
 
     While `hurry` says so, it gets a lone message before anyone has looked for a second.
     """
-    budget, taken = _BUDGET, 0
-
-    def read() -> bool:
-        nonlocal taken
-        taken = len(payloads := receive_waiting(socket, budget, monitor, maps))
-        return not (taken and handle(payloads))
+    receiver = _receiver(socket, monitor, maps)
+    receiver.handle = handle
 
     def has_more() -> bool:
-        nonlocal budget
-        if taken and socket.get(zmq.EVENTS) & _POLLIN:  # type: ignore[operator]
-            budget = _BUDGET
+        if receiver.taken and socket.get(zmq.EVENTS) & _POLLIN:  # type: ignore[operator]
+            receiver.budget = _BUDGET
             return True
-        if taken == 1:
-            budget = 1 if hurry() else _BUDGET
+        if receiver.taken == 1:
+            receiver.budget = 1 if hurry() else _BUDGET
         return False
 
-    await pump(socket.fileno(), read, gates, has_more)
+    await pump(socket.fileno(), receiver.read, gates, has_more)

@@ -29,21 +29,13 @@ class _Group:
     """The signals of a message that always come together: all, unless it is multiplexed."""
 
     def __init__(self) -> None:
+        self.layouts: list[Any] = []
         self.keys: list[str] = []
-        self.limits: list[tuple[str, float, float, list[float]]] = []
-        """For each signal with limits: its name, its range, and its codes for "no value"."""
         self.signal: Signal = ()  # until it has been seen
 
     def add(self, signal: Any) -> None:
+        self.layouts.append(signal)
         self.keys.append(signal.name)
-        named = (signal.choices or {}).items()
-        codes = [
-            raw * signal.scale + signal.offset for raw, n in named if _NO_VALUE.fullmatch(str(n))
-        ]
-        low, high, slack = signal.minimum or 0, signal.maximum or 0, abs(signal.scale) / 2
-        if low < high or codes:
-            low, high = (low - slack, high + slack) if low < high else (-inf, inf)
-            self.limits.append((signal.name, low, high, codes))
 
 
 class _Message:
@@ -52,6 +44,10 @@ class _Message:
     def __init__(self, layout: Any, groups: list[_Group], is_j1939: bool) -> None:
         self.layout, self.groups, self.is_j1939 = layout, groups, is_j1939
         self.name: str = layout.name
+        self.longest: int = next((n for n in _LENGTHS if n >= layout.length), 64)
+        """The bytes in a frame that holds it, with padding."""
+        wanted = [signal for group in groups for signal in group.layouts]
+        self.limits = list(filter(None, map(_limits_of, wanted)))
         self.followed: int | None = None
         """For J1939, an id of the one sender whose frames are taken."""
 
@@ -150,29 +146,27 @@ class CanDecoder:
             return []
         if known.is_j1939 and not self._follows(known, frame.arbitration_id):
             return []
-        message, groups = known.layout, known.groups
+        message = known.layout
         values, unknown_page = known.decode(frame)
         if unknown_page:
             what = f"{message.name} has a page that the DBC file lacks: {unknown_page}."
             self._report("unknown_pages", f"{what} To read its signals, add them to the file.")
-        if len(frame.data) > next((n for n in _LENGTHS if n >= message.length), 64):
+        if len(frame.data) > known.longest:
             what = f"{message.name} has {len(frame.data)} bytes, not {message.length}."
             self._report("doubtful_length", f"{what} If that is no padding, the DBC file is wrong.")
-        for group in groups:
-            for key, low, high, codes in group.limits:
-                if key in values and not (low <= values[key] <= high and values[key] not in codes):
-                    what = (
-                        f"'{message.name}.{key}' is {values[key]:g}, which the DBC file rules out"
-                    )
-                    self._report("out_of_range", f"{what}, and counts as missing.")
-                    values[key] = nan
+        for key, low, high, codes in known.limits:
+            if key in values and not (low <= values[key] <= high and values[key] not in codes):
+                what = f"'{message.name}.{key}' is {values[key]:g}, which the DBC file rules out"
+                self._report("out_of_range", f"{what}, and counts as missing.")
+                values[key] = nan
         # As a float, a date is no finer than a microsecond.
         stamp = round(frame.timestamp * 1e6) * 1000 if abs(frame.timestamp) < LIMIT else LIMIT
-        return [
-            Sample(g.signal or self._add(known, g), stamp, [values[key] for key in g.keys])
-            for g in groups
-            if g.keys[0] in values
-        ]
+        samples = []
+        for group in known.groups:
+            if group.keys[0] in values:
+                signal = group.signal or self._add(known, group)
+                samples.append(Sample(signal, stamp, [*map(values.__getitem__, group.keys)]))
+        return samples
 
     def _follows(self, message: _Message, frame_id: int) -> bool:
         """Keep a J1939 message to one sender: the DBC file's, or else the first that is heard."""
@@ -234,6 +228,16 @@ class CanDecoder:
         group.signal, group.keys = tuple(p for p, _ in places), [key for _, key in places]
         self.signals = [*self.signals, group.signal]
         return group.signal
+
+
+def _limits_of(signal: Any) -> tuple[str, float, float, list[float]] | None:
+    """Return a signal's name, its range and its codes for "no value", if it has either."""
+    named = (signal.choices or {}).items()
+    codes = [raw * signal.scale + signal.offset for raw, n in named if _NO_VALUE.fullmatch(str(n))]
+    low, high, slack = signal.minimum or 0, signal.maximum or 0, abs(signal.scale) / 2
+    if low < high:
+        return signal.name, low - slack, high + slack, codes
+    return (signal.name, -inf, inf, codes) if codes else None
 
 
 def _page_of(signal: Any) -> tuple[Any, ...]:

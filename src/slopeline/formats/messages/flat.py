@@ -7,6 +7,7 @@ from typing import Any
 import msgpack
 import numpy as np
 
+from slopeline import core
 from slopeline.engine import RowEncoder
 from slopeline.errors import Malformed
 from slopeline.frame import Ints
@@ -19,7 +20,9 @@ _TEXT, _NESTED = {str}, {dict, list, msgpack.Timestamp}
 
 
 def flat_encoder(as_json: bool) -> RowEncoder:
-    return RowEncoder(_json_layout if as_json else _msgpack_layout)
+    if as_json:
+        return RowEncoder(_json_layout, core.pack_json)
+    return RowEncoder(_msgpack_layout, core.pack)
 
 
 def _msgpack_layout(channels: tuple[str, ...]) -> tuple[bytes, Ints]:
@@ -32,9 +35,11 @@ def _msgpack_layout(channels: tuple[str, ...]) -> tuple[bytes, Ints]:
     return pattern, np.array(places, np.int64)
 
 
-def _json_layout(channels: tuple[str, ...]) -> tuple[bytes, None]:
-    keys = (json.dumps(key).replace("%", "%%") for key in (*RESERVED, *channels))
-    return ("{" + ",".join(f"{key}:%r" for key in keys) + "}").encode(), None
+def _json_layout(channels: tuple[str, ...]) -> tuple[bytes, Ints]:
+    """Return a message without its numbers, and the places of those."""
+    keys = [f"{json.dumps(key)}:" for key in (*RESERVED, *channels)]
+    places = np.cumsum([1 + len(key) for key in keys], dtype=np.int64)
+    return ("{" + ",".join(keys) + "}").encode(), places
 
 
 def is_msgpack(payload: bytes) -> bool:
