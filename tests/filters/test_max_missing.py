@@ -125,7 +125,7 @@ def test_a_feed_without_stamps_is_bridged_by_its_seq():
 
 def test_the_count_of_a_loss_crosses_the_wire_and_other_blocks():
     frame = frame_of({"x": np.ones(3)}, gap=Gap.LOSS, lost=2, unit=0.5)
-    decoded = frames.FrameDecoder().decode(flat.unpack(frames.FrameEncoder().encode(frame))).frame
+    decoded = frames.FrameDecoder().decode(flat.unpack(frames.FrameEncoder().encode(frame)))[0]
     assert (decoded.gap, decoded.lost) == (Gap.LOSS, 2)
     for kind, keys in [("scale", {"gain": 2}), ("select", {"columns": ["x"]}), ("unwrap", {})]:
         assert make(kind, **keys).process(frame).lost == 2

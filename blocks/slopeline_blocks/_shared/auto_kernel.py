@@ -1,5 +1,7 @@
 """What a block with `kernel: auto` keeps beside its filters: their kernels, and who fits them."""
 
+import asyncio
+import contextlib
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
@@ -28,7 +30,7 @@ class AutoKernel:
         in_use = {own for _, own in self._tuned().values()}
         self._schedules = [each for each in self._schedules if each in in_use or not each.running()]
         self._schedules.append(refits := self.new_refits(loop))
-        return AdaptiveFir(refits, self._block.settings.max_missing)
+        return AdaptiveFir(refits, self._block.settings.max_missing, self._defer)
 
     def new_refits(self, loop: LoopSettings) -> Refits:
         report, too_fast = self._block.report, self._too_fast
@@ -52,6 +54,12 @@ class AutoKernel:
     def _tuned(self) -> dict[str, tuple[Tuned, Refits]]:
         """Return each channel's kernel, from the latest filter that has had the channel."""
         return {name: (k, own) for own in self._schedules for name, k in own.running().items()}
+
+    def _defer(self, job: Callable[[], None]) -> bool:
+        """Have a running event loop do a job once a live sample has been sent."""
+        with contextlib.suppress(RuntimeError):
+            return self.live and bool(asyncio.get_running_loop().call_soon(job))
+        return False
 
     def _begin(self, past: Past, seconds: float) -> Callable[[], Tuned | None]:
         assert self._refitter

@@ -32,7 +32,7 @@ class PushSource(FieldSource):
     def setup(self) -> None:
         super().setup()
         self._seq = SeqCounter(self.interrupt, self.report, self._adapter.trust_seq)
-        self._ended = asyncio.Event()
+        self._ended, self._has_ended = asyncio.Event(), False  # a flag is quicker to ask
         self._plain: tuple[str, ...] = ()  # the channels, if none of them can be a time
         self._failure: Exception | None = None
         self._first: tuple[Mapping[str, Any], int] | None = None  # a sample whose header says 0
@@ -41,12 +41,12 @@ class PushSource(FieldSource):
         try:
             await self._ended.wait()
         finally:
-            self._ended.set()
+            self._has_ended = True
         if self._failure:
             raise self._failure
 
     def push(self, sample: Mapping[str, Any], t: ArrayLike | None, t_ns: ArrayLike | None) -> None:
-        if self._ended.is_set():
+        if self._has_ended:
             raise SlopelineError(
                 f"{self.name}: the stream has ended, so nothing more can be pushed."
             )
@@ -74,6 +74,7 @@ class PushSource(FieldSource):
 
     def end(self) -> None:
         self._push_first(by_header=False)
+        self._has_ended = True
         self._ended.set()
 
     def _decide_on_header(self, sample: Mapping[str, Any], *times: ArrayLike | None) -> bool:

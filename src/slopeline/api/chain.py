@@ -18,7 +18,7 @@ from slopeline.block.source import adapter_of
 from slopeline.block.standard import offers
 from slopeline.config import Graph, load
 from slopeline.config.graph import MAIN
-from slopeline.engine import Newest
+from slopeline.engine import Newest, newest_values
 from slopeline.errors import ConfigError, SettingError, SlopelineError, suggest
 from slopeline.frame import SECOND
 from slopeline.runtime.layout import lay_out
@@ -89,7 +89,7 @@ class Chain:
             self._feeds[None] = next(iter(self._feeds.values()))
         for name, newest in self._outputs.items():
             self._network.blocks[name].targets.append(newest)
-        self._unstarted = list(names)
+        self._unstarted, self._is_judging, self._needs_upkeep = list(names), False, True
         self._newest, self._is_open = list(self._outputs.values()), True
         with ExitStack() as opened:
             for node in graph.nodes.values():
@@ -133,11 +133,9 @@ class Chain:
             raise ConfigError(f"step: say which push_source the sample is for. {cure}")
         before = feed.wired.samples
         feed.source.push(values, t, t_ns)
-        if self._unstarted or self._network.joins or not before % _LOOK:
+        if self._needs_upkeep or not before % _LOOK:
             self._keep_up(feed)
-        result: dict[str, float] = {}
-        for newest in self._newest:
-            result |= newest.values
+        result = newest_values(self._newest)
         if feed.wired.samples == before:
             result |= {key: nan for newest in feed.outputs for key in newest.values}
         return result
@@ -178,13 +176,14 @@ class Chain:
 
     def _keep_up(self, feed: "_Feed") -> None:
         """Do what the runtime does on timers, and name the outputs that have given no row yet."""
-        if feed.wired.samples % _LOOK == 1:
+        if is_due := feed.wired.samples % _LOOK == 1:
             self._network.look_for_missing()
-            self._network.look_for_noise()
+        self._is_judging = (is_due or self._is_judging) and self._network.look_for_noise()
         if self._network.joins and (seconds := feed.elapsed()):
             for join in self._network.joins:
                 join.tick(seconds / len(set(self._feeds.values())))
         self._unstarted = [n for n in self._unstarted if not self._network.blocks[n].samples]
+        self._needs_upkeep = bool(self._unstarted or self._network.joins or self._is_judging)
         for name in self._unstarted:
             self._outputs[name].values = {f"{name}.{each}": nan for each in self._channels(name)}
 

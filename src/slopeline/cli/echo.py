@@ -56,7 +56,7 @@ def _lines(socket: sockets.Socket, endpoint: str) -> Iterator[bytes]:
             try:
                 message = flat.unpack(payload)
                 if frames.MARK in message:
-                    yield from encoder.encode(decoder.decode(message).frame)
+                    yield from encoder.encode(decoder.decode(message)[0])
                 else:
                     times = {key: message[key] for key in RESERVED if key in message}
                     sample = {

@@ -12,6 +12,7 @@ from typing import Any
 from slopeline.errors import log
 from slopeline.runtime.runner import Runner
 from slopeline.system import event_loop
+from slopeline.transport.loop import run_loop
 
 _FORCE_STOP_AFTER = 1.0  # seconds; a second signal that comes sooner is a duplicate of the first
 
@@ -51,7 +52,7 @@ def run_to_end(
                 job.cancel()
 
     try:
-        event_loop.run(run())
+        run_loop(run())
     finally:
         for number in event_loop.STOP_SIGNALS:
             signal.signal(number, signal.SIG_IGN)  # there is nothing left to stop

@@ -19,9 +19,17 @@
 /* The loader picks the widest vector instructions that this CPU has. */
 #if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__) && __GNUC__ >= 12
 #define VECTORISED __attribute__((target_clones("arch=x86-64-v4", "arch=x86-64-v3", "default")))
+/* Loads of 512 bits that start anywhere always span two cache lines, and are slower. */
+#define VECTORISED_256 __attribute__((target_clones("arch=x86-64-v3", "default")))
+/* For a function whose products are all exact, so that fusing them changes no bit. */
+#define EXACT_FMA __attribute__((optimize("no-loop-unroll-and-jam", "fp-contract=fast")))
 #else
 #define VECTORISED
+#define VECTORISED_256
+#define EXACT_FMA
 #endif
+
+#define INLINE static inline __attribute__((always_inline))
 
 typedef __int128 wide;
 

@@ -11,21 +11,24 @@ typedef union {
     uint64_t bits;
 } Word;
 
-static inline uint64_t bits_of(double real) { return (Word){.real = real}.bits; }
-static inline double real_of(uint64_t bits) { return (Word){.bits = bits}.real; }
-static inline uint64_t magnitude(int64_t v) { return v < 0 ? -(uint64_t)v : (uint64_t)v; }
+INLINE uint64_t bits_of(double real) { return (Word){.real = real}.bits; }
+INLINE double real_of(uint64_t bits) { return (Word){.bits = bits}.real; }
+INLINE uint64_t magnitude(int64_t v) { return v < 0 ? -(uint64_t)v : (uint64_t)v; }
 
 /* Ties go to even. Whatever is not smaller than SMALL, NaN too, gives a result that is not. */
-static inline int64_t round_small(double v) { return bits_of(v + MAGIC) - bits_of(MAGIC); }
-static inline double small_to_double(int64_t v) { return real_of(bits_of(MAGIC) + v) - MAGIC; }
+INLINE int64_t round_small(double v) { return bits_of(v + MAGIC) - bits_of(MAGIC); }
+INLINE double small_to_double(int64_t v) { return real_of(bits_of(MAGIC) + v) - MAGIC; }
 
 /* Each half is exact, so the sum is rounded once, as a cast would be. */
-static inline double to_double(int64_t v)
+INLINE double to_double(int64_t v)
 {
     double high = real_of((uint64_t)v >> 32 ^ bits_of(0x1p84 + 0x1p63));
     double low = real_of((uint32_t)v | bits_of(0x1p52));
     return (high - (0x1p84 + 0x1p63 + 0x1p52)) + low;
 }
+
+/* Multiplying by the inverse is quicker than dividing, and for such a unit it gives the same. */
+INLINE int is_power_of_two(double unit) { return !(bits_of(unit) << 12) && isnormal(1 / unit); }
 
 /* A factor for each channel, repeated over many rows, as a row alone is too short to vectorise. */
 typedef struct {
@@ -46,12 +49,19 @@ static void repeat(Factors *f, const double *each, npy_intp channels, npy_intp t
 VECTORISED static int round_to_counts(const double *x, const Factors *unit, npy_intp total,
                                       int64_t *restrict out)
 {
-    int64_t beyond = 0;
+    if (!total)
+        return 1;
+    int64_t beyond = 0, is_binary = is_power_of_two(*unit->values);
+    for (npy_intp i = 0; i < unit->count; i++)
+        is_binary &= unit->values[i] == *unit->values;
+    const double per_unit = 1 / *unit->values;
     for (npy_intp n; total > 0; total -= n, x += n, out += n) {
         n = total < unit->count ? total : unit->count;
         uint64_t spread = 0;
-        for (npy_intp i = 0; i < n; i++)
-            spread |= (uint64_t)(out[i] = round_small(x[i] / unit->values[i])) + SMALL;
+        for (npy_intp i = 0; i < n; i++) {
+            out[i] = round_small(is_binary ? x[i] * per_unit : x[i] / unit->values[i]);
+            spread |= (uint64_t)out[i] + SMALL;
+        }
         for (npy_intp i = 0; i < n && spread >= 2 * SMALL; i++) {
             double count = rint(x[i] / unit->values[i]);
             beyond |= fabs(count) >= 0x1p63;

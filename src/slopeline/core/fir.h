@@ -36,7 +36,7 @@ VECTORISED static int fir_wide(const Fir *f, const int64_t *x, npy_intp count, i
 }
 
 /* The size of counts below which every sum is small, and so exact in doubles. */
-static inline uint64_t small_limit(const Fir *f)
+INLINE uint64_t small_limit(const Fir *f)
 {
     uint64_t gain = 1;
     for (npy_intp k = 0; k < f->length; k++)
@@ -44,8 +44,7 @@ static inline uint64_t small_limit(const Fir *f)
     return SMALL >> 1 >> (63 - __builtin_clzll(gain));
 }
 
-static inline __attribute__((always_inline)) void sum_lanes(const Fir *f, const double *x,
-                                                            double *restrict sum)
+INLINE void sum_lanes(const Fir *f, const double *x, double *restrict sum)
 {
     for (int j = 0; j < LANES; j++) /* zeroing them first would take a fifth of the time */
         sum[j] = (double)f->taps[0] * x[j];
@@ -57,7 +56,7 @@ static inline __attribute__((always_inline)) void sum_lanes(const Fir *f, const 
 }
 
 /* The quickest: doubles. Returns 0 if a sum may not be small. `count` is a multiple of LANES. */
-VECTORISED static int fir_small(const Fir *f, const int64_t *x, npy_intp count,
+EXACT_FMA VECTORISED_256 static int fir_small(const Fir *f, const int64_t *x, npy_intp count,
                                 int64_t *restrict out)
 {
     npy_intp before = (f->length - 1) * f->channels;
@@ -81,7 +80,7 @@ VECTORISED static int fir_small(const Fir *f, const int64_t *x, npy_intp count,
 
 /* The same from floats to floats, whose counts never leave doubles. Moves the `history` on, or
  * returns 0. Here `x` is only the new values, and all channels share a `unit` and a `scale`. */
-VECTORISED static int fir_reals(const Fir *f, int64_t *history, const double *x, npy_intp count,
+EXACT_FMA VECTORISED_256 static int fir_reals(const Fir *f, int64_t *history, const double *x, npy_intp count,
                                 double unit, double scale, double *restrict out)
 {
     const npy_intp kept = f->length * f->channels;
@@ -90,9 +89,8 @@ VECTORISED static int fir_reals(const Fir *f, int64_t *history, const double *x,
         return 0;
     _Alignas(64) double room[2 * TILE + LANES];
     double *reals = room + TILE;
-    /* Multiplying is quicker than dividing, and by a power of two it gives the same. */
     const double per_unit = 1 / unit;
-    const int is_binary = !(bits_of(unit) << 12) && isnormal(per_unit);
+    const int is_binary = is_power_of_two(unit);
     int64_t large = 0;
     for (npy_intp i = 0; i < kept; i++)
         large |= !(fabs(reals[i - kept] = to_double(history[i])) < limit);

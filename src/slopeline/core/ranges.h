@@ -2,7 +2,7 @@
 
 /* It takes `width` values at once, a multiple of `channels`, so that each lane has one channel.
  * `work` is scratch for four times as many. */
-VECTORISED static void find_ranges(const double *restrict x, npy_intp size, npy_intp channels,
+VECTORISED_256 static void find_ranges(const double *restrict x, npy_intp size, npy_intp channels,
                                    npy_intp width, double *restrict work, double *restrict out)
 {
     double *restrict low = work, *restrict high = low + width;

@@ -10,7 +10,6 @@ typedef double Lanes __attribute__((vector_size(8 * ABREAST), aligned(8)));
  * ones run in order. */
 #define PARTS 8
 #define LONG_SUM 32
-#define INLINE static inline __attribute__((always_inline))
 
 typedef union {
     Lanes lanes[PARTS / ABREAST];
@@ -68,8 +67,8 @@ typedef struct {
 
 /* Move each kernel as little as possible to make it exact on polynomials at the times `u`, by one
  * step along each of the polynomials that are orthogonal there. `p` and `q` are scratch. */
-static inline __attribute__((always_inline)) void
-fit_taps(Kernels kernels, const double *restrict u, double *p, double *q, int order, int degree)
+INLINE void fit_taps(Kernels kernels, const double *restrict u, double *p, double *q, int order,
+                     int degree)
 {
     const npy_intp length = kernels.length;
     double dp[MAX_ORDER + 1] = {1}, dq[MAX_ORDER + 1] = {0}, last_norm = 1; /* derivatives at 0 */

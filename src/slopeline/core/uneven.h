@@ -38,8 +38,8 @@ typedef uint64_t Words __attribute__((vector_size(8 * ABREAST), aligned(8)));
 
 /* As `weighted`, for ABREAST neighbouring channels of counts whose newest are at `x`. Returns 0
  * unless all of their differences from those are exact. */
-static inline __attribute__((always_inline)) int
-weighted_abreast(const double *w, const int64_t *x, npy_intp length, npy_intp channels, double *sums)
+INLINE int weighted_abreast(const double *w, const int64_t *x, npy_intp length, npy_intp channels,
+                            double *sums)
 {
     const Words newest = *(Words *)x, offset = bits_of(MAGIC) - newest;
     Words spread = (newest + (1ULL << 62)) >> 63 << 63; /* further out, a difference could wrap */
@@ -113,8 +113,7 @@ VECTORISED static long uneven_window(const Uneven *s, const int64_t *x, const in
  * all of them before the next, so that no division is waited for. */
 #define GROUPS (BATCH / ABREAST)
 #define EACH_GROUP for (int g = 0; g < GROUPS; g++)
-static inline __attribute__((always_inline)) void
-refit_lanes(const Uneven *s, const double *t, Lanes (*restrict w)[LONG_SUM + 1])
+INLINE void refit_lanes(const Uneven *s, const double *t, Lanes (*restrict w)[LONG_SUM + 1])
 {
     const npy_intp length = s->exact.length;
     const int order = s->to.order, degree = s->to.degree;

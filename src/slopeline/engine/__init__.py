@@ -32,7 +32,7 @@ if TYPE_CHECKING or core.NAME != "c":
         TemplateReader,
         run_callbacks,
     )
-    from slopeline.engine.named import Newest, row_of
+    from slopeline.engine.named import Newest, newest_values, rises_within, row_of
     from slopeline.engine.operation import Operation, Series, cut_before
     from slopeline.engine.parity import ParityMonitor
     from slopeline.engine.per_channel import AtOneRate, PerChannel, check_rate
@@ -131,6 +131,8 @@ __all__ = [
     "longest_silence",
     "marks_of",
     "nearest_floats",
+    "newest_values",
+    "rises_within",
     "row_of",
     "run_callbacks",
 ]

@@ -1,5 +1,6 @@
 """A causal FIR whose taps for each channel are swapped at scheduled rows, with a fade."""
 
+from collections.abc import Callable
 from math import inf, nan
 from typing import Protocol
 
@@ -129,6 +130,9 @@ class AdaptiveFir(Operation):
     Each estimate is clamped to a wideband fallback's, plus or minus a limit, so that a move unlike
     any in the past is followed at once. A move is smooth, and a bump is not: so the limit grows
     with the size of the latest third differences.
+
+    `defer` is offered the work at the end of a slot, and returns True if it will call that once the
+    rows have gone on. If more come first, it is done then, so the results are the same.
     """
 
     _schedule: Schedule
@@ -152,20 +156,31 @@ class AdaptiveFir(Operation):
     _faded_at: int  # the row from which those have no say
     _row: int  # the number of the next one
     _lanes: list[_Lane]
+    _defer: Callable[[Callable[[], None]], bool] | None
+    _is_slot_over: bool  # and the schedule has yet to be told
+    _failure: Exception | None  # of that work while it was deferred
 
-    def __init__(self, schedule: Schedule, max_missing: int | None = None) -> None:
+    def __init__(
+        self,
+        schedule: Schedule,
+        max_missing: int | None = None,
+        defer: Callable[[Callable[[], None]], bool] | None = None,
+    ) -> None:
         self._schedule, self._order = schedule, schedule.order
+        self._defer, self._is_slot_over, self._failure = defer, False, None
         self._max_missing = -1 if max_missing is None else min(max_missing, 1 << 30)
         self._stream = self._output = Stream(())
         self._restart()
 
     def feed(self, frame: Frame) -> list[Frame]:
+        if self._is_slot_over:
+            self._end_slot()
         if frame.stream is not self._stream:
             self._adopt(frame.stream)
         if not self._is_running:
             return self._await_rate(frame)
         if self._burst < 0:
-            return self._filter(frame)
+            return self._filter(frame, True)
         count, step = len(frame.t), round(frame.stream.step)
         rows = max((_BURST - self._burst) // step, 0)
         if count <= rows:
@@ -174,6 +189,10 @@ class AdaptiveFir(Operation):
         out = self._filter(piece_of(frame, 0, rows))
         self._restart()
         return out + self._await_rate(piece_of(frame, rows, count))
+
+    def flush(self) -> list[Frame]:
+        self._end_slot()
+        return []
 
     def _adopt(self, stream: Stream) -> None:
         """Start afresh at another rate, or for other channels; but not for a burst."""
@@ -226,7 +245,7 @@ class AdaptiveFir(Operation):
         self._faded_at = self._row = 0
         self._is_running = True
 
-    def _filter(self, frame: Frame) -> list[Frame]:
+    def _filter(self, frame: Frame, may_defer: bool = False) -> list[Frame]:
         start, count, out = 0, len(frame.t), []
         if count and frame.gap:
             lost = frame.lost if frame.lost <= self._most_missing(self._taps.length) else 0
@@ -244,7 +263,9 @@ class AdaptiveFir(Operation):
             )
             self._row, start = self._row + rows, start + rows
             if not self._row % self._slot:
-                self._next_slot()
+                self._is_slot_over = True
+                if start < count or not (may_defer and self._defer and self._defer(self.catch_up)):
+                    self._end_slot()
         return out
 
     def _interrupt(self, time: int, lost: int) -> None:
@@ -275,9 +296,22 @@ class AdaptiveFir(Operation):
                 return row + 1
         return rows
 
-    def _next_slot(self) -> None:
+    def catch_up(self) -> None:
+        """Do the deferred work, if it is still due. The next `feed` raises any error."""
+        try:
+            self._end_slot()
+        except Exception as error:
+            self._failure = error
+
+    def _end_slot(self) -> None:
+        """Tell the schedule if a slot is over, and take any new taps."""
+        if not self._is_slot_over:
+            return
+        if self._failure:
+            raise self._failure
         noise = [self._roughness(c) for c in range(self._channels)]
-        if (taps := self._schedule.end_slot(self._row // self._slot, noise)) is not None:
+        taps, self._is_slot_over = self._schedule.end_slot(self._row // self._slot, noise), False
+        if taps is not None:
             self._taps, self._fading, self._faded_at = taps, self._taps, self._row + _FADE
             lane: _Lane
             for lane, limits in zip(self._lanes, self._schedule.limits, strict=True):

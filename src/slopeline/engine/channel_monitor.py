@@ -5,7 +5,7 @@ from collections.abc import Callable
 from math import inf, nan
 
 from slopeline import core
-from slopeline.engine.native import Doubles, doubles, holds_floats, isnan
+from slopeline.engine.native import Doubles, doubles, holds_floats, isnan, new_table, rows_of
 from slopeline.engine.quantiser import nearest_floats
 from slopeline.frame import Floats, Frame
 
@@ -28,11 +28,13 @@ class Motion:
     finest: float  # the smallest change
     low: float
     high: float
+    is_behind: bool  # whether it has yet to take in the end of a frame that it skimmed
 
     def __init__(self) -> None:
         self.last, self.finest, self.low, self.high = nan, inf, inf, -inf
         self.still = self.present = self.streak = self.trend = 0
         self.held = self.mean_trend = self.step = self.speed = 0.0
+        self.is_behind = False
 
     def follow(self, x: Doubles, start: int, stop: int, stride: int, first_run: int) -> int:
         """Take in values up to the next event. Returns its index, or `stop` or more if none.
@@ -61,29 +63,31 @@ class Motion:
             at = self._take_changes(x, at + stride, stop, stride, False)
         return at
 
-    def skim(self, x: Doubles, at: int, stop: int, stride: int, ranges: Doubles) -> int:
-        """Pass over all but the last `_MEMORY` values if each is a change, and none is a jump.
+    def admits(self, first: float, at: int, stride: int, ranges: Doubles) -> bool:
+        """Take in a frame's range if each value is a change and none a jump, and say if so.
 
-        `ranges` is from `core.ranges`. Returns the index at which `follow` must go on.
+        `first` is its first change, and `ranges` is from `core.ranges`.
         """
-        low, high, first = ranges[at], ranges[at + stride], x[at] - self.last
+        low, high = ranges[at], ranges[at + stride]
         least, most = ranges[at + 2 * stride], max(ranges[at + 3 * stride], abs(first))
         is_small: bool = most <= max(4.0, 0.75 * (self.high - self.low)) and max(-low, high) < 1e300
         if self.still or not (abs(first) > 0 and least > 0 and is_small):
-            return at
-        count = stop // stride - _MEMORY
+            return False
+        self.low, self.high = min(self.low, low), max(self.high, high)
+        self.finest = min(self.finest, least, abs(first))
+        return True
+
+    def skim(self, x: Doubles, at: int, count: int, stride: int) -> None:
+        """Pass over two or more values that it `admits`. That leaves the running means stale."""
         last = turn = at + (count - 1) * stride
         step = x[last] - x[last - stride]
         while turn > at and (x[turn] > x[turn - stride]) == (step > 0):
             turn -= stride
         trend = (last - turn) // stride
-        if turn == at and (first > 0) == (step > 0):
+        if turn == at and (x[at] > self.last) == (step > 0):
             trend += self.trend + 1 if (self.step > 0) == (step > 0) else 1
         self.last, self.step, self.trend = x[last], step, trend
-        self.low, self.high = min(self.low, low), max(self.high, high)
-        self.finest = min(self.finest, least, abs(first))
         self.streak, self.present = self.streak + count, self.present + count
-        return last + stride
 
     def take_jump(self, x: Doubles, at: int) -> None:
         """Take in the value at an event, if that was a jump."""
@@ -144,12 +148,17 @@ Event = tuple[int, int, Motion]
 
 
 class ChannelMonitor:
-    """Finds the few events that may mean something. `examine` judges them."""
+    """Finds the few events that may mean something. `examine` judges them.
+
+    A long frame with none is skimmed. Its last rows, which settle the running means, are kept, and
+    are followed only if the next frame cannot be skimmed too.
+    """
 
     is_alert: bool
     """Set while `examine` must see every frame."""
     _motions: list[Motion]
     _first_run: int
+    _tail: Floats
     _examine: Callable[[Frame, Floats, list[Event]], list[Frame]]
 
     def __init__(
@@ -160,7 +169,7 @@ class ChannelMonitor:
     ) -> None:
         self._examine = examine
         self._motions = [Motion() for _ in range(channels)]
-        self._first_run, self.is_alert = first_run, False
+        self._first_run, self.is_alert, self._tail = first_run, False, new_table(0, channels, True)
 
     def feed(self, frame: Frame) -> list[Frame]:
         """Take a frame whose data are the sensor's own numbers."""
@@ -169,15 +178,35 @@ class ChannelMonitor:
         size = len(frame.t) * channels
         x = doubles(values, size)
         events: list[Event] = []
-        ranges = core.ranges(values) if len(frame.t) > _MEMORY + 1 else None
+        rows = len(frame.t)
+        ranges = core.ranges(values) if rows > _MEMORY + 1 else None
         for channel in range(channels):
             motion: Motion = self._motions[channel]
-            at = channel
-            if ranges is not None:
-                at = motion.skim(x, at, size, channels, doubles(ranges, 4 * channels))
-            at = motion.follow(x, at, size, channels, self._first_run)
+            if (ranges is not None or motion.is_behind) and self._skims(x, rows, channel, ranges):
+                continue
+            at = motion.follow(x, channel, size, channels, self._first_run)
             while at < size:
                 events.append((at // channels, channel, copy.copy(motion)))
                 motion.take_jump(x, at)
                 at = motion.follow(x, at + channels, size, channels, self._first_run)
+        if ranges is not None:
+            self._tail = rows_of(values, rows - _MEMORY, rows).copy()
         return self._examine(frame, values, sorted(events)) if events or self.is_alert else [frame]
+
+    def _skims(self, x: Doubles, rows: int, channel: int, ranges: Floats | None) -> bool:
+        """Skim a channel's values if it can. Otherwise, bring it up to the start of the frame."""
+        motion: Motion = self._motions[channel]
+        stride, was_behind = len(self._motions), motion.is_behind
+        size = _MEMORY * stride
+        tail = doubles(self._tail, size if was_behind else 0)
+        first = x[channel] - (tail[size - stride + channel] if was_behind else motion.last)
+        motion.is_behind = ranges is not None and motion.admits(
+            first, channel, stride, doubles(ranges, 4 * stride)
+        )
+        if was_behind and motion.is_behind:
+            motion.skim(tail, channel, _MEMORY, stride)
+        elif was_behind:
+            motion.follow(tail, channel, size, stride, self._first_run)
+        if motion.is_behind:
+            motion.skim(x, channel, rows - _MEMORY, stride)
+        return motion.is_behind

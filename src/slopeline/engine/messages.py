@@ -11,7 +11,7 @@ from slopeline import core
 from slopeline.core.twin import Template
 from slopeline.engine.input_stage import Adapter
 
-_BATCH_BYTES = 128 << 10  # after which other tasks get their turn
+_BATCH_BYTES = 256 << 10  # after which other tasks get their turn
 _MOST_EVENTS = 32  # at once; epoll gives any others the next turn
 _JSON_MAP = 0x7B  # its first byte
 _MSGPACK_MAP = 0x80  # the same, plus a size below 16

@@ -50,6 +50,16 @@ def times_of(stamps: list[int]) -> Ints:
     return t
 
 
+def rises_within(t: Ints, limit: int) -> bool:
+    """Tell whether some times rise strictly, and stay nearer to 0 than `limit`."""
+    rows = len(t)
+    times = longs(t, rows)
+    for row in range(1, rows):
+        if times[row] <= times[row - 1]:
+            return False
+    return -limit < times[0] and times[rows - 1] < limit
+
+
 def _is_plain(value: Any) -> bool:
     """Tell whether a float holds this value exactly."""
     return isinstance(value, float) or (type(value) is int and -_EXACT < value < _EXACT)
@@ -91,3 +101,12 @@ class Newest:
 
     def gates(self) -> set[Any]:
         return set()
+
+
+def newest_values(outputs: list[Newest]) -> dict[str, float]:
+    """Return the values of all these outputs in a new dict."""
+    first: Newest = outputs[0]
+    values = first.values.copy()
+    for place in range(1, len(outputs)):
+        values.update(outputs[place].values)
+    return values

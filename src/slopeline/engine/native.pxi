@@ -28,7 +28,9 @@ cdef extern from *:
         return NULL;
     }
 
-    static npy_intp width_of(PyObject *array) {
+    static inline npy_intp width_of(PyObject *array) {
+        if (PyArray_NDIM(ARRAY(array)) <= 2)
+            return PyArray_NDIM(ARRAY(array)) == 2 ? PyArray_DIM(ARRAY(array), 1) : 1;
         npy_intp width = 1;
         for (int axis = 1; axis < PyArray_NDIM(ARRAY(array)); axis++)
             width *= PyArray_DIM(ARRAY(array), axis);

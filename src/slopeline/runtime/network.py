@@ -68,9 +68,9 @@ class Network:
         for monitor in self._monitors:
             monitor.look()
 
-    def look_for_noise(self) -> None:
-        """Warn of a live output that is mostly noise. Each call judges one block at most."""
-        any(monitor.look() for monitor in self._noise_monitors)
+    def look_for_noise(self) -> bool:
+        """Warn of a live output that is mostly noise. Returns whether it has more to do soon."""
+        return any(monitor.look() for monitor in self._noise_monitors)
 
     def _inlets(self, plan: BlockPlan) -> Mapping[str, Inlet]:
         """Return where each of a block's inputs goes in."""

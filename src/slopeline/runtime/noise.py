@@ -1,5 +1,6 @@
 """Noticing a live derivative that is mostly noise, from a few short runs of its rows."""
 
+from collections.abc import Generator, Iterator
 from functools import lru_cache
 
 import numpy as np
@@ -33,19 +34,26 @@ class NoiseMonitor:
     def __init__(self, wired: WiredBlock) -> None:
         self._wired = wired
         self._sample: RowSample | None = None
+        self._judging: Iterator[bool] = iter(())
         self._runs = 0
         self._next_run = 0  # in the block's rows
         self._sums: dict[str, Floats] = {}  # by channel: runs, noise power and signal power
 
     def look(self) -> bool:
-        """Begin a run that is due, or judge one that is complete. Returns whether it judged."""
+        """Begin a run that is due, or go on judging a complete one. Returns whether it judged.
+
+        That takes several calls, as a live sample waits for each.
+        """
+        with np.errstate(all="ignore"):
+            if next(self._judging, False):
+                return True
         wired, sample = self._wired, self._sample
         if sample and wired.operation is not sample:  # the stream has changed
             self._sample = sample = None
         if is_complete := bool(sample and sample.output.count == len(sample.output.values)):
             assert sample
             wired.operation, self._sample = sample.operation, None
-            self._judge(sample)
+            self._judging = self._judge(sample)
         if not self._sample and self._runs < _MOST_RUNS and wired.samples >= self._next_run:
             self._begin()
         return is_complete
@@ -62,7 +70,7 @@ class NoiseMonitor:
         wait = min(2 ** ((self._runs - 1) // _RUNS_NEEDED), _LONGEST_WAIT)
         self._next_run = wired.samples + wait * max(length, rows)
 
-    def _judge(self, sample: RowSample) -> None:
+    def _judge(self, sample: RowSample) -> Iterator[bool]:
         block, inputs = offers(self._wired.block), sample.input.stream.channels[:_COLUMNS]
         outputs = sample.output.stream.channels[: sample.output.values.shape[1]]
         pairs = {
@@ -70,7 +78,8 @@ class NoiseMonitor:
         }
         x = sample.input.values.T[[inputs.index(given) for given in pairs.values()]]
         y = sample.output.values.T[[outputs.index(name) for name in pairs]]
-        for name, found in zip(pairs, _powers(x, y).tolist(), strict=True):
+        powers = yield from _powers(x, y)
+        for name, found in zip(pairs, powers.tolist(), strict=True):
             self._sums[name] = sums = self._sums.get(name, np.zeros(3)) + found
             runs, noise, signal = sums.tolist()
             if runs >= _RUNS_NEEDED and noise > _MOSTLY**2 * signal:
@@ -80,21 +89,23 @@ class NoiseMonitor:
                 return
 
 
-@np.errstate(all="ignore")
-def _powers(x: Floats, y: Floats) -> Floats:
+def _powers(x: Floats, y: Floats) -> Generator[bool, None, Floats]:
     """Measure each row of the outputs `y`, beside its input in `x`. Both are used up.
 
     A row of the result is 1 and the mean squares of noise and of signal; or zeros, if the input is
     at rest. Noise is what the output has in the octaves where the input lies at its noise floor.
-    All channels are done at once, as a live sample waits meanwhile.
+    It yields True between its steps.
     """
     (window, edges, taper), rows = _windows(x.shape[1]), x.shape[1]
+    yield True
     is_whole = _fill(x) & _fill(y)
     steps, span = np.abs(x[:, 1:] - x[:, :-1]), np.ptp(x, axis=1)
     count = np.where(steps > 0, steps, np.inf).min(axis=1)
+    yield True
     x -= (x @ window / window.sum())[:, None]
     tapered = y * window
     spectra = rfft(np.vstack([x * window, tapered]))
+    yield True
     of_input, of_output = np.split(np.add.reduceat(spectra.real**2 + spectra.imag**2, edges, 1), 2)
     bins = np.diff(edges, append=rows // 2 + 1)
     density, is_noise = of_input / bins, np.zeros(of_input.shape, bool)
@@ -102,6 +113,7 @@ def _powers(x: Floats, y: Floats) -> Floats:
     for octave in range(len(edges) - 1, 0, -1):
         is_noise[:, octave] = density[:, octave] < _ABOVE_FLOOR * floor
         floor = np.minimum(density[:, octave], _COLOUR * floor)
+    yield True
     moves = (of_input * ~is_noise).sum(axis=1) > _MOVES**2 * variance * bins.sum()
     moves &= is_whole & (span > _FEWEST_COUNTS * count) & (variance**0.5 >= _ROUNDING * span)
     noise = 2 * (of_output * is_noise).sum(axis=1) / rows

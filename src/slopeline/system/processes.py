@@ -9,7 +9,7 @@ import socket
 import subprocess
 import sys
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 # Neither form has the current folder on the path, where a user's file could pass for a library.
@@ -102,6 +102,24 @@ def never_preempt() -> None:
     if sys.platform == "linux":
         with contextlib.suppress(OSError):
             os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
+
+
+@contextlib.contextmanager
+def yielding(seconds: float) -> Iterator[None]:
+    """On Linux, offer the core to others every so many seconds, even from within C code.
+
+    Whatever its priority, the scheduler may otherwise let a process keep it until the next tick,
+    up to 4 ms on. With 0, it does nothing. It takes over SIGALRM.
+    """
+    if sys.platform == "linux":
+        libc = ctypes.CDLL(None)
+        libc.signal(signal.SIGALRM, libc.sched_yield)
+        signal.setitimer(signal.ITIMER_REAL, seconds, seconds)
+    try:
+        yield
+    finally:
+        if sys.platform == "linux":
+            signal.setitimer(signal.ITIMER_REAL, 0)
 
 
 def allowed_cpus() -> list[int]:

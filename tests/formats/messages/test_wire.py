@@ -137,7 +137,7 @@ def test_reading_by_template_changes_nothing(seed):
             source.receive(payloads[start : start + 3])
             if short_way and len(long_ways) > before:
                 source._learn(payloads[start])
-            source._template = source._template if short_way else None
+            source._usual.template = source._usual.template if short_way else None
         source.finish()
         gaps = [(frame.t[0], frame.gap, frame.lost) for frame in frames if frame.gap]
         return len(long_ways), gather(frames), gaps, source.counters

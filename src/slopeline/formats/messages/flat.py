@@ -16,7 +16,7 @@ from slopeline.ingest.units import EXACT_SECONDS
 
 _FLOAT64, _INT64 = b"\xcb", b"\xd3"  # msgpack's type bytes
 _PLAIN = {str, int, float}
-_TEXT, _NESTED = {str}, {dict, list, msgpack.Timestamp}
+_NESTED = {dict, list, msgpack.Timestamp}
 
 
 def flat_encoder(as_json: bool) -> RowEncoder:
@@ -69,11 +69,12 @@ def _unpack_map(payload: bytes) -> dict[str, Any]:
     message: dict[str, Any] = msgpack.unpackb(
         payload, strict_map_key=False, unicode_errors="replace"
     )
-    if set(map(type, message)) <= _TEXT:
-        nested = [value for value in message.values() if type(value) in _NESTED]
-        if all(type(each) is list and _PLAIN.issuperset(map(type, each)) for each in nested):
-            return message
-    return dict(_as_in_json(message))
+    for key, value in message.items():
+        kind = type(value)
+        is_plain = kind not in _NESTED or (kind is list and _PLAIN.issuperset(map(type, value)))
+        if type(key) is not str or not is_plain:
+            return dict(_as_in_json(message))
+    return message
 
 
 def _as_in_json(value: Any, depth: int = MAX_DEPTH + 1) -> Any:

@@ -1,12 +1,14 @@
 """`format: frames`: a chunk of samples in one msgpack map, complete enough for a late joiner."""
 
 import math
+import struct
 from dataclasses import astuple, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import msgpack
 import numpy as np
 
+from slopeline.engine import rises_within
 from slopeline.errors import Malformed
 from slopeline.frame import (
     MAX_CHANNELS,
@@ -27,52 +29,49 @@ MARK = "slopeline"  # the key that holds the version, and tells frames from flat
 _TIMES = np.dtype("<i8")
 _COUNTS = np.dtype("<i8")
 _FLOATS = np.dtype("<f8")
+_BIN = struct.Struct(">6sI").pack  # a key and the type byte of msgpack's `bin 32`, and its size
 _GAPS = {gap.value: gap for gap in Gap}
-
-
-class Decoded(NamedTuple):
-    frame: Frame
-    lost: int
-    """Samples that went missing on the way since the last message."""
 
 
 class FrameEncoder:
     def __init__(self) -> None:
-        self._pack = msgpack.Packer().pack
+        packer = msgpack.Packer()
+        self._pack, self._map_header = packer.pack, packer.pack_map_header
         self._stream: Stream | None = None
-        self._message: dict[str, Any] = {}
+        self._header, self._entries = b"", 0  # the stream's own entries of the map
         self.seq = 0
         """How many samples have been encoded."""
 
     def encode(self, frame: Frame, **extra: int | str) -> bytes:
+        """Return a message. The arrays are put in by hand, as msgpack would copy them twice."""
         if frame.stream is not self._stream:
-            self._stream = stream = frame.stream
-            self._message = {
-                MARK: VERSION,
-                "channels": stream.channels,
-                "step_ns": stream.step,
-                "uniform": stream.uniform,
-                "scale": stream.scale,
-                "bits": stream.bits,
-            }
-            if stream.parts or stream.incomplete:
-                self._message["parts"] = list(map(astuple, stream.parts))
-                self._message["incomplete"] = stream.incomplete
-        message = self._message
-        message["seq"] = self.seq
-        message["gap"] = int(frame.gap)
+            self._stream, header = frame.stream, _header_of(frame.stream)
+            self._header, self._entries = self._pack(header)[1:], len(header)
+        own: dict[str, Any] = {"seq": self.seq, "gap": int(frame.gap), **extra}
         if frame.lost:
-            message["lost"] = frame.lost
-        else:
-            message.pop("lost", None)
-        message["t_ns"] = np.ascontiguousarray(frame.t).data  # unlike `tobytes`, this is no copy
-        message["data"] = np.ascontiguousarray(frame.data).data
+            own["lost"] = frame.lost
         if frame.marks is not None:
-            message["marks"] = frame.marks.tobytes()
-        message.update(extra)
+            own["marks"] = frame.marks.tobytes()
         self.seq += len(frame.t)
-        packed: bytes = self._pack(message)
-        return packed
+        t, data = np.ascontiguousarray(frame.t).data, np.ascontiguousarray(frame.data).data
+        start = self._map_header(self._entries + len(own) + 2), self._header, self._pack(own)[1:]
+        return b"".join(
+            (*start, _BIN(b"\xa4t_ns\xc6", t.nbytes), t, _BIN(b"\xa4data\xc6", data.nbytes), data)
+        )
+
+
+def _header_of(stream: Stream) -> dict[str, Any]:
+    header = {
+        MARK: VERSION,
+        "channels": stream.channels,
+        "step_ns": stream.step,
+        "uniform": stream.uniform,
+        "scale": stream.scale,
+        "bits": stream.bits,
+    }
+    if stream.parts or stream.incomplete:
+        header |= {"parts": list(map(astuple, stream.parts)), "incomplete": stream.incomplete}
+    return header
 
 
 class FrameDecoder:
@@ -83,8 +82,8 @@ class FrameDecoder:
         self._header: tuple[Any, ...] = ()
         self._stream = Stream(())
 
-    def decode(self, message: dict[str, Any]) -> Decoded:
-        """Return the frame in an unpacked message.
+    def decode(self, message: dict[str, Any]) -> tuple[Frame, int]:
+        """Return the frame in an unpacked message, and the samples lost on the way before it.
 
         It has a gap after any that is missing or refused.
         """
@@ -108,17 +107,16 @@ class FrameDecoder:
         if type(seq) is not int or not len(t):
             raise Malformed("it needs a whole seq and at least one sample")
 
-        ordered = len(t) == 1 or not np.count_nonzero(t[1:] <= t[:-1])
-        if not (ordered and t.item(0) > -LIMIT and t.item(-1) < LIMIT):
+        if not rises_within(t, LIMIT):
             raise Malformed("its times do not increase")
         skipped = 0 if self.next_seq is None else seq - self.next_seq
         self.next_seq, self.interrupted = seq + len(t), False
         if skipped or interrupted:
             lost = skipped if 0 < skipped < MAX_LOST else 0
-            return Decoded(after_loss(Frame(t, data, stream, marks=marks)), lost)
+            return after_loss(Frame(t, data, stream, marks=marks)), lost
         told = get("lost") if gap else 0
         lost = told if type(told) is int and 0 < told < MAX_LOST else 0
-        return Decoded(Frame(t, data, stream, gap, lost, marks), 0)
+        return Frame(t, data, stream, gap, lost, marks), 0
 
     def reject(self, frame: Frame) -> None:
         """Give up the frame that was just decoded. The next one then tells of its loss."""

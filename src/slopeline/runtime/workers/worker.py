@@ -24,6 +24,7 @@ from slopeline.runtime.layout import GroupPlan
 from slopeline.runtime.workers import orphan_guard
 from slopeline.runtime.workers.control_socket import ControlSocket
 from slopeline.system import event_loop, processes
+from slopeline.transport.loop import run_loop
 
 _SNAPSHOT_EVERY = 0.25  # seconds
 
@@ -127,7 +128,7 @@ def main() -> None:
     control, lifeline = map(processes.inherited, sys.argv[1:3])
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     watch = orphan_guard.start(lifeline, sockets=sys.argv[3])
-    event_loop.run(_serve(control))
+    run_loop(_serve(control))
     watch.join()  # the runner ends this process; if it has gone, there is tidying up to finish
 
 

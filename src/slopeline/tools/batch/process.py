@@ -19,9 +19,10 @@ from slopeline import __version__
 from slopeline.config import load
 from slopeline.errors import SlopelineError
 from slopeline.runtime.runner import Runner
-from slopeline.system import event_loop, processes
+from slopeline.system import processes
 from slopeline.system.streams import take_standard_input
 from slopeline.tools.batch.jobs import Job
+from slopeline.transport.loop import run_loop
 
 Outcome = tuple[bool, str]  # whether it worked, and its warnings and errors
 
@@ -86,7 +87,7 @@ def _main(scratch: str) -> None:
 
 def _run(job: Job) -> None:
     runner = Runner(load({"blocks": job.blocks}))
-    event_loop.run(runner.run())
+    run_loop(runner.run())
     if not any(runner.status()["blocks"][sink]["samples"] for sink in job.sinks):
         raise SlopelineError("it gave no samples.")
 

@@ -81,7 +81,7 @@ class History:
             self._add(channels, np.array(t), np.array(values, np.float64), np.array(gaps))
 
     def _take_frame(self, message: dict[str, Any]) -> None:
-        frame = self._frames.decode(message).frame
+        frame, _ = self._frames.decode(message)
         gaps = np.zeros(len(frame), bool)
         gaps[0] = bool(frame.gap)
         self._add(frame.channels, frame.t, frame.values, gaps)
