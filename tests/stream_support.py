@@ -196,9 +196,11 @@ def check_times(sent, t, numbers):
 
 
 def check_losses(sent, counters):
-    """With no `seq`, a loss is as sure as the timestamps are."""
+    """With no `seq`, a loss is as sure as the timestamps are. So is one like a restart."""
     unsure = {"clock step", "bursts"} & set(sent.faults) or sent.jitter > 0.05
-    if "seq" in sent.messages or not unsure:
+    n, seq = sent.messages["n"], sent.messages.get("seq")
+    is_numbered = seq is not None and not ((seq[1:] == 0) & (np.diff(n) > 33)).any()
+    if is_numbered or not unsure:
         assert counters["lost"] == sent.lost
 
 

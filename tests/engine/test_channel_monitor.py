@@ -1,5 +1,7 @@
 """Long frames are skimmed, and must leave each channel's statistics as single rows do."""
 
+from itertools import pairwise
+
 import numpy as np
 import pytest
 
@@ -9,7 +11,7 @@ from slopeline.frame import Frame, Stream
 FIELDS = "last still held present streak trend mean_trend step speed finest low high"
 
 
-def events(values, rows):
+def events(values, *sizes):
     found = []
 
     def examine(frame, _, own):
@@ -19,12 +21,13 @@ def events(values, rows):
 
     monitor, t = ChannelMonitor(values.shape[1], 8, examine), np.arange(len(values))
     stream = Stream(tuple(map(str, range(values.shape[1]))))
-    for first in range(0, len(values), rows):
-        monitor.feed(Frame(t[first : first + rows], values[first : first + rows], stream))
+    for first, stop in pairwise([0, *np.cumsum(np.resize(sizes, len(values)))]):
+        if first < len(values):
+            monitor.feed(Frame(t[first:stop], values[first:stop], stream))
     return np.array(found)
 
 
-@pytest.mark.parametrize("rows", [322, 500, 1000])
+@pytest.mark.parametrize("rows", [(322,), (500,), (1000,), (400, 3, 330, 330, 1)])
 def test_the_events_are_the_same_for_any_frames(rows, each_core):
     n, noise = np.arange(3100.0), np.random.default_rng(rows).normal(0, 0.01, 3100)
     spoiled = [np.where(n == 1500, bad, noise) for bad in (np.nan, np.inf, 90.0)]
@@ -34,4 +37,4 @@ def test_the_events_are_the_same_for_any_frames(rows, each_core):
     values[3002:] = values[3001]  # which makes an event of each channel's state
     single = events(values, 1)
     assert len(set(single[:, 1])) >= values.shape[1] - 1
-    np.testing.assert_allclose(events(values, rows), single, rtol=1e-14)
+    np.testing.assert_allclose(events(values, *rows), single, rtol=1e-14)

@@ -84,3 +84,31 @@ def test_the_output_is_the_same_for_any_chunks(crossover):
         outs.append(np.concatenate([frame.values for frame in frames]))
     np.testing.assert_array_equal(outs[0], outs[1])
     np.testing.assert_array_equal(outs[0], outs[2])
+
+
+@pytest.mark.parametrize("is_idle", [False, True])
+def test_work_that_is_put_off_until_a_sample_has_gone_changes_no_value(is_idle):
+    whole, jobs, outs = frame_of({"x": encoder(2.2, seed=1)[0]}), [], []
+    for defer in None, lambda job: not jobs.append(job):
+        adaptive, frames = AdaptiveFir(Refits(1, lambda *_: None), None, defer), []
+        for frame in cut([whole], 10):
+            frames += adaptive.feed(frame)
+            for job in jobs * is_idle:
+                job()
+        outs.append(np.concatenate([frame.values for frame in frames]))
+    assert len(jobs) == 4
+    np.testing.assert_array_equal(*outs)
+
+
+def test_an_error_in_work_that_was_put_off_is_raised_with_the_next_sample():
+    def begin(past, seconds):
+        raise MemoryError
+
+    jobs, whole = [], frame_of({"x": NOISE})
+    refits = Refits(1, lambda *_: None, begin=begin)
+    adaptive = AdaptiveFir(refits, None, lambda job: not jobs.append(job))
+    adaptive.feed(whole[:1])
+    adaptive.feed(whole[1:500])
+    jobs.pop()()
+    with pytest.raises(MemoryError):
+        adaptive.feed(whole[500:501])

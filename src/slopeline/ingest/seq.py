@@ -11,7 +11,7 @@ from slopeline.errors import Report
 from slopeline.frame import MAX_LOST
 
 _PERIODS = (2**8, 2**16, 2**32)
-_NEAR = 32  # samples by which one may be overtaken, or that a first wrap may have lost
+_NEAR = 32  # samples by which one may be overtaken, or that the first wrap of 8 bits may have lost
 
 
 class SeqCounter:
@@ -76,7 +76,7 @@ class SeqCounter:
         if step == -1:
             return step
         for period in _PERIODS:
-            if due <= period and 0 <= step + period <= _NEAR:
+            if due <= period and 0 <= step + period <= max(_NEAR, period >> 8):
                 self._period = period
         if abs(step) <= self._period and max(seq, due - 1) < self._period:
             step = (step + _NEAR) % self._period - _NEAR

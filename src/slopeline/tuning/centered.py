@@ -43,7 +43,8 @@ def design_centered(spectrum: Spectrum, order: int, room: int) -> Centered:
     length = 2 * reach + 1
     # A low-frequency cosine basis: a few dozen terms describe smooth taps of any length.
     basis_omega = np.arange(min(length, _COSINES)) * np.pi / length
-    basis = np.cos(np.outer(np.arange(length) + 0.5, basis_omega))
+    basis = np.outer(np.arange(length) + 0.5, basis_omega)
+    np.cos(basis, out=basis)
     size = 8 * max(length, 64)
     # Far above the cosines' frequencies the response is small, and a sparse grid will do.
     bins = np.unique(np.r_[1 : min(400, size // 2), np.geomspace(1, size // 2, 800).astype(int)])

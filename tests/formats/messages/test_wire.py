@@ -103,12 +103,27 @@ async def test_what_a_sink_sends(wire_format):
 @given(t_ns=st.integers(-(2**62), 2**62), seq=st.integers(0, 2**62), value=st.floats())
 def test_packing_agrees_with_msgpack(implementation, t_ns, seq, value):
     frame = Frame(np.array([0, t_ns]), np.array([[0.0], [value]]), Stream(("é" * 40,)))
-    encoder = flat_encoder(as_json=False)
-    encoder.seq = seq
     with patch.object(core, "pack", implementation.pack):
-        message = msgpack.unpackb(encoder.encode(frame)[1])
+        encoder = flat_encoder(as_json=False)
+    encoder.seq = seq
+    message = msgpack.unpackb(encoder.encode(frame)[1])
     expected = {"t": t_ns / 10**9, "t_ns": t_ns, "seq": seq + 1, "é" * 40: value}
     assert repr(message) == repr(expected)
+
+
+def test_json_has_the_very_digits_that_python_gives(each_core):
+    random = np.random.default_rng(0)
+    sized = random.normal(size=9000) * 10.0 ** random.integers(-7, 18, 9000)
+    short = [float(f"{x:.{n % 17}e}") for n, x in enumerate(sized)]
+    edges = np.r_[2.0 ** np.arange(-20, 60), 10.0 ** np.arange(-6, 18), 0, -0.0, 5e-324]
+    near = np.nextafter(edges, 0), np.nextafter(edges, np.inf)
+    values = np.r_[sized, short, edges, near[0], near[1], -2.2250738585072014e-308, np.nan, -np.inf]
+    t = random.integers(-(2**62), 2**62, len(values)) >> random.integers(0, 63, len(values))
+    name = 'é%r"\n'
+    messages = flat_encoder(as_json=True).encode(Frame(t, values[:, None], Stream((name,))))
+    for seq, (ns, x) in enumerate(zip(t.tolist(), values.tolist(), strict=True)):
+        expected = {"t": ns / 10**9, "t_ns": ns, "seq": seq, name: x if np.isfinite(x) else None}
+        assert messages[seq].decode() == json.dumps(expected, separators=(",", ":"))
 
 
 @pytest.mark.skipif(core.NAME != "c", reason="only the C core reads templates")
