@@ -19,7 +19,8 @@ from slopeline import Block, Chain
 SAMPLES = 400
 LASTING = ["drift", "jitter", "bursts", "wraps"]
 EVENTS = ["stall", "loss", "outage", "repeat", "clock step", "nan"]
-APART = 40  # samples between events, at least
+APART = 40  # samples between events, at least;
+CLOSE = 12  # and in every fifth stream
 WARM_UP = 64  # samples in which a clock may still be learning the sender's delays
 RECORDED = defaultdict(list)
 
@@ -48,7 +49,7 @@ class Sent:
     lost: int
 
 
-def simulate(random):
+def simulate(random, apart=APART):
     rate = int(random.choice([50, 100, 1000]))
     has_rate, has_seq = random.random(2) < 0.5
     faults = [
@@ -95,7 +96,7 @@ def simulate(random):
                 offsets[at:] += random.choice([-1, 1]) * size * period
             case "nan":
                 columns[random.choice(["x", "qw", "angle"])][at : at + few] = np.nan
-        at += many + random.integers(APART, 2 * APART)
+        at += many + random.integers(apart, 2 * apart)
 
     spacing = 1e-5 * np.arange(SAMPLES)  # of a backlog's messages
     stamps = np.maximum.accumulate(ready - spacing) + spacing
@@ -189,7 +190,7 @@ def check_values(sent, t, values, signal, name):
 def check_times(sent, t, numbers):
     there = ~np.isnan(numbers) & ~is_settling(sent, t)
     n = numbers[there].astype(int)
-    offsets = sent.offsets[n], sent.offsets[np.maximum(n - 24, 0)]  # times slew to a clock set back
+    offsets = sent.offsets[np.maximum(n - np.c_[:25], 0)]  # times slew to a clock set back
     off = t[there] - sent.taken[n]
     off = (off - np.clip(off, np.min(offsets, axis=0), np.max(offsets, axis=0))) / sent.period
     assert (np.abs(off) <= 1).all(), f"sample {n[np.abs(off).argmax()]} is {np.abs(off).max()} off"
@@ -204,10 +205,14 @@ def check_losses(sent, counters):
         assert counters["lost"] == sent.lost
 
 
+def is_crowded(seed):
+    return seed % 5 == 4
+
+
 def judge(seed):
     """Check a random stream through a random chain. Returns it, and the share of values present."""
     random = np.random.default_rng(seed)
-    sent = simulate(random)
+    sent = simulate(random, CLOSE if is_crowded(seed) else APART)
     blocks, signals = make_chain(random, sent)
     try:
         out, counters = play(random, blocks, sent.messages, 100)
@@ -240,7 +245,7 @@ def main(first, stop):
             print(" ".join(str(error).split())[:140])
             failures += 1
             continue
-        if len(sent.faults) < 2:
+        if len(sent.faults) < 2 and not is_crowded(seed):
             fault = sent.faults[0] if sent.faults else "none"
             shares[fault, "rate" in sent.source, "seq" in sent.messages].append(present)
     print(f"{failures} of {stop - first} streams failed. Values present, with")

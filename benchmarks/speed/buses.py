@@ -12,7 +12,7 @@ from .contestants.buses import DBC, GROUP
 from .external import Consumer, Load, percentiles
 from .processes import contestant, namespace, running
 from .systems import OURS, pipeline_run
-from .workload import CHANNELS, check, signal
+from .workload import CHANNELS, STEP_NS, check, signal
 
 URLS = {
     "ros2": "ros2:///joint_states",
@@ -45,5 +45,9 @@ def _delays(bus, system, rows):
             consumer.connected(out, process),
         ):
             values, _, received = consumer.take(lambda: sensor.poll() is not None and rows)
-            check(values.reshape(-1, len(CHANNELS)), signal(rows))
-        return received - np.load(sent)
+            times, expected = np.load(sent), signal(rows)
+            if bus == "can":  # stamped on arrival, so what a stalled sensor sends late has no time
+                late = times - np.arange(rows) * STEP_NS
+                expected[late > late.min() + STEP_NS / 4] = np.nan
+            check(values.reshape(-1, len(CHANNELS)), expected)
+        return received - times

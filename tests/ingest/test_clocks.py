@@ -23,6 +23,14 @@ def assert_line(v, missing, value=1000):
     np.testing.assert_allclose(v[~np.isnan(v)], value, rtol=1e-9)
 
 
+def test_outages_among_the_first_bursts_change_neither_the_verdict_nor_the_advice(caplog):
+    n = np.r_[0:17, 50:95, 105:400]
+    v, counters = slope(n, (n // 5 * 5 + 4) * 20 * MS + n % 5 * 10_000)
+    assert np.isnan(v).all()
+    assert counters["bursts"] == len(n) - 1
+    assert "It seems to be 50 Hz" in caplog.text
+
+
 def test_a_gap_restarts_the_window():
     ms = np.r_[0:20, 25:45]
     v, counters = slope(ms + 500 * (ms > 20), ms * MS)

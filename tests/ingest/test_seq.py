@@ -10,6 +10,7 @@ CASES = {  # what is sent, the rows skipped, the rows after a gap, and the count
     "floats": ([1.0, 2.0, 5.0, 6.0], [], [2], {"lost": 2}),
     "a loss across a wrap": ([252, 253, 2, 3], [], [2], {"lost": 4}),
     "a long loss at a known width": ([255, 0, 1, 200, 100], [], [3, 4], {"lost": 198 + 155}),
+    "a long loss at a first wrap": ([65400, 65401, 40, 41], [], [2], {"lost": 174}),
     "signed": ([32766, 32767, -32768, -32766], [], [3], {"lost": 1}),
     "swapped": ([5, 7, 6, 8], [2], [1, 3], {"lost": 1, "repeats": 1}),
     "swapped at a wrap": ([254, 0, 255, 1], [2], [1, 3], {"lost": 1, "repeats": 1}),

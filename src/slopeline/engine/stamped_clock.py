@@ -1,6 +1,7 @@
 """The clock of a source without `rate`: its timestamps are trusted, unless they bunch up."""
 
 from dataclasses import replace
+from itertools import pairwise
 from math import inf
 from typing import Any
 
@@ -155,12 +156,17 @@ class StampedClock(Clock):
         return not final and count - row < 2 * _LONGEST_BUNCH
 
     def _begin_bunches(self, stamps: Longs, row: int, stop: int) -> None:
-        """Take the period from the first and last of the long pauses among these rows."""
-        steps = [stamps[each] - stamps[each - 1] for each in range(row, stop)]
-        long = sorted(steps)[-2] / 2
+        """Take the period from the bursts among these rows, less any that follows an outage."""
+        steps = [stamps[each] - stamps[each - 1] for each in range(row + 1, stop)]
+        ordered, mean = sorted(steps), sum(steps) / len(steps)
+        longer: int = max(len([step for step in steps if step > mean]), 2)
+        long = ordered[-1 - longer // 2] / 2  # of the usual pause, which most longer steps are
         pauses = [n for n in range(len(steps)) if steps[n] > long]
-        self._is_bunched, rows = True, pauses[-1] - pauses[0]
-        self._steady = sum(steps[pauses[0] + 1 : pauses[-1] + 1]) / rows
+        bursts = [(sum(steps[a:b]), b - a) for a, b in pairwise(pauses)]  # nanoseconds and rows
+        usual = sorted([time / rows for time, rows in bursts])[(len(bursts) - 1) // 2]
+        whole = [burst for burst in bursts if burst[0] <= _LATE * usual * burst[1]]
+        self._is_bunched = True
+        self._steady = sum([burst[0] for burst in whole]) / sum([burst[1] for burst in whole])
         self._follow(float(nearest(self._steady)))
 
     def _judge_long_step(self, stamp: int, step: int, values: NDArray[Any], row: int) -> bool:
