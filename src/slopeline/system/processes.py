@@ -8,6 +8,7 @@ import signal
 import socket
 import subprocess
 import sys
+import threading
 import time
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -105,21 +106,24 @@ def never_preempt() -> None:
 
 
 @contextlib.contextmanager
-def yielding(seconds: float) -> Iterator[None]:
-    """On Linux, offer the core to others every so many seconds, even from within C code.
+def yielding(period: float, longest: float) -> Iterator[None]:
+    """On Linux, offer the core to others every `period` seconds, for up to `longest` seconds.
 
     Whatever its priority, the scheduler may otherwise let a process keep it until the next tick,
-    up to 4 ms on. With 0, it does nothing. It takes over SIGALRM.
+    up to 4 ms on. The handler of SIGALRM does it, so it works within NumPy's loops too.
     """
-    if sys.platform == "linux":
+    if sys.platform == "linux" and longest:
         libc = ctypes.CDLL(None)
         libc.signal(signal.SIGALRM, libc.sched_yield)
-        signal.setitimer(signal.ITIMER_REAL, seconds, seconds)
-    try:
-        yield
-    finally:
-        if sys.platform == "linux":
+        signal.setitimer(signal.ITIMER_REAL, period, period)
+        (timer := threading.Timer(longest, signal.setitimer, (signal.ITIMER_REAL, 0))).start()
+        try:
+            yield
+        finally:
+            timer.cancel()
             signal.setitimer(signal.ITIMER_REAL, 0)
+    else:
+        yield
 
 
 def allowed_cpus() -> list[int]:

@@ -6,6 +6,7 @@ import select
 import selectors
 import sys
 from collections.abc import Callable, Coroutine
+from contextlib import closing
 from typing import Any
 
 from slopeline.engine import ReadCallback, run_callbacks
@@ -13,20 +14,20 @@ from slopeline.engine import ReadCallback, run_callbacks
 
 def run_loop(main: Coroutine[Any, Any, None]) -> None:
     """Do what `asyncio.run` does, with a loop that waits for sockets itself."""
-    if sys.version_info >= (3, 12):
-        asyncio.run(main, loop_factory=Loop)
+    if sys.version_info >= (3, 11):
+        with asyncio.Runner(loop_factory=Loop) as runner:
+            runner.run(main)
         return
-
-    class Policy(asyncio.DefaultEventLoopPolicy):
-        def new_event_loop(self) -> Loop:
-            return Loop()
-
-    earlier = asyncio.get_event_loop_policy()
-    asyncio.set_event_loop_policy(Policy())
-    try:
-        asyncio.run(main)
-    finally:
-        asyncio.set_event_loop_policy(earlier)
+    with closing(Loop()) as loop:
+        try:
+            loop.run_until_complete(main)
+        finally:
+            for task in (left := asyncio.all_tasks(loop)):
+                task.cancel()
+            if left:
+                loop.run_until_complete(asyncio.wait(left))
+            loop.run_until_complete(loop.shutdown_asyncgens())
+            loop.run_until_complete(loop.shutdown_default_executor())
 
 
 class Loop(asyncio.SelectorEventLoop):

@@ -44,6 +44,10 @@ class Outbox:
         self._loop.remove_reader(self._socket.fileno())
 
     def _queue(self, payload: bytes, rows: int) -> None:
+        if self._sender.is_behind and not self.backlog.size:  # it has dropped all that it held
+            self._sender.is_behind = False
+            self.send(payload, rows)
+            return
         self._sender.is_behind = True
         self.backlog.put(payload, len(payload) + _OVERHEAD, rows)
         if not self.backlog.lossless:  # a burst must not overflow while the reader has room

@@ -23,6 +23,7 @@ from slopeline.tuning.online import Past, Tuned, refit
 _ONE_THREAD = dict.fromkeys(["OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"], "1")
 _ARRAYS = {"values": "f8", "t": "i8", "wide": "f8", "at_rest": "f8"}  # in a Past
 _TURN = 2e-4  # seconds for which a fit runs before it offers its core to others
+_POLITE_TIME = 0.6  # seconds for which it does so, at most
 _LATE = (
     "a refit was not ready in time, and is left out. The estimates stay sound, but a replay will "
     "differ from them. Leave the machine more time, or tune fewer channels."
@@ -142,18 +143,18 @@ def _serve() -> None:
     """Serve refits until stdin closes, at a lower priority than the pipeline's.
 
     It yields its core often, so that no sample waits long for it. But where other work would take
-    every such turn, the fits would starve. So it stops while it gets under half of a core.
+    every such turn, the fits would starve. So it does that only while it gets half of a core.
     """
     processes.never_preempt()
     processes.lower_priority(5)
-    has_core = True
+    has_core = False
     with contextlib.suppress(EOFError, OSError):
         while True:
             fields: dict[str, Any] = _receive(sys.stdin.buffer)
             fields |= {name: np.frombuffer(fields[name], kind) for name, kind in _ARRAYS.items()}
             order, loop, *rest = fields.pop("demand")
             began, worked = monotonic(), process_time()
-            with processes.yielding(_TURN * has_core):
+            with processes.yielding(_TURN, _POLITE_TIME * has_core):
                 found = refit(Past(demand=Demand(order, Loop(*loop), *rest), **fields))
             has_core = process_time() - worked > (monotonic() - began) / 2
             taps = found and {"kernel": (found.kernel.taps, found.kernel.denominator)}
