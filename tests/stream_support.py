@@ -224,6 +224,7 @@ def judge(seed):
         if set(sent.faults) <= {"drift", "wraps"}:
             told = {key for name, block in counters.items() for key in block if block[key]}
             if len(blocks) > 5:  # a block that is fed a constant judges its rounding
+                told -= {"unsure_turns"} if "spikes" in told else set()  # which it has blanked
                 told -= {"below_resolution", "spikes", "other_bandwidth"}
             assert (present, told) == (1, set()), f"a clean stream has {present=} and {told=}"
         if seed % 4 == 0:

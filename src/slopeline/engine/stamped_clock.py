@@ -99,11 +99,8 @@ class StampedClock(Clock):
                 if row + 1 == count:
                     self._is_judged = final
                     return not final
-                if (
-                    0
-                    <= stamps[row + 1] - stamps[row]
-                    < self._steady * _BACKLOG_STEPS[self._verdict]
-                ):
+                after = stamps[row + 1] - stamps[row]
+                if 0 <= after < self._steady * _BACKLOG_STEPS[self._verdict]:
                     self._verdict = ONE_SAMPLE
         elif step < self._shortest and not self._behind and self._count >= _STEADY_STEPS:
             self._judge_short_step(step, values, row)
@@ -157,7 +154,7 @@ class StampedClock(Clock):
 
     def _begin_bunches(self, stamps: Longs, row: int, stop: int) -> None:
         """Take the period from the bursts among these rows, less any that follows an outage."""
-        steps = [stamps[each] - stamps[each - 1] for each in range(row + 1, stop)]
+        steps = [max(stamps[each] - stamps[each - 1], 0) for each in range(row + 1, stop)]
         ordered, mean = sorted(steps), sum(steps) / len(steps)
         longer: int = max(len([step for step in steps if step > mean]), 2)
         long = ordered[-1 - longer // 2] / 2  # of the usual pause, which most longer steps are
