@@ -31,6 +31,13 @@ def test_outages_among_the_first_bursts_change_neither_the_verdict_nor_the_advic
     assert "It seems to be 50 Hz" in caplog.text
 
 
+def test_a_wrap_among_the_first_bursts_does_not_spoil_the_advice(caplog):
+    n = np.arange(100)
+    us = (2**32 - 500_000 + (n // 5 * 5 + 4) * 20_000 + n % 5 * 10) % 2**32
+    assert np.isnan(slope(n, us * 1000, time_unit="us", time_bits=32)[0]).all()
+    assert "It seems to be 50 Hz" in caplog.text
+
+
 def test_a_gap_restarts_the_window():
     ms = np.r_[0:20, 25:45]
     v, counters = slope(ms + 500 * (ms > 20), ms * MS)

@@ -153,7 +153,7 @@ class StampedClock(Clock):
         return not final and count - row < 2 * _LONGEST_BUNCH
 
     def _begin_bunches(self, stamps: Longs, row: int, stop: int) -> None:
-        """Take the period from the bursts among these rows, less any that follows an outage."""
+        """Take the period from the bursts among these rows, less any with an outage or a wrap."""
         steps = [max(stamps[each] - stamps[each - 1], 0) for each in range(row + 1, stop)]
         ordered, mean = sorted(steps), sum(steps) / len(steps)
         longer: int = max(len([step for step in steps if step > mean]), 2)
@@ -161,7 +161,7 @@ class StampedClock(Clock):
         pauses = [n for n in range(len(steps)) if steps[n] > long]
         bursts = [(sum(steps[a:b]), b - a) for a, b in pairwise(pauses)]  # nanoseconds and rows
         usual = sorted([time / rows for time, rows in bursts])[(len(bursts) - 1) // 2]
-        whole = [burst for burst in bursts if burst[0] <= _LATE * usual * burst[1]]
+        whole = [burst for burst in bursts if 1 / _LATE <= burst[0] / burst[1] / usual <= _LATE]
         self._is_bunched = True
         self._steady = sum([burst[0] for burst in whole]) / sum([burst[1] for burst in whole])
         self._follow(float(nearest(self._steady)))
