@@ -15,7 +15,6 @@ from slopeline.engine import Input, longest_silence
 from slopeline.errors import Malformed, log, printable
 from slopeline.formats.messages.signals import (
     LostSample,
-    Sample,
     Senders,
     Signal,
     SignalDecoder,
@@ -59,6 +58,9 @@ class _SignalInput:
         self.latest = 0  # the time of its latest sample
         self.silence = 0.0
 
+    def count(self, frame: Frame) -> None:
+        self.samples, self.latest = self.samples + len(frame.t), frame.t.item(-1)
+
 
 class LiveSignals(Generic[Message]):
     """Each sample goes on at once, in a row of its own, so no signal waits for a slower one.
@@ -95,8 +97,14 @@ class LiveSignals(Generic[Message]):
                 samples = self._decoder.samples(message)
                 if self._decoder.signals is not self._signals:
                     self._lay_out()
-                for sample in samples:
-                    busy[self._keep(sample)] = None
+                for signal, stamp, values, sender in samples:
+                    if abs(stamp) >= LIMIT:
+                        raise Malformed("its time is out of range")
+                    if (each := self._inputs[signal]).senders.is_another(sender):
+                        self._source.report("gaps", of_another_sender(each.names[0]))
+                        each.feed.interrupt()
+                    each.feed.take_row(values, stamp, self.stamped)
+                    busy[each] = None
             except LostSample as why:
                 self._skip_sample(why)
             except Malformed as why:
@@ -154,8 +162,8 @@ class LiveSignals(Generic[Message]):
         for message in messages:
             early.append(message)
             with contextlib.suppress(Malformed):  # it is counted when its turn comes
-                for sample in self._decoder.samples(message):
-                    self._first_stamps[sample.signal].append(sample.stamp)
+                for signal, stamp, _, _ in self._decoder.samples(message):
+                    self._first_stamps[signal].append(stamp)
         if len(early) > _MOST_EARLY:
             self._end_discovery()
         elif was_empty and early:
@@ -179,16 +187,6 @@ class LiveSignals(Generic[Message]):
 
         with contextlib.suppress(RuntimeError):  # with no loop, `finish` will do
             self._timers.append(asyncio.get_running_loop().call_later(seconds, call))
-
-    def _keep(self, sample: Sample) -> _SignalInput:
-        if not -LIMIT < sample.stamp < LIMIT:
-            raise Malformed("its time is out of range")
-        each = self._inputs[sample.signal]
-        if each.senders.is_another(sample.sender):
-            self._source.report("gaps", of_another_sender(each.names[0]))
-            each.feed.interrupt()
-        each.feed.take_row(sample.values, sample.stamp, self.stamped)
-        return each
 
     def _lay_out(self) -> None:
         """Channels have been added, or some have shown that they do not always come together."""
@@ -226,10 +224,11 @@ class LiveSignals(Generic[Message]):
         return agrees
 
     def _put(self, each: _SignalInput, frame: Frame) -> None:
-        each.samples, each.latest = each.samples + len(frame.t), frame.t.item(-1)
         if each is self._only:
             self._source.emit(frame)
+            each.count(frame)
             return
+        each.count(frame)
         each.frames.put(frame)
         if each.frames.paused:
             each.frames.paused = False

@@ -33,7 +33,7 @@ def make(type, form, detail, random):
 
 def read(decoder, raw):
     try:
-        return [(s.signal, s.stamp, [*s.values], s.sender) for s in decoder.samples((raw, 7, 1))]
+        return [(s, t, [*values], sender) for s, t, values, sender in decoder.samples((raw, 7, 1))]
     except Malformed as why:
         return str(why)
 

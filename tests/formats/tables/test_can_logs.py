@@ -27,6 +27,12 @@ def write_log(path, rows=300):
     return path
 
 
+def test_a_log_whose_frames_are_all_refused_says_why(tmp_path):
+    (dbc := tmp_path / "long.dbc").write_text('BO_ 9 M: 12 X\n SG_ A : 0|8@1+ (1,0) [0|0] "" X\n')
+    with pytest.raises(ConfigError, match="is no M: it has 8 bytes, not 12"):
+        slopes(write_log(tmp_path / "bus.log"), dbc=dbc)
+
+
 def slopes(path, **request):
     said, found = [], {}
     request = Request(report=lambda _, message: said.append(message), **{"dbc": DBC} | request)

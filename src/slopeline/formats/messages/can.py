@@ -1,11 +1,8 @@
 """Decodes CAN frames into samples with a DBC file. Each message has its own timing."""
 
-import copy
 import logging
 import re
 from collections.abc import Callable, Sequence
-from contextlib import suppress
-from functools import cached_property
 from math import inf, nan
 from pathlib import Path
 from typing import Any
@@ -13,6 +10,14 @@ from typing import Any
 from slopeline.errors import Malformed, SettingError, log, printable, suggest
 from slopeline.extras import require
 from slopeline.formats.messages import j1939
+from slopeline.formats.messages.can_signals import (
+    Multiplexers,
+    Page,
+    SignalReader,
+    flaw_in,
+    is_selected,
+    page_of,
+)
 from slopeline.formats.messages.signals import LostSample, Sample, Signal
 from slopeline.frame import MAX_CHANNELS
 from slopeline.ingest.units import LIMIT
@@ -28,14 +33,12 @@ Id = tuple[int, bool]  # the number, and whether it is an extended one
 class _Group:
     """The signals of a message that always come together: all, unless it is multiplexed."""
 
-    def __init__(self) -> None:
+    def __init__(self, page: Page) -> None:
+        self.page = page
         self.layouts: list[Any] = []
-        self.keys: list[str] = []
-        self.signal: Signal = ()  # until it has been seen
-
-    def add(self, signal: Any) -> None:
-        self.layouts.append(signal)
-        self.keys.append(signal.name)
+        self.signal: Signal = ()  # until it has been seen, as are the rest
+        self.reader = SignalReader((), 0)
+        self.limits: list[tuple[int, float, float, list[float]]] = []
 
 
 class _Message:
@@ -44,12 +47,17 @@ class _Message:
     def __init__(self, layout: Any, groups: list[_Group], is_j1939: bool) -> None:
         self.layout, self.groups, self.is_j1939 = layout, groups, is_j1939
         self.name: str = layout.name
+        self.length: int = layout.length
         self.longest: int = next((n for n in _LENGTHS if n >= layout.length), 64)
         """The bytes in a frame that holds it, with padding."""
-        wanted = [signal for group in groups for signal in group.layouts]
-        self.limits = list(filter(None, map(_limits_of, wanted)))
         self.followed: int | None = None
         """For J1939, an id of the one sender whose frames are taken."""
+        self.refusal: str | None = None
+        """What was wrong with the latest frame that it could not read."""
+        multiplexers = [each for each in layout.signals if each.is_multiplexer]
+        own = (flaw_in(each, self.length) for each in [multiplexers, *(g.layouts for g in groups)])
+        self._flaw = next(filter(None, own), None)
+        self._multiplexers = Multiplexers(layout) if multiplexers and not self._flaw else None
 
     @property
     def signals(self) -> list[Signal]:
@@ -59,40 +67,17 @@ class _Message:
         """Tell whether an id has the very addresses that the DBC file gives."""
         return j1939.addresses(frame_id) == j1939.addresses(self.layout.frame_id)
 
-    def decode(self, frame: Any) -> tuple[dict[str, Any], str | None]:
-        """Return a frame's values, and what is wrong if the DBC lacks its multiplexer page."""
-        data = bytes(frame.data)
-        try:
-            return self.layout.decode_simple(data, decode_choices=False), None
-        except Exception as error:
-            if self.layout.is_multiplexed():
-                with suppress(Exception):
-                    return self._decode_known_pages(data), str(error)
-            why = f"it is no {self.name}: {error}. Check the DBC file"
-            raise LostSample(why, self.signals) from None
-
-    def _decode_known_pages(self, data: bytes) -> dict[str, Any]:
-        """Decode the signals outside an unknown page, as cantools refuses the whole frame."""
-        values: dict[str, Any] = {}
-        selectors: list[str | None] = [None]
-        for selector in selectors:  # which grows, as a page may hold further multiplexers
-            for (multiplexer, *numbers), page in self._pages.items():
-                if multiplexer == selector and (not selector or values[selector] in numbers):
-                    own = page.decode_simple(data, decode_choices=False)
-                    selectors += [name for name in own if name not in values]
-                    values |= own
-        return values
-
-    @cached_property
-    def _pages(self) -> dict[tuple[Any, ...], Any]:
-        """Each multiplexer page, as a plain message."""
-        pages: dict[tuple[Any, ...], list[Any]] = {}
-        for signal in map(copy.copy, self.layout.signals):
-            pages.setdefault(_page_of(signal), []).append(signal)
-            signal.is_multiplexer = False
-            signal.multiplexer_signal = signal.multiplexer_ids = None
-        plain, length = type(self.layout), self.layout.length
-        return {page: plain(0, self.name, length, own, strict=False) for page, own in pages.items()}
+    def groups_in(self, data: bytes) -> tuple[list[_Group], str | None]:
+        """Return those that a frame holds, and any page of it that the DBC file lacks."""
+        if self._flaw or len(data) < self.length:
+            why = self._flaw or f"it has {len(data)} bytes, not {self.length}"
+            self.refusal = f"no {self.name}: {why}"
+            raise LostSample(f"it is {self.refusal}. Check the DBC file", self.signals)
+        if not self._multiplexers:
+            return self.groups, None
+        values = self._multiplexers.read(data)
+        groups = [group for group in self.groups if is_selected(group.page, values)]
+        return groups, self._multiplexers.unknown_page(values)
 
 
 class CanDecoder:
@@ -113,11 +98,11 @@ class CanDecoder:
         j1939_ids = _j1939_ids(database)
         self._parameter_groups = j1939.ParameterGroups(sorted(j1939_ids))
         for message in database.messages:
-            groups: dict[tuple[Any, ...], _Group] = {}
+            groups: dict[Page, _Group] = {}
             for each in message.signals:
                 offered.append(name := f"{message.name}.{each.name}")
                 if name in columns or not columns:
-                    groups.setdefault(_page_of(each), _Group()).add(each)
+                    groups.setdefault(page := page_of(each), _Group(page)).layouts.append(each)
             if groups:
                 key = message.frame_id, message.is_extended_frame
                 is_j1939 = message.is_extended_frame and message.frame_id in j1939_ids
@@ -128,13 +113,11 @@ class CanDecoder:
             problem = f"{dbc} has no signal {name!r}. {suggest(name, offered)}"
             raise SettingError("columns", printable(problem))
 
-    def pages(self, frame: Any) -> tuple[str, ...]:
-        """Return the name of a frame's message, and its signals if they vary. Raises Malformed."""
+    def pages(self, frame: Any) -> tuple[Any, ...]:
+        """Return the name of a frame's message, and its pages. Raises Malformed."""
         if not (known := self._look_up(frame)):
             return ()
-        if known.layout.is_multiplexed() or len(frame.data) < known.layout.length:
-            return known.name, *known.decode(frame)[0]
-        return (known.name,)
+        return known.name, *(group.page for group in known.groups_in(bytes(frame.data))[0])
 
     def is_by_pgn(self, frame: Any) -> bool:
         """Tell whether a frame is a J1939 message with other addresses than the DBC file's."""
@@ -146,26 +129,26 @@ class CanDecoder:
             return []
         if known.is_j1939 and not self._follows(known, frame.arbitration_id):
             return []
-        message = known.layout
-        values, unknown_page = known.decode(frame)
+        groups, unknown_page = known.groups_in(data := bytes(frame.data))
         if unknown_page:
-            what = f"{message.name} has a page that the DBC file lacks: {unknown_page}."
+            what = f"{known.name} has a page that the DBC file lacks: {unknown_page}."
             self._report("unknown_pages", f"{what} To read its signals, add them to the file.")
-        if len(frame.data) > known.longest:
-            what = f"{message.name} has {len(frame.data)} bytes, not {message.length}."
+        if len(data) > known.longest:
+            what = f"{known.name} has {len(data)} bytes, not {known.length}."
             self._report("doubtful_length", f"{what} If that is no padding, the DBC file is wrong.")
-        for key, low, high, codes in known.limits:
-            if key in values and not (low <= values[key] <= high and values[key] not in codes):
-                what = f"'{message.name}.{key}' is {values[key]:g}, which the DBC file rules out"
-                self._report("out_of_range", f"{what}, and counts as missing.")
-                values[key] = nan
         # As a float, a date is no finer than a microsecond.
         stamp = round(frame.timestamp * 1e6) * 1000 if abs(frame.timestamp) < LIMIT else LIMIT
-        samples = []
-        for group in known.groups:
-            if group.keys[0] in values:
-                signal = group.signal or self._add(known, group)
-                samples.append(Sample(signal, stamp, [*map(values.__getitem__, group.keys)]))
+        samples: list[Sample] = []
+        for group in groups:
+            signal = group.signal or self._add(known, group)
+            values = group.reader.read(data)
+            for place, low, high, codes in group.limits:
+                if not low <= values[place] <= high or values[place] in codes:
+                    what = f"{self.names[signal[place]]!r} is {values[place]:g}"
+                    why = "which the DBC file rules out, and counts as missing."
+                    self._report("out_of_range", f"{what}, {why}")
+                    values[place] = nan
+            samples.append((signal, stamp, values, None))
         return samples
 
     def _follows(self, message: _Message, frame_id: int) -> bool:
@@ -211,6 +194,8 @@ class CanDecoder:
         what = f"holds {absent[0]!r}" if absent else f"is in {self._dbc}"
         ids = [f"0x{number:03X}" for number in sorted(self._other_ids)[:_LISTED]]
         others = f" Others have the ids {', '.join(ids)}." if ids else ""
+        if refusal := next(filter(None, (each.refusal for each in self._messages.values())), None):
+            others += f" One with a known id is {refusal}."
         return f"no frame {what}.{others} Check the DBC file, and the device's node id."
 
     def has_fd_messages(self) -> bool:
@@ -218,31 +203,29 @@ class CanDecoder:
         return any(each.layout.is_fd for each in self._messages.values())
 
     def _add(self, message: _Message, group: _Group) -> Signal:
-        names = [f"{message.name}.{key}" for key in group.keys]
+        names = [f"{message.name}.{each.name}" for each in group.layouts]
         if not self._columns:
             if len(self.names) + len(names) > MAX_CHANNELS or set(names) & set(self.names):
                 why = f"there is no room for {names[0]!r}. Choose some `columns`"
                 raise LostSample(why, message.signals)
             self.names += tuple(names)
-        places = sorted(zip(map(self.names.index, names), group.keys, strict=True))
-        group.signal, group.keys = tuple(p for p, _ in places), [key for _, key in places]
+        layouts = dict(zip(map(self.names.index, names), group.layouts, strict=True))
+        group.signal = tuple(sorted(layouts))
+        ordered = [layouts[channel] for channel in group.signal]
+        group.reader = SignalReader(ordered, message.length)
+        group.limits = [(k, *own) for k, own in enumerate(map(_limits_of, ordered)) if own]
         self.signals = [*self.signals, group.signal]
         return group.signal
 
 
-def _limits_of(signal: Any) -> tuple[str, float, float, list[float]] | None:
-    """Return a signal's name, its range and its codes for "no value", if it has either."""
+def _limits_of(signal: Any) -> tuple[float, float, list[float]] | None:
+    """Return a signal's range and its codes for "no value", if it has either."""
     named = (signal.choices or {}).items()
     codes = [raw * signal.scale + signal.offset for raw, n in named if _NO_VALUE.fullmatch(str(n))]
     low, high, slack = signal.minimum or 0, signal.maximum or 0, abs(signal.scale) / 2
     if low < high:
-        return signal.name, low - slack, high + slack, codes
-    return (signal.name, -inf, inf, codes) if codes else None
-
-
-def _page_of(signal: Any) -> tuple[Any, ...]:
-    """Return a signal's multiplexer, or None, and then the values of it that select the signal."""
-    return signal.multiplexer_signal, *(signal.multiplexer_ids or ())
+        return low - slack, high + slack, codes
+    return (-inf, inf, codes) if codes else None
 
 
 def _j1939_ids(database: Any) -> set[int]:

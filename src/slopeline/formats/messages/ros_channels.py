@@ -111,7 +111,7 @@ class RosChannels:
 
     def samples(self, message: Any) -> list[Sample]:
         """Raises Malformed."""
-        found = []
+        found: list[Sample] = []
         for piece in self._pieces(message):
             if finders := self._finders.get(piece.frame):
                 fields = self._fields(piece, self.names)
@@ -119,7 +119,7 @@ class RosChannels:
                     row = finder.row(fields)
                     if not all(value is ABSENT for value in row):
                         values = [v if isinstance(v, int | float) else np.nan for v in row]
-                        found.append(Sample(signal, piece.stamp, values, piece.parent))
+                        found.append((signal, piece.stamp, values, piece.parent))
         return found
 
     def _pieces(self, message: Any) -> Iterator[_Piece]:

@@ -75,7 +75,7 @@ class RosDecoder:
         is_counted = type(writer) is SequenceNumber
         for shape, picks in self._shapes.get(len(raw), ()):
             if shape.fits(raw):
-                found = []
+                found: list[Sample] = []
                 for signal, frame, has_header, read in picks:
                     values, stamp = read(raw), 0
                     if has_header:
@@ -83,16 +83,11 @@ class RosDecoder:
                         values = values[2:]
                     stamp = self._time(signal, stamp, sent)
                     own = self._publisher(signal, writer) if is_counted else writer
-                    found.append(Sample(signal, stamp, values, (own, frame)))
+                    found.append((signal, stamp, values, (own, frame)))
                 return found
         return [
-            Sample(
-                signal,
-                self._time(signal, stamp, sent),
-                values,
-                (self._publisher(signal, writer), frame),
-            )
-            for signal, stamp, values, frame in self._decode(raw)
+            (signal, self._time(signal, t, sent), values, (self._publisher(signal, writer), frame))
+            for signal, t, values, frame in self._decode(raw)
         ]
 
     def lacks(self) -> str | None:

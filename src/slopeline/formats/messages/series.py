@@ -21,7 +21,7 @@ class SeriesDecoder:
             self._add(message.name)
         if (signal := self._places[message.name]) is None:
             return []
-        return [Sample(signal, t, (value,)) for t, value in message.points]
+        return [(signal, t, (value,), None) for t, value in message.points]
 
     def lacks(self) -> str | None:
         for name in (name for name in self._columns if name not in self._places):

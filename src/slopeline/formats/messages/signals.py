@@ -2,21 +2,17 @@
 
 from collections import deque
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol, TypeVar
+from typing import Protocol, TypeVar
 
 from slopeline.errors import Malformed
 
 Signal = tuple[int, ...]
 """The indices, among all the channels, of some that are sampled together."""
+Sample = tuple[Signal, int, Sequence[float], object]
+"""With its timestamp in nanoseconds, its values, and whatever tells one sensor from another, such
+as a frame of reference. A named tuple would take a microsecond to make."""
 
 Message_contra = TypeVar("Message_contra", contravariant=True)
-
-
-class Sample(NamedTuple):
-    signal: Signal
-    stamp: int  # nanoseconds
-    values: Sequence[float]
-    sender: object = None  # whatever tells one sensor from another, such as a frame of reference
 
 
 class LostSample(Malformed):

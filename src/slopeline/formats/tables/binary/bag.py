@@ -68,7 +68,7 @@ class _Topic(MessageLog):
     def samples(self, message: tuple[int, Any]) -> list[Sample]:
         received, content = message
         samples = self._channels.samples(content)
-        return samples if self._by_header else [s._replace(stamp=received) for s in samples]
+        return samples if self._by_header else [(s[0], received, *s[2:]) for s in samples]
 
     def messages(self) -> Iterator[tuple[int, Any]]:
         """Yield each message's receive time in ns, and the message, or None if it is damaged."""
