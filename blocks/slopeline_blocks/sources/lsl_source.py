@@ -1,3 +1,4 @@
+import asyncio
 import contextlib
 import socket
 import threading
@@ -71,7 +72,8 @@ class LslSource(Source, Standard):
 
     async def run(self) -> None:
         self._inbox: Inbox[Chunk] = Inbox()
-        self._thread = threading.Thread(target=self._follow, daemon=True)
+        loop = asyncio.get_running_loop()
+        self._thread = threading.Thread(target=self._follow, args=[loop], daemon=True)
         self._thread.start()
         await self._inbox.run(self._take, self._overflow, self.gates)
 
@@ -150,7 +152,8 @@ class LslSource(Source, Standard):
 
     # The rest runs on a thread of its own.
 
-    def _follow(self) -> None:
+    def _follow(self, loop: asyncio.AbstractEventLoop) -> None:
+        self._inbox.share(loop)
         resolver, tell_at = self._lsl.ContinuousResolver(), monotonic() + _PATIENCE
         while not self._stop.wait(_LOOK):
             if found := self._matches(resolver):
@@ -204,7 +207,8 @@ class LslSource(Source, Standard):
             pull = _first_samples
             while labels and not self._stop.is_set():
                 if (chunk := pull(inlet))[1]:
-                    self._inbox.put(chunk, 32 * len(labels) * len(chunk[1]), len(chunk[1]))
+                    if len(chunk[1]) > 1 or not self._inbox.offer(chunk):
+                        self._inbox.put(chunk, 32 * len(labels) * len(chunk[1]), len(chunk[1]))
                     heard, pull = monotonic(), _next_samples
                 if monotonic() - looked > _UPKEEP:
                     looked = monotonic()

@@ -24,7 +24,9 @@ from slopeline.runtime.scheduling import Spinner
 from slopeline.runtime.shedding import Shedder
 from slopeline.runtime.tasks import together, unless, until
 from slopeline.runtime.wiring import WiredBlock, blamed
+from slopeline.transport.loop import Loop
 
+_OUR_OWN = {"slopeline", "slopeline_blocks"}  # packages; a user's block may be tied to its thread
 _SINK_GRACE = 0.3  # seconds that a stop waits for a sink's slow reader
 _TICK = 0.05  # seconds
 _LOOK = 3.0  # seconds between looks at how much is missing
@@ -68,6 +70,9 @@ class Group:
         if self._plan.scheduling.busy_poll:
             self._spinner = Spinner()
             self._opened.callback(self._spinner.stop)
+        if isinstance(loop := asyncio.get_running_loop(), Loop):
+            packages = (type(wired.block).__module__ for wired in self._blocks.values())
+            loop.allows_other_threads = {name.partition(".")[0] for name in packages} <= _OUR_OWN
         jobs = [reader.run() for reader in self._readers]
         jobs += [writer.run() for writer in self._writers]
         for wired in self._blocks.values():
@@ -78,7 +83,7 @@ class Group:
             elif period := offers(wired.block).idle_period:
                 jobs.append(wired.run_idle(period))
         self._next_look = timebase.monotonic() + _LOOK
-        self._failure: asyncio.Future[None] = asyncio.get_running_loop().create_future()
+        self._failure: asyncio.Future[None] = loop.create_future()
         self._tick_later()
         running = asyncio.create_task(together(jobs))
         try:

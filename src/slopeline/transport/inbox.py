@@ -5,8 +5,10 @@ import socket
 import threading
 from collections import deque
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Generic, TypeVar
 
+from slopeline.transport.loop import Loop
 from slopeline.transport.pump import pump
 
 Message = TypeVar("Message")
@@ -29,6 +31,8 @@ class Inbox(Generic[Message]):
         self._items: deque[tuple[Message, int, int] | Callable[[], object]] = deque()
         self._size = self._dropped = 0
         self._rung = self._ended = False
+        self._turn: threading.Lock | None = None
+        self._take: Callable[[list[Message]], None] | None = None  # while `offer` may call it
         self._ear, self._bell = socket.socketpair()
 
     def put(self, message: Message, size: int, samples: int = 1) -> None:
@@ -39,6 +43,30 @@ class Inbox(Generic[Message]):
             self._items.append((message, size + _OVERHEAD, samples))
             self._size += size + _OVERHEAD
         self._ring()
+
+    def share(self, loop: asyncio.AbstractEventLoop) -> None:
+        """Let the calling thread `offer` messages, if this loop allows that."""
+        if isinstance(loop, Loop):
+            self._loop, self._turn = loop, loop.share()
+
+    def offer(self, message: Message) -> bool:
+        """Hand a message on from this thread, which spares it the time that the loop takes to wake.
+
+        Returns False, having done nothing, unless the loop sleeps and no other message waits.
+        """
+        if self._turn is None or not self._turn.acquire(False):
+            return False
+        try:
+            if self._items or self._take is None:
+                return False
+            self._take([message])
+            if not all(map(asyncio.Event.is_set, self._gates)):
+                self._take = None
+        except Exception as error:
+            self.call(partial(_raise, error))
+        finally:
+            self._loop.hand_back()
+        return True
 
     def call(self, function: Callable[[], object]) -> None:
         """Have the loop make a call, in its turn among the messages."""
@@ -58,6 +86,7 @@ class Inbox(Generic[Message]):
     ) -> None:
         def read() -> bool:
             messages, function, dropped = self._next()
+            self._take = take
             if dropped:
                 overflow(dropped)
             if messages:
@@ -71,7 +100,11 @@ class Inbox(Generic[Message]):
                     self._ring()
             return not self._ended
 
-        await pump(self._ear.fileno(), read, gates)
+        self._take, self._gates = take, gates
+        try:
+            await pump(self._ear.fileno(), read, gates)
+        finally:
+            self._take = None
 
     def close(self) -> None:
         self._bell.close()
@@ -95,3 +128,7 @@ class Inbox(Generic[Message]):
                 self._bell.send(b"!")
             except OSError:  # it has been closed
                 return
+
+
+def _raise(error: Exception) -> None:
+    raise error

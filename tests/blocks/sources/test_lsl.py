@@ -1,6 +1,7 @@
 import asyncio
 import itertools
 import json
+import os
 import sys
 
 import numpy as np
@@ -10,7 +11,17 @@ from feed_support import assert_right_or_missing, live, need
 from namespace_support import listening_beyond_loopback
 from slopeline import Pipeline
 from slopeline.ingest.clock_offset import ClockOffset
-from support import assert_same_bits, cli, read_output, read_until, robot, started
+from support import (
+    assert_same_bits,
+    cli,
+    free_endpoint,
+    read_output,
+    read_until,
+    robot,
+    started,
+    subscribed,
+    write_config,
+)
 
 # A plain pylsl program, which pushes the chunk on each line of its input.
 OUTLET = """
@@ -22,6 +33,15 @@ print(pylsl.local_clock(), flush=True)
 for line in sys.stdin:
     outlet.wait_for_consumers(30)
     outlet.push_chunk(*json.loads(line))
+"""
+TIED = """
+import sqlite3, slopeline
+class Tied(slopeline.Block):
+    async def open(self):
+        self.database = sqlite3.connect(":memory:")  # which no other thread may use
+    def process(self, frame):
+        self.database.execute("select 1")
+        return frame
 """
 INLET = """
 import json, pylsl
@@ -114,6 +134,26 @@ def test_an_irregular_stream_with_a_bad_stamp_records_and_replays(pylsl, tmp_pat
     cli(*robot("--source", recording, "-o", second))
     assert_same_bits(out := read_output(first), read_output(second))
     assert_right_or_missing(out["velocity.elbow"], 25, at_least=100)
+
+
+@pytest.mark.parametrize("kind", ["select", "tied:Tied"])
+def test_single_samples_come_through_and_a_users_block_keeps_its_thread(pylsl, tmp_path, kind):
+    (tmp_path / "tied.py").write_text(TIED)
+    own, to = {"columns": ["elbow"]} if kind == "select" else {}, free_endpoint()
+    blocks = {
+        "arm": {"type": "lsl_source", "name": "arm", "timeout": 60},
+        "own": {"type": kind, "input": "arm", **own},
+        "v": {"type": "differentiator", "input": "own", "length": 5},
+        "out": {"type": "zmq_sink", "input": "v", "bind": to, "subscribers": 1},
+    }
+    config, variables = write_config(tmp_path, blocks), os.environ | {"PYTHONPATH": str(tmp_path)}
+    with outlet(100) as arm, subscribed(to) as receive, started("run", config, env=variables):
+        push(arm, range(10), 10 + np.arange(10) / 100)
+        out = [receive() for _ in range(10)]
+        for n in range(10, 100):
+            push(arm, [n], [10 + n / 100])
+            out.append(receive())
+    assert [each["v.elbow"] for each in out[4:]] == pytest.approx([25] * 96)
 
 
 async def test_the_sink_gives_labels_the_rate_and_stamps_on_lsls_clock(pylsl):
