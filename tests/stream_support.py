@@ -22,6 +22,7 @@ EVENTS = ["stall", "loss", "outage", "repeat", "clock step", "nan"]
 APART = 40  # samples between events, at least;
 CLOSE = 12  # and in every fifth stream
 WARM_UP = 64  # samples in which a clock may still be learning the sender's delays
+WRAP = 2**32 / 1e6  # seconds
 RECORDED = defaultdict(list)
 
 
@@ -55,8 +56,6 @@ def simulate(random, apart=APART):
     faults = [
         str(f) for f in random.permutation(LASTING + EVENTS)[: random.choice([0, 1, 1, 2, 3])]
     ]
-    if "clock step" in faults:  # which a wrap looks like, and a burst hides
-        faults = [fault for fault in faults if fault not in ("wraps", "bursts")]
     period = (1 + random.uniform(-5e-4, 5e-4) * ("drift" in faults)) / rate
     taken = period * np.arange(SAMPLES)
     ready, offsets, jitter = taken.copy(), np.zeros(SAMPLES), 0.0
@@ -103,7 +102,7 @@ def simulate(random, apart=APART):
     source = {"type": "push_source", "time_unit": "us"} | ({"rate": rate} if has_rate else {})
     first_seq, start = 0, 1000.0
     if "wraps" in faults:
-        first_seq, start = 2**16 - SAMPLES // 3, 2**32 / 1e6 - random.uniform(0.2, 0.9) * taken[-1]
+        first_seq, start = 2**16 - SAMPLES // 3, WRAP - random.uniform(0.2, 0.9) * taken[-1]
         source |= {"time_bits": 32} if len(faults) > 1 else {}  # which a wrap in a gap needs
     offsets += start
     columns |= {"n": np.arange(SAMPLES), "t": np.rint((stamps + offsets) * 1e6).astype(int) % 2**32}
@@ -158,6 +157,12 @@ def play(random, blocks, messages, size):
         for channel, column in zip(frames[0].channels, columns, strict=True):
             out[f"{recorder[:-1]}.{channel}"] = t, column
     return out, chain.counters
+
+
+def in_first_lap(sent, t):
+    """Return times modulo the counter's range, as a step back may end or pass for a wrap."""
+    is_unknown = {"clock step", "wraps"} <= set(sent.faults)
+    return t - is_unknown * WRAP * np.rint((t - sent.offsets[0]) / WRAP)
 
 
 def is_settling(sent, t):
@@ -218,8 +223,8 @@ def judge(seed):
         out, counters = play(random, blocks, sent.messages, 100)
         present = np.isfinite(out["v.x"][1]).sum() / (SAMPLES - 6)
         for name in signals.keys() & out.keys():
-            check_values(sent, *out[name], signals[name], name)
-        check_times(sent, *out["s.n"])
+            check_values(sent, in_first_lap(sent, out[name][0]), out[name][1], signals[name], name)
+        check_times(sent, in_first_lap(sent, out["s.n"][0]), out["s.n"][1])
         check_losses(sent, Counter(counters["s"]))
         if set(sent.faults) <= {"drift", "wraps"}:
             told = {key for name, block in counters.items() for key in block if block[key]}

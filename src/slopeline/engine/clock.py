@@ -155,7 +155,7 @@ class Clock:
                     copy_rows(t, times := new_times(count), 0)
                     placed = longs(times, count)
                 placed[row] = time
-            self._last, self._backward, self._started = stamp, 0, True
+            self._last, self._backward, self._unplaced, self._started = stamp, 0, 0, True
             self._even = 1 if self._lost and self._gap is Gap.LOSS else self._even + 1
             if self._gap is not NO_GAP or self.stream is not stream:
                 if row - start > len(dropped):
@@ -196,7 +196,6 @@ class Clock:
         """Put a gap here, unless the step has room for the new samples that were dropped."""
         if self._step_to(stamp) < (self._unplaced + 0.9) * self._period:
             self._gap, self._lost = Gap.LOSS, 0
-        self._unplaced = 0
 
     def _judge(self, stamps: Longs, row: int, count: int, final: bool) -> int:
         """Decide what becomes of a row. If it is `final`, no timestamp follows the last."""
@@ -204,7 +203,7 @@ class Clock:
             return _BEGIN
         stamp = stamps[row] + self._wrapped
         if stamp <= self._last:
-            return self._judge_backward(stamps, row, min(row + _PROOF, count))
+            return self._judge_backward(stamps, row, count, final)
         if self._keeps_count() or not self._is_jump(self._step_to(stamp)):
             return _PLACE
         if row + 1 == count:
@@ -212,9 +211,9 @@ class Clock:
             return _PLACE if final else _HOLD
         return _DROP if self._is_outlier(stamp, stamps[row + 1] + self._wrapped) else _PLACE
 
-    def _judge_backward(self, stamps: Longs, row: int, stop: int) -> int:
-        """Tell a wrap, jitter, an outlier and a reset apart, by the timestamps up to `stop`."""
-        stamp = stamps[row] + self._wrapped
+    def _judge_backward(self, stamps: Longs, row: int, count: int, final: bool) -> int:
+        """Tell a wrap, jitter, an outlier and a reset apart, by the next few timestamps."""
+        stamp, stop = stamps[row] + self._wrapped, min(row + _PROOF, count)
         period: int = self._wrap_period(stamp, self._last, self._period, self._wrapped)
         self._wrapped += period
         if period or self._tolerates(stamp - self._last):
@@ -228,6 +227,9 @@ class Clock:
                 self._gap, self._lost = Gap.LOSS, 0
             return _DROP
         if stop - row < _PROOF:
+            return _HOLD
+        if self._waits_to_begin(stamps, row, count, final):
+            self.holds_jump = True
             return _HOLD
         self._gap, self._lost, self._wrapped = Gap.LOSS, 0, 0
         self._report(
@@ -285,6 +287,10 @@ class Clock:
     ) -> bool:
         """Prepare to place a row, or return True if it takes later timestamps to do so."""
         raise NotImplementedError
+
+    def _waits_to_begin(self, stamps: Longs, row: int, count: int, final: bool) -> bool:
+        """Do `_waits` for the first row after a reset."""
+        return False
 
     def _keeps_count(self) -> bool:
         """Tell whether a sample's time is known whatever its own timestamp says."""

@@ -77,6 +77,8 @@ class StampedClock(Clock):
             self._doubts
         ) = 0
         self._paused = stamp
+        if self._is_bunched:
+            self._blank(stamp, self._steady)
         return stamp
 
     def _waits(
@@ -176,7 +178,11 @@ class StampedClock(Clock):
         usual: float = sorted(steps)[len(steps) // 2]
         spread: float = sorted([abs(each - usual) for each in steps])[len(steps) * 3 // 4]
         is_steady: bool = 2 * len(steps) >= _STEADY_STEPS and spread <= usual / 2
-        if step < (max(_LATE * usual, usual + 4 * spread) if is_steady else GAP_STEPS * usual):
+        longest: float = max(_LATE * usual, usual + 4 * spread) if is_steady else GAP_STEPS * usual
+        if longest > 2 * usual and len(steps) == _STEADY_STEPS and _keep_to_a_grid(steps):
+            is_steady, usual = True, sum(steps) / len(steps)
+            longest = 2 * usual
+        if step < longest:
             return False
         verdict = self._evidence(values, row, step / usual)
         if verdict == TIME_PASSED:
@@ -329,3 +335,13 @@ class StampedClock(Clock):
     def _follow(self, period: float) -> None:
         self._period, self.stream = period, replace(self.stream, step=float(period))
         self._shortest, self._longest = period / _NEAR, min(period * _NEAR, self._max_gap or inf)
+
+
+def _keep_to_a_grid(steps: list[int]) -> bool:
+    """Tell whether steps are those of even samples whose delays differ by under a period."""
+    mean: float = sum(steps) / len(steps)
+    delay, least, most = 0.0, 0.0, 0.0
+    for step in steps:
+        delay += step - mean
+        least, most = min(least, delay), max(most, delay)
+    return most - least < 1.25 * mean  # with room for the error of that mean

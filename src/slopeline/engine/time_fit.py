@@ -88,7 +88,7 @@ class TimeFit:
         if abs(delay) > 2 * self.jitter + self._period / 50 and self.index > _SETTLING // 4:
             self.origin += nearest(max(delay, (0.1 - samples) * self._period))
 
-    def learn(self, stamp: int, fears_early: bool) -> bool:
+    def learn(self, stamp: int, fears_early: bool, is_in_burst: bool) -> bool:
         """Take the latest sample's timestamp. Returns whether the offset has changed.
 
         If it `fears_early`, an early one counts as jitter, since a loss before it may be false.
@@ -99,8 +99,8 @@ class TimeFit:
                 return False
             self.is_exact = False
             self._begin_block()
-        # One early timestamp may be an outlier. Two show that the fit was too late.
-        early = min(delay if self.is_first_burst else max(delay, self.latest), 0.0)
+        # One early timestamp may be an outlier. Two, or a burst, show that the fit was too late.
+        early = min(delay if self.is_first_burst or is_in_burst else max(delay, self.latest), 0.0)
         before, self.latest = self.latest, delay
         if early < -period / 4 - self.jitter / 2:
             self._move(early)

@@ -39,6 +39,9 @@ class UniformClock(Clock):
     _has_ties: bool
     _burst: int  # rows in the latest backlog,
     _burst_end: int  # and the number of its last sample
+    _at_once: int  # steps in a row of under half a period
+    _first_backlog: int  # rows that came in one burst with the first after a reset,
+    _first_delay: int  # and by how much that shows the first to be late
     _values_go_on: bool  # as `_goes_on` has found for the next row
 
     def __init__(
@@ -54,6 +57,7 @@ class UniformClock(Clock):
         Clock.__init__(self, Stream(channels, SECOND / rate, uniform=True), wrap_period, report)
         self._add_fault, self._patience, self._has_ties = add_fault, patience * SECOND, False
         self._max_gap = (max_gap or inf) * SECOND * 1.001  # with room for a rounded timestamp
+        self._first_delay, self._first_backlog = 0, 0
         self._begin(0)
 
     def hides_losses(self) -> bool:
@@ -68,11 +72,21 @@ class UniformClock(Clock):
         return True
 
     def _begin(self, stamp: int) -> int:
-        self._fit = TimeFit(stamp, self._period)
+        self._fit = TimeFit(stamp - self._first_delay, self._period)
         self._drift = DriftMonitor(self._period, self._patience, self._add_fault)
-        self._lateness, self._backlog, self._burst, self._burst_end = 0.0, 0, 0, 0
+        self._lateness, self._backlog = 0.0, self._first_backlog
+        self._burst = self._burst_end = self._at_once = 0
         self._is_unplaced = self._was_undecided = self._values_go_on = False
-        return stamp
+        return self._fit.origin
+
+    def _waits_to_begin(self, stamps: Longs, row: int, count: int, final: bool) -> bool:
+        """Find the end of a burst that begins here, as only its last timestamp is on time."""
+        last, stop = row, min(count, row + _MOST_AHEAD) if self.jump < inf else row
+        while last + 1 < stop and 0 < stamps[last + 1] - stamps[last] < self._period / 2:
+            last += 1
+        self._first_backlog = last - row
+        self._first_delay = nearest((last - row) * self._period) - (stamps[last] - stamps[row])
+        return last + 1 == count and not final
 
     def _late_limit(self) -> float:
         """Return the delay beyond which a sample may follow a loss."""
@@ -110,17 +124,21 @@ class UniformClock(Clock):
         """Tell whether a late row's values are those of the very next sample."""
         return self._evidence(values, row, 1 + self._lateness / self._period) == ONE_SAMPLE
 
+    def _is_bursty(self) -> bool:
+        return self._burst > 0 and self._fit.index - self._burst_end <= self._burst
+
     def _looks_ahead(self, stamps: Longs, row: int, count: int, final: bool) -> bool:
         """Follow a late sample's successors while they catch up. Returns whether it needs more."""
         fit, period, limit, first = self._fit, self._period, self._late_limit(), self._lateness
         needed: int = 3 if fit.index < 16 else 1
         if fit.jitter > period / 10:
             needed = 1 + nearest(min(12 * fit.jitter / period, _MOST_CALM))
-        is_bursty: bool = self._burst > 0 and fit.index - self._burst_end <= self._burst
+        is_bursty: bool = self._is_bursty()
         if is_bursty:  # so the next burst may yet catch up
             needed = max(needed, 3)
         least, lowest, calm, each, total, rows = first, row, 0, row, first, 1
         has_waited: bool = False
+        is_cut_short: bool = False
         wrapped, before = self._wrapped, stamps[row] + self._wrapped
         while calm < needed and least > limit and each - row < _MOST_AHEAD:
             if (each := each + 1) == count:
@@ -133,6 +151,7 @@ class UniformClock(Clock):
             stamp = stamps[each] + wrapped
             delay = fit.delay(stamp, 1 + self._lost + each - row)
             if delay < -limit - fit.jitter:  # which tells of another fault
+                is_cut_short = True
                 break
             is_apart: bool = stamp - before > period / 2
             has_waited, before = has_waited or is_apart, stamp
@@ -140,7 +159,8 @@ class UniformClock(Clock):
             total, rows = total + delay, rows + 1
             if delay < least:
                 least, lowest = delay, each
-        is_undecided: bool = each == count and not calm and (self.is_numbered or is_bursty)
+        is_undecided: bool = each == count and (self.is_numbered or is_bursty)
+        is_undecided = (is_undecided or (is_cut_short and is_bursty)) and not calm
         if is_undecided and (lowest > row or not self._was_undecided):
             self._lateness, self._backlog, self._is_unplaced = 0.0, 1 + lowest - row, lowest == row
         elif least <= limit:
@@ -162,6 +182,7 @@ class UniformClock(Clock):
 
     def _place(self, stamp: int) -> int:
         fit, step = self._fit, self._step_to(stamp)
+        self._at_once = self._at_once + 1 if step < self._period / 2 else 0
         if fit.is_first_burst and step >= self._period / 2:
             fit.is_first_burst = False
             if self._has_ties and not stamp % step:
@@ -173,7 +194,7 @@ class UniformClock(Clock):
             self._skip(stamp, self._gap is NO_GAP)
         elif self._gap is not NO_GAP and not self._lost and not self._backlog:
             fit.anchor(fit.delay(stamp, 0), 1)
-        if fit.is_set_back:
+        if fit.is_set_back or (self._unplaced and self._gap is NO_GAP):
             self._gap, self._lost = Gap.LOSS, 0
         if self._gap is not NO_GAP and step > self._max_gap:
             self._lost = 0
@@ -186,7 +207,7 @@ class UniformClock(Clock):
                 self._is_unplaced,
                 self._is_unplaced and self._backlog > 0,
             )
-        elif fit.learn(stamp, self.jump == inf):
+        elif fit.learn(stamp, self.jump == inf, self._at_once > 1):
             self._drift.drifted(fit.index, fit.offset - fit.first_offset, fit.jitter, stamp)
         return fit.time()
 
@@ -255,4 +276,5 @@ class UniformClock(Clock):
         return self.is_numbered
 
     def _is_jump(self, step: int) -> bool:
-        return not self._patience and step > self.jump * self._period + 2 * self._fit.jitter
+        periods: float = self.jump + (self._burst if self._is_bursty() else 0)
+        return not self._patience and step > periods * self._period + 2 * self._fit.jitter
