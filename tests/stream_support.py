@@ -56,6 +56,8 @@ def simulate(random, apart=APART):
     faults = [
         str(f) for f in random.permutation(LASTING + EVENTS)[: random.choice([0, 1, 1, 2, 3])]
     ]
+    if {"bursts", "clock step"} <= set(faults):  # within three bursts, another fault can cancel it
+        apart = APART
     period = (1 + random.uniform(-5e-4, 5e-4) * ("drift" in faults)) / rate
     taken = period * np.arange(SAMPLES)
     ready, offsets, jitter = taken.copy(), np.zeros(SAMPLES), 0.0

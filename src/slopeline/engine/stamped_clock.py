@@ -198,7 +198,8 @@ class StampedClock(Clock):
             jitter: float = max([abs(steps[n] - steps[n - 1]) for n in range(1, len(steps) - 1)])
             in_doubt = trend < 2 * jitter and self.jump < inf
         self._unconfirmed = 0
-        ordinary = [each for each in self._latest(_REMEMBERED) if abs(each - usual) < 0.75 * usual]
+        room: float = min(0.75 * usual, 4 * spread + usual / 20)  # which the end of a stall exceeds
+        ordinary = [each for each in self._latest(_REMEMBERED) if abs(each - usual) < room]
         periods: float = step * len(ordinary) / sum(ordinary)
         is_whole: bool = abs(periods - nearest(periods)) < 0.1 + spread * periods / usual
         most_spread = usual / (3 if verdict == TIME_PASSED or periods > GAP_STEPS else 20)

@@ -68,7 +68,7 @@ class UniformClock(Clock):
         if self._gap is not NO_GAP or self._held is not None or not self._started:
             return False
         self._fit.index += samples
-        self._last = self._fit.time()
+        self._last, self._at_once = self._fit.time(), 0
         return True
 
     def _begin(self, stamp: int) -> int:
@@ -258,6 +258,7 @@ class UniformClock(Clock):
             row, index = row + 1, index + 1
         if row > first:
             fit.index, fit.is_first_burst, self._last = index, False, stamps[row - 1]
+            self._at_once = 0
         return row
 
     def _tolerates(self, step: int) -> bool:
