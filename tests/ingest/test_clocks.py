@@ -6,11 +6,12 @@ import pytest
 from support import assert_same_bits, run_pushed
 
 MS = 10**6
+VELOCITY = {"type": "differentiator", "input": "in", "length": 5}
 
 
 def slope(x, t_ns, block=(), **source):
     """The causal velocity and the source's counters, which must not depend on the chunking."""
-    blocks = {"v": {"type": "differentiator", "input": "in", "length": 5, **dict(block)}}
+    blocks = {"v": VELOCITY | dict(block)}
     x, t_ns = np.asarray(x, float), np.asarray(t_ns, np.int64)
     out, counters = run_pushed(blocks, {"x": x}, t_ns, **source)
     cuts = range(1, len(x), 1 if len(x) < 200 else 37)
@@ -184,3 +185,68 @@ def test_the_grid_follows_a_drifting_clock(drift):
 def test_a_wrong_rate_is_never_silent(true_rate, caplog):
     slope(np.arange(500), np.arange(500) * 10**9 // true_rate, rate=1000)
     assert "`rate`" in caplog.text
+
+
+def assert_near(v, value, share, tolerance=0.1):
+    assert np.isfinite(v).mean() > share
+    np.testing.assert_allclose(v[np.isfinite(v)], value, rtol=tolerance)
+
+
+def held_up(ms, first, periods, spacing):
+    """Return the stamps of a sender that stalls, and then sends a message every `spacing` ms."""
+    ready, queue = ms.astype(float), spacing * np.arange(len(ms))
+    ready[first] += periods
+    return np.rint((np.maximum.accumulate(ready - queue) + queue) * MS)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_stall_shows_through_jitter_of_most_of_a_period(seed):
+    n = np.arange(400)
+    stamps = n + np.random.default_rng(seed).uniform(0, 0.8, 400)
+    for first in range(40, 400, 60):
+        stamps = held_up(stamps, first, 12, 0.01) / MS
+    v, _ = slope(n, stamps * MS, {"length": 9, "degree": 1})
+    assert_near(v, 1000, 0.6, tolerance=0.6)
+
+
+@pytest.mark.parametrize("lost", [range(100, 103), range(104, 124)])
+def test_a_backlog_that_has_lost_samples_is_no_faster_rate(lost):
+    n = np.delete(np.arange(300), lost)
+    assert_near(slope(n, held_up(np.arange(300), 100, 50, 0.05)[n])[0], 1000, 0.75)
+
+
+@pytest.mark.parametrize("rate", [None, 1000])
+@pytest.mark.parametrize("back", [1.1, 1.9])
+def test_a_noisy_sample_that_is_dropped_for_its_stamp_leaves_a_gap(rate, back):
+    n = np.arange(100)
+    x = n + np.random.default_rng(0).normal(0, 0.1, 100)
+    v, clean = (slope(x, (n - each * (n >= 50)) * MS, rate=rate)[0] for each in (back, 0))
+    assert_near(v / np.delete(clean, 50), 1, 0.8, tolerance=1e-4)
+
+
+@pytest.mark.parametrize("back", [1, 3, 500])
+@pytest.mark.parametrize("at", [96, 97, 100, 103])
+def test_a_clock_that_is_set_back_in_a_burst_gives_no_spike_and_no_lasting_error(at, back):
+    n = np.arange(190)
+    stamps = (n // 8 * 8 + 7 - back * (n >= at) + 1000) * MS + n % 8 * 1000
+    out, _ = run_pushed({"v": VELOCITY}, {"x": n * 1.0}, stamps, rate=1000)
+    assert_near(out["v.x"], 1000, 0.8, tolerance=1e-6)
+    assert out["t"][-20] / MS == pytest.approx(170 - back + 1000, abs=0.6)
+
+
+@pytest.mark.parametrize(("pause", "step"), [(3, 0.1), (2, 0.02), (300, 10), (1500, 50)])
+def test_a_new_rate_after_a_pause_is_no_backlog_and_no_run_of_stalls(pause, step):
+    ms = np.cumsum(np.r_[np.ones(100), pause, np.full(200, step)])
+    assert_near(slope(ms, ms * MS)[0], 1000, 0.9, tolerance=1e-4)
+
+
+def test_random_steps_that_begin_like_bursts_are_trusted_again():
+    random = np.random.default_rng(0)
+    ms = np.cumsum(np.r_[1, 0.001, 0.3, 0.001, 0.3, random.exponential(0.2, 1000) + 0.001])
+    _, counters = slope(random.normal(size=len(ms)), ms * MS)
+    assert counters["bursts"] < 50
+
+
+def test_a_loss_just_before_a_reversal_is_no_stall():
+    n = np.delete(np.arange(6000), np.r_[100:6000:97, 101:6000:97])
+    assert "bursts" not in slope(np.sin(n * np.pi / 30), n * MS)[1]

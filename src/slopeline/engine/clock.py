@@ -21,7 +21,7 @@ from slopeline.engine.native import (
 from slopeline.engine.quantiser import nearest_floats
 from slopeline.errors import Report
 from slopeline.frame import SECOND, Floats, Frame, Gap, Ints, Stream
-from slopeline.kernels.period import ONE_SAMPLE, step_evidence
+from slopeline.kernels.period import ONE_SAMPLE, may_go_on, step_evidence
 
 GAP_STEPS = 5  # usual sample periods that a step may last before it is a gap
 SHORT_JUMP = 2.5  # periods; for `Clock.jump`, where waiting costs nothing
@@ -72,6 +72,8 @@ class Clock:
     _values: deque[NDArray[Any]]  # the latest that were fed
     _even: int  # how many of their rows follow each other with no known loss or dropped row
     _unplaced: int  # new samples that have just been dropped for their timestamps
+    _hole_start: int  # the timestamps around the latest long step
+    _hole_stop: int
 
     def __init__(self, stream: Stream, wrap_period: WrapPeriod, report: Report) -> None:
         self.stream, self._period = stream, stream.step
@@ -81,6 +83,7 @@ class Clock:
         self.is_numbered, self._blanks, self.blanked = False, False, -inf
         self._last = self._wrapped = self._lost = self._counted = self._backward = 0
         self._values, self._even, self._unplaced = deque(maxlen=_EVIDENCE), 0, 0
+        self._hole_start = self._hole_stop = 0
 
     def hides_losses(self) -> bool:
         """Tell whether a sample could go missing without a trace in the results' times."""
@@ -139,7 +142,7 @@ class Clock:
                 self._held, stop = (t[row:].copy(), values[row:].copy()), row
                 break
             if verdict == _DROP:
-                self._note_dropped(given, row)
+                self._note_dropped(stamps[row] + self._wrapped, given, row)
                 dropped.append(row - start)
                 continue
             stamp = stamps[row] + self._wrapped
@@ -155,6 +158,8 @@ class Clock:
                     copy_rows(t, times := new_times(count), 0)
                     placed = longs(times, count)
                 placed[row] = time
+            if self._started and stamp - self._last > 1.5 * self._period:
+                self._hole_start, self._hole_stop = self._last, stamp
             self._last, self._backward, self._unplaced, self._started = stamp, 0, 0, True
             self._even = 1 if self._lost and self._gap is Gap.LOSS else self._even + 1
             if self._gap is not NO_GAP or self.stream is not stream:
@@ -186,10 +191,16 @@ class Clock:
         a, b, c = self._recent(values, row, 3)
         return np.array_equal(b, c, equal_nan=True) and not np.array_equal(a, b, equal_nan=True)
 
-    def _note_dropped(self, values: NDArray[Any], row: int) -> None:
-        """Tell a new sample from a repeat, by `seq` or by values that go on as before."""
-        if self.is_numbered or (self._even > 1 and self._evidence(values, row, 2.0) == ONE_SAMPLE):
-            self._unplaced += 1
+    def _note_dropped(self, stamp: int, values: NDArray[Any], row: int) -> None:
+        """Count a dropped row as a new sample, unless it seems to be an old one or none at all."""
+        is_new: bool = self.is_numbered
+        if not is_new and self._even > 1:
+            rows = self._recent(values, row, min(self._even + 1, _EVIDENCE))
+            is_overtaken: bool = self._hole_start < stamp < self._hole_stop
+            is_new = step_evidence(rows, 2.0) == ONE_SAMPLE or (
+                may_go_on(rows) and not is_overtaken
+            )
+        self._unplaced += is_new
         self._even = 0
 
     def _seek_room(self, stamp: int) -> None:

@@ -24,7 +24,7 @@ _REMEMBERED = 63  # steps
 _LATE = 1.5  # periods; a longer step may be a loss or a stall
 _STEADY_STEPS, _EVEN_STEPS = 16, 8
 _BACKLOG_STEPS = {ONE_SAMPLE: 0.8, 0: 0.125, TIME_PASSED: 0.025}  # periods, by the values' verdict
-_AT_ONCE = 200_000  # nanoseconds; a shorter first step may be a burst's
+_AT_ONCE = 200_000  # nanoseconds; a shorter step may be a burst's
 _BUNCH_RATIO, _LONGEST_BUNCH = 20, 256  # of a pause to the steps in a burst; and its rows
 _SHORT_BUNCH = 64  # rows
 _MARGIN = 1.001  # keeps a rounded timestamp from tipping a step of exactly a limit over it
@@ -38,6 +38,7 @@ class StampedClock(Clock):
     """
 
     _max_gap: float  # 0 if the user has set none
+    _step: int  # the latest
     _steps: Ints  # a ring of the latest, without the gaps
     _count: int  # that have been put in it
     _odd: list[int]  # the latest steps since the last ordinary one
@@ -47,12 +48,14 @@ class StampedClock(Clock):
     _steady: float  # the period before the latest long step,
     _behind: float  # and by how much the timestamps have been late since, if they are false
     _verdict: int  # on that step
+    _at_once: float  # a step that belongs to a backlog whatever that verdict
+    _most_ahead: float  # short steps that get further ahead than this show a new rate
     _is_judged: bool  # whether that step is the one to be placed next
     _count_before: int  # of steps then
     _unconfirmed: int  # samples that it lacked, if the next step is as before
     _is_bunched: bool  # whether every timestamp is part of a burst
     _since_bunch: int  # rows
-    _doubts: int  # pauses in a row in which the values did move on
+    _doubts: int  # pauses in a row in which the values did move on, or that ended no burst
     _paused: int  # the timestamp after the latest pause in which no time seemed to pass
     _paused_count: int  # `_even` then
 
@@ -72,10 +75,10 @@ class StampedClock(Clock):
         self._begin(0)
 
     def _begin(self, stamp: int) -> int:
-        self._behind, self._is_judged = 0.0, False
-        self._verdict = self._unconfirmed = self._since_bunch = self._paused_count = (
-            self._doubts
-        ) = 0
+        self._behind = self._at_once = self._most_ahead = 0.0
+        self._is_judged, self._step = False, 0
+        self._verdict = self._unconfirmed = self._since_bunch = 0
+        self._paused_count = self._doubts = 0
         self._paused = stamp
         if self._is_bunched:
             self._blank(stamp, self._steady)
@@ -88,9 +91,10 @@ class StampedClock(Clock):
         if self._max_gap == inf:  # these are a counter's edges
             return False
         if self._is_bunched:
-            if step > 2 * self._steady:
-                verdict = self._evidence(values, row, step / self._steady)
-                self._doubts = self._doubts + 1 if verdict == TIME_PASSED else 0
+            if step > self._steady / 3:
+                is_doubtful: bool = self._step > self._steady / 3
+                is_doubtful |= self._evidence(values, row, step / self._steady) == TIME_PASSED
+                self._doubts = self._doubts + 1 if is_doubtful else 0
             return False
         if not self._period:
             is_quick: bool = step < _AT_ONCE and self.jump < inf
@@ -102,7 +106,7 @@ class StampedClock(Clock):
                     self._is_judged = final
                     return not final
                 after = stamps[row + 1] - stamps[row]
-                if 0 <= after < self._steady * _BACKLOG_STEPS[self._verdict]:
+                if 0 <= after < self._backlog_step():
                     self._verdict = ONE_SAMPLE
         elif step < self._shortest and not self._behind and self._count >= _STEADY_STEPS:
             self._judge_short_step(step, values, row)
@@ -171,7 +175,7 @@ class StampedClock(Clock):
     def _judge_long_step(self, stamp: int, step: int, values: NDArray[Any], row: int) -> bool:
         """Ask the values whether time has passed, after steady steps or across a pause.
 
-        Returns whether a stall under jitter would explain it as well as an encoder that slows down.
+        Returns whether a stall would explain it as well as a loss, or an encoder that slows down.
         """
         if not (steps := self._latest(_STEADY_STEPS)):
             return False
@@ -187,6 +191,8 @@ class StampedClock(Clock):
         verdict = self._evidence(values, row, step / usual)
         if verdict == TIME_PASSED:
             self._even = 0
+        elif step < _LATE * self._step:  # no stall is as long as the step before it
+            verdict = 0
         if verdict == ONE_SAMPLE and step > max(GAP_STEPS * usual, self._max_gap):
             self._note_pause(stamp, step)
         if self._is_bunched or not is_steady:
@@ -206,6 +212,9 @@ class StampedClock(Clock):
         if verdict != ONE_SAMPLE and is_whole and spread < most_spread:
             is_counted = self._counted > 0 or (self.is_numbered and self._gap is NO_GAP)
             self._unconfirmed = 0 if is_counted else nearest(periods) - 1
+        is_tight: bool = spread < usual / 5
+        in_doubt = in_doubt or (is_tight and not (verdict or is_whole) and self.jump < inf)
+        self._at_once = min(_AT_ONCE, usual / 4) if is_tight else 0.0
         self._verdict, self._steady, self._count_before = verdict, usual, self._count
         self._is_judged = True
         return in_doubt
@@ -213,13 +222,14 @@ class StampedClock(Clock):
     def _is_false(self, stamp: int, step: int) -> bool:
         """Follow a long step and its backlog. Returns whether this step is not the sensor's."""
         if self._is_bunched:
-            self._since_bunch = 0 if step > 2 * self._steady else self._since_bunch + 1
+            self._since_bunch = 0 if step > _LATE * self._steady else self._since_bunch + 1
             self._is_bunched = self._since_bunch < _LONGEST_BUNCH and self._doubts < 3
             self._gap, self._lost = Gap.LOSS if not self._is_bunched else self._gap, 0
             return self._blank(stamp, self._steady)
         usual, is_first, self._is_judged = self._steady, self._is_judged, False
         self._behind += step - usual
         if is_first:
+            self._most_ahead = 2 * usual + self._behind / 4
             if self._verdict == ONE_SAMPLE and step > GAP_STEPS * usual:
                 self._gap, self._lost = Gap.LOSS, 0
             return self._verdict == ONE_SAMPLE and self._blank(stamp, usual)
@@ -227,7 +237,9 @@ class StampedClock(Clock):
             why = f"by their stamps, samples are missing before {self._last / SECOND:.6f} s."
             self._report("lost", why, self._unconfirmed)
         self._unconfirmed = 0
-        if step < usual * _BACKLOG_STEPS[self._verdict]:
+        short = self._backlog_step()
+        may_resume: bool = self._step < short and self._behind > 2 * usual  # after a loss within it
+        if (step < short and self._behind > -self._most_ahead) or may_resume:
             self._count, self._odd, self._gaps_in_a_row = self._count_before, [], 0
             if self._behind > usual / 4 or step < usual / 8:
                 return self._blank(stamp, usual)
@@ -237,6 +249,10 @@ class StampedClock(Clock):
             self._gap, self._lost = Gap.LOSS, 0
         self._behind = 0.0
         return False
+
+    def _backlog_step(self) -> float:
+        """Return the step below which the rows after the latest long step are a backlog."""
+        return max(self._steady * _BACKLOG_STEPS[self._verdict], self._at_once)
 
     def _blank(self, stamp: int, period: float) -> bool:
         self._blanks = True
@@ -250,7 +266,10 @@ class StampedClock(Clock):
 
     def _place(self, stamp: int) -> int:
         step = self._step_to(stamp)
-        if (self._is_judged or self._behind or self._is_bunched) and self._is_false(stamp, step):
+        is_watched: bool = self._is_judged or self._behind != 0 or self._is_bunched
+        is_false: bool = is_watched and self._is_false(stamp, step)
+        self._step = step
+        if is_false:
             return stamp
         if self._shortest <= step <= self._longest:
             self._remember(step)
@@ -276,7 +295,7 @@ class StampedClock(Clock):
         if self._odd or self._behind or self._is_bunched:
             return row
         while row < stop and stamps[row] > last and shortest <= stamps[row] - last <= longest:
-            ring[count & _REMEMBERED] = stamps[row] - last
+            ring[count & _REMEMBERED] = self._step = stamps[row] - last
             last, count, row = stamps[row], count + 1, row + 1
         self._last, self._count = last, count
         return row

@@ -39,12 +39,28 @@ def step_evidence(rows: Floats, periods: float) -> int:
     if len(rows) < 5:
         return 0
     changes = rows[1:] - rows[:-1]
-    last = changes[-2]
-    tolerance = 3 * np.abs(changes[1:-1] - changes[:-2]).max(axis=0) + 0.2 * np.abs(last)
-    surprise = np.abs(changes[-1] - last)
+    last, (surprise, tolerance) = changes[-2], _surprise(changes)
     may_wrap = (changes[-1] * last < 0) & (surprise > 2 * np.abs(last))
     if ((surprise > tolerance) & ~may_wrap).any():
         return TIME_PASSED
     speed = np.maximum(changes[:-1].min(axis=0), -changes[:-1].max(axis=0))  # the least, if any
     is_clear = (speed * abs(periods - 1) > 2 * tolerance) & (surprise <= tolerance)
-    return ONE_SAMPLE if is_clear.any() else 0
+    bend = (last - changes[0]) / (len(changes) - 2)
+    in_time = periods * (last + bend * (periods + 1) / 2)  # which is as small before a reversal
+    return ONE_SAMPLE if (is_clear & (np.abs(changes[-1] - in_time) > tolerance)).any() else 0
+
+
+@np.errstate(all="ignore")
+def may_go_on(rows: Floats) -> bool:
+    """Tell whether the last row could be the next sample: neither a jump, nor a copy of another."""
+    if len(rows) < 5:
+        return False
+    surprise, tolerance = _surprise(rows[1:] - rows[:-1])
+    is_copy = not (np.abs(rows[:-1] - rows[-1]) > 0).any(axis=1).all()
+    return not (is_copy or (surprise > tolerance).any())
+
+
+def _surprise(changes: Floats) -> tuple[Floats, Floats]:
+    """Return by how much each channel's last change differs from the one before, and may do so."""
+    tolerance = 3 * np.abs(changes[1:-1] - changes[:-2]).max(axis=0) + 0.2 * np.abs(changes[-2])
+    return np.abs(changes[-1] - changes[-2]), tolerance
