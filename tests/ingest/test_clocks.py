@@ -1,5 +1,7 @@
 """What real sensors do to time. Each signal is a line, so any spike or wrong scale shows."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -245,6 +247,16 @@ def test_random_steps_that_begin_like_bursts_are_trusted_again():
     ms = np.cumsum(np.r_[1, 0.001, 0.3, 0.001, 0.3, random.exponential(0.2, 1000) + 0.001])
     _, counters = slope(random.normal(size=len(ms)), ms * MS)
     assert counters["bursts"] < 50
+
+
+def test_jitter_within_bursts_neither_ends_them_nor_spoils_the_advice(caplog):
+    n = np.arange(600)
+    ready = n // 6 * 6 + 5 + np.random.default_rng(3).uniform(0, 0.3, 600)
+    v, _ = slope(n, 20 * held_up(ready, 0, 0, 0.0005))
+    assert np.isnan(v[30:]).all()
+    assert float(re.search(r"It seems to be (\S+) Hz", caplog.text)[1]) == pytest.approx(
+        50, rel=0.1
+    )
 
 
 def test_a_loss_just_before_a_reversal_is_no_stall():

@@ -57,7 +57,9 @@ class StampedClock(Clock):
     _since_bunch: int  # rows
     _doubts: int  # pauses in a row in which the values did move on, or that ended no burst
     _paused: int  # the timestamp after the latest pause in which no time seemed to pass
+    _pause: int  # its length
     _paused_count: int  # `_even` then
+    _mean_step: float  # of recent bursts and their pauses
 
     def __init__(
         self,
@@ -75,10 +77,10 @@ class StampedClock(Clock):
         self._begin(0)
 
     def _begin(self, stamp: int) -> int:
-        self._behind = self._at_once = self._most_ahead = 0.0
+        self._behind = self._at_once = self._most_ahead = self._mean_step = 0.0
         self._is_judged, self._step = False, 0
         self._verdict = self._unconfirmed = self._since_bunch = 0
-        self._paused_count = self._doubts = 0
+        self._paused_count = self._pause = self._doubts = 0
         self._paused = stamp
         if self._is_bunched:
             self._blank(stamp, self._steady)
@@ -91,8 +93,9 @@ class StampedClock(Clock):
         if self._max_gap == inf:  # these are a counter's edges
             return False
         if self._is_bunched:
-            if step > self._steady / 3:
-                is_doubtful: bool = self._step > self._steady / 3
+            self._mean_step += (step - self._mean_step) / _STEADY_STEPS
+            if step > (short := max(self._steady, self._mean_step) / 3):
+                is_doubtful: bool = self._step > short
                 is_doubtful |= self._evidence(values, row, step / self._steady) == TIME_PASSED
                 self._doubts = self._doubts + 1 if is_doubtful else 0
             return False
@@ -113,15 +116,15 @@ class StampedClock(Clock):
         return False
 
     def _judge_short_step(self, step: int, values: NDArray[Any], row: int) -> None:
-        """Put a gap where the clock was set back by about a period, as the values show."""
+        """Put a gap after a set-back or a stall of about a period, if the values show one."""
         steps = self._latest(_EVEN_STEPS)
-        is_steady: bool = max(steps) < _NEAR * min(steps) and step < min(steps) / 2
+        is_steady: bool = max(steps[:-1]) < _NEAR * min(steps) and step < min(steps) / 2
         if is_steady and self._evidence(values, row, step / self._period) == ONE_SAMPLE:
             self._gap, self._lost = Gap.LOSS, 0
             self._report(
                 "gaps",
                 f"after {self._last / SECOND:.6f} s the stamps move on by less than the values do. "
-                "The clock may have been set back, so the filters restart.",
+                "The clock was set back or the sender was late, so the filters restart.",
             )
 
     def _note_pause(self, stamp: int, step: int) -> None:
@@ -130,11 +133,13 @@ class StampedClock(Clock):
         if len(before) == 3 and before[0] < before[1] < before[2] / 1.1:
             return  # as an encoder's edges are, when it slows down
         rows, span = self._even - self._paused_count, stamp - self._paused
+        if self._paused_count and 0 < rows <= _SHORT_BUNCH and step < self._pause / 8:
+            return  # which is only jitter within a burst
         if self._paused_count and 2 < rows <= _SHORT_BUNCH and 0 < span < 1.25 * step:
             self._is_bunched, self._steady = True, span / rows
             self._since_bunch = self._doubts = 0
             self._follow(float(nearest(self._steady)))
-        self._paused, self._paused_count = stamp, self._even
+        self._paused, self._pause, self._paused_count = stamp, step, self._even
 
     def _seeks_bunches(
         self, stamps: Longs, values: NDArray[Any], row: int, count: int, final: bool
