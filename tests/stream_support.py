@@ -197,7 +197,8 @@ def check_values(sent, t, values, signal, name):
 def check_times(sent, t, numbers):
     there = ~np.isnan(numbers) & ~is_settling(sent, t)
     n = numbers[there].astype(int)
-    offsets = sent.offsets[np.maximum(n - np.c_[:25], 0)]  # times slew to a clock set back
+    offsets = sent.offsets[np.maximum(n - np.c_[:64], 0)]  # times slew to a clock set back,
+    offsets[25:] = np.minimum(offsets[25:], offsets[0] + sent.period / 2)  # and at last slowly
     off = t[there] - sent.taken[n]
     off = (off - np.clip(off, np.min(offsets, axis=0), np.max(offsets, axis=0))) / sent.period
     assert (np.abs(off) <= 1).all(), f"sample {n[np.abs(off).argmax()]} is {np.abs(off).max()} off"

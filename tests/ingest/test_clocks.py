@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pytest
 
+from slopeline import Chain
 from support import assert_same_bits, run_pushed
 
 MS = 10**6
@@ -257,6 +258,28 @@ def test_jitter_within_bursts_neither_ends_them_nor_spoils_the_advice(caplog):
     assert float(re.search(r"It seems to be (\S+) Hz", caplog.text)[1]) == pytest.approx(
         50, rel=0.1
     )
+
+
+@pytest.mark.parametrize("drift", [-5e-4, 5e-4])
+def test_a_link_that_is_polled_at_about_the_sensors_rate_restarts_no_filter(drift):
+    """Every 2,000 samples, a poll finds none or two."""
+    n = np.arange(6000)
+    ms = np.ceil(n * (1 + drift) + 0.5) + np.random.default_rng(0).uniform(0, 0.05, 6000)
+    source = {"type": "push_source", "rate": 1000}
+    with Chain({"blocks": {"in": source, "v": VELOCITY}}) as chain:
+        stamps = held_up(ms, 0, 0, 0.02) / 1e9
+        v = [chain.step({"x": k, "seq": k, "t": stamps[k]})["v.x"] for k in range(6000)]
+    assert_near(np.array(v), 1000, 0.998)
+    assert not chain.counters["in"]
+
+
+def test_a_loss_after_a_late_sample_is_no_drift():
+    n = np.delete(np.arange(200), 100)
+    ms = n + np.random.default_rng(0).uniform(0, 0.2, 199)
+    ms[99] = 99.7
+    v, counters = slope(n, ms * MS, rate=1000)
+    assert_near(v, 1000, 0.9, tolerance=1e-6)
+    assert counters["lost"] == 1
 
 
 def test_a_loss_just_before_a_reversal_is_no_stall():

@@ -8,10 +8,11 @@ _OFFSET_GAIN, _DRIFT_GAIN = 0.4, 0.08  # of an alpha-beta filter on each block's
 _MOST_DRIFT = 0.1  # periods a sample
 _FEWEST, _LONGEST_BLOCK = 4, 1024  # samples in a block
 _MEMORY = 4096  # samples over which the remembered jitter halves
-_SLOWEST_SLEW, _FASTEST_SLEW = 0.02, 0.4  # periods a sample
+_GENTLE_SLEW, _USUAL_SLEW, _FASTEST_SLEW = 0.01, 0.02, 0.4  # periods a sample
 _SETTLING = 64  # samples in which the least delay may not have shown itself yet
 _FARTHEST = 0.6  # periods, by which the even grid may stay behind the fit
 _ROUNDING = 2.0  # nanoseconds
+BEAT = 1.2  # periods; a link that is polled at about the sensor's rate slips by one now and then
 
 
 class TimeFit:
@@ -34,6 +35,10 @@ class TimeFit:
     """The usual delay."""
     latest: float
     """The delay of the latest sample that it has learned from."""
+    recent: float
+    """The lesser of that and the one before."""
+    has_slipped: bool
+    """Set when the timestamps have moved back by a beat."""
     is_exact: bool
     """Whether every timestamp so far has been on the grid."""
     is_first_burst: bool
@@ -45,6 +50,7 @@ class TimeFit:
     _drift: float  # of the offset, for each sample
     _shift: int  # of the times from the even grid
     _follows: bool  # whether they slew to the fit
+    _is_gentle: bool  # whether they do so slowly, after a beat
     _least: float  # delay in the present block
     _block_start: int
     _learned: int  # samples in it
@@ -53,9 +59,9 @@ class TimeFit:
         self.origin, self._period, self._least = origin, period, inf
         self.index = self._shift = self._block_start = self._learned = 0
         self.offset = self.first_offset = self.jitter = self._drift = self.latest = 0.0
-        self._lead = self.mean = 0.0
+        self._lead = self.mean = self.recent = 0.0
         self.is_exact, self.is_first_burst, self._follows = True, True, False
-        self.is_set_back = False
+        self.is_set_back = self.has_slipped = self._is_gentle = False
 
     def time(self) -> int:
         """Return the latest sample's."""
@@ -72,11 +78,18 @@ class TimeFit:
         self.offset += min(samples, _SETTLING) * self._drift  # which is too unsure to go further
         if self._follows and not self.is_first_burst:
             apart = self.offset + self._lead - self._shift
-            self.is_set_back = self.is_set_back and abs(apart) > 4 * _SLOWEST_SLEW * self._period
-            most = _SLOWEST_SLEW * self._period
-            if self.is_set_back or abs(apart) > self._period / 2:
+            self.is_set_back &= abs(apart) > 4 * _USUAL_SLEW * self._period
+            self._is_gentle &= _USUAL_SLEW * self._period < abs(apart) < BEAT * self._period
+            most = (_GENTLE_SLEW if self._is_gentle else _USUAL_SLEW) * self._period
+            if self.is_set_back or (abs(apart) > self._period / 2 and not self._is_gentle):
                 most = min(abs(apart) / 4, _FASTEST_SLEW * self._period)
             self._shift += nearest(min(max(apart, -most * samples), most * samples))
+
+    def slip(self, delay: float) -> None:
+        """Take a lasting change of the delay by about a period, which the times follow slowly."""
+        self.offset += delay
+        self._begin_block()
+        self._follows = self._is_gentle = True
 
     def allow_for_tick(self, tick: int) -> None:
         """Note that the timestamps are not late, but rounded down to multiples of `tick`."""
@@ -101,8 +114,8 @@ class TimeFit:
             self._begin_block()
         # One early timestamp may be an outlier. Two, or a burst, show that the fit was too late.
         early = min(delay if self.is_first_burst or is_in_burst else max(delay, self.latest), 0.0)
-        before, self.latest = self.latest, delay
-        if early < -period / 4 - self.jitter / 2:
+        before, self.latest, self.recent = self.latest, delay, min(self.latest, delay)
+        if early < -period / 4 - min(self.jitter, period if is_in_burst else inf) / 2:
             self._move(early)
             self._begin_block()
             if self.is_first_burst and self.index < _SETTLING:
@@ -110,8 +123,11 @@ class TimeFit:
             is_settled = self.index > (_SETTLING if self.jitter > period / 4 else _SETTLING // 4)
             is_settled = is_settled and not self.is_first_burst and not fears_early
             if is_settled and early < -period / 2 - self.jitter:
-                self.is_set_back = True
-            self._follows = self._follows or self.is_set_back or self._is_far()
+                ahead = self._shift - self.offset - self._lead  # of the times, over the fit
+                self.has_slipped = ahead + self.jitter / 2 < BEAT * period
+                self.is_set_back |= not self.has_slipped
+                self._follows, self._is_gentle = True, self.has_slipped
+            self._follows = self._follows or self._is_far()
             if fears_early:
                 self.jitter = max(self.jitter, -self.offset if self.is_first_burst else -early)
             return True
@@ -140,6 +156,7 @@ class TimeFit:
 
     def _move(self, change: float) -> None:
         self.offset, self.latest = self.offset + change, self.latest - change
+        self.recent -= change
         self.mean = min(self.mean - change, 2 * self.jitter)
 
     def _begin_block(self) -> None:

@@ -8,13 +8,14 @@ from numpy.typing import NDArray
 from slopeline.engine.clock import Clock, WrapPeriod
 from slopeline.engine.drift_monitor import AddFault, DriftMonitor
 from slopeline.engine.native import NO_GAP, Longs, nearest
-from slopeline.engine.time_fit import TimeFit
+from slopeline.engine.time_fit import BEAT, TimeFit
 from slopeline.errors import Report
 from slopeline.frame import SECOND, Gap, Stream
 from slopeline.kernels.period import ONE_SAMPLE
 
 _MOST_AHEAD = 4096  # rows that may wait to show whether a late sample began a backlog
 _MOST_CALM = 64  # of those, that stay as late, before that counts as lasting
+_SHORTEST_BEAT = 256  # samples; slips that come oftener are those of a wrong rate
 _PRECISE = 0.002  # periods; a stall hardly ever ends so near a sample's time
 
 
@@ -39,6 +40,7 @@ class UniformClock(Clock):
     _has_ties: bool
     _burst: int  # rows in the latest backlog,
     _burst_end: int  # and the number of its last sample
+    _beat_at: int  # the number of the sample at which the link last slipped
     _at_once: int  # steps in a row of under half a period
     _first_backlog: int  # rows that came in one burst with the first after a reset,
     _first_delay: int  # and by how much that shows the first to be late
@@ -75,7 +77,7 @@ class UniformClock(Clock):
         self._fit = TimeFit(stamp - self._first_delay, self._period)
         self._drift = DriftMonitor(self._period, self._patience, self._add_fault)
         self._lateness, self._backlog = 0.0, self._first_backlog
-        self._burst = self._burst_end = self._at_once = 0
+        self._burst = self._burst_end = self._at_once = self._beat_at = 0
         self._is_unplaced = self._was_undecided = self._values_go_on = False
         return self._fit.origin
 
@@ -94,6 +96,8 @@ class UniformClock(Clock):
         if self.jump == inf:  # no row can wait, so any delay that has been usual must pass
             jitter = max(min(jitter, 0.75 * self._period), 1.5 * self._fit.jitter, self._patience)
             return max(self._period / 2, jitter)
+        if self.is_numbered and self._is_bursty():  # a burst leaves up to a period after its last
+            return 0.95 * self._period
         return min(max(self._period / 2, jitter), 0.75 * self._period)
 
     def _waits(
@@ -105,7 +109,7 @@ class UniformClock(Clock):
         if self._lost and fit.delay(stamps[row] + self._wrapped, 1 + self._lost) < -limit:
             self._lost = 0  # the source and the timestamps disagree on how many
         delay = fit.delay(stamps[row] + self._wrapped, 1 + self._lost)
-        has_crept: bool = delay - fit.latest < period / 2 and self._gap is NO_GAP  # as drift does
+        has_crept: bool = delay - fit.recent < period / 2 and self._gap is NO_GAP  # as drift does
         has_crept = has_crept and fit.jitter < period / 2
         self._lateness = delay if delay > limit and not has_crept else 0.0
         if not self._lateness:
@@ -135,7 +139,7 @@ class UniformClock(Clock):
             needed = 1 + nearest(min(12 * fit.jitter / period, _MOST_CALM))
         is_bursty: bool = self._is_bursty()
         if is_bursty:  # so the next burst may yet catch up
-            needed = max(needed, 3)
+            needed = max(needed // self._burst, 3)
         least, lowest, calm, each, total, rows = first, row, 0, row, first, 1
         has_waited: bool = False
         is_cut_short: bool = False
@@ -170,8 +174,10 @@ class UniformClock(Clock):
         elif total / rows - fit.mean < period / 2:  # on average, it is as late as ever
             self._lateness = 0.0
         else:
-            self._is_unplaced = is_bursty or first - least > period / 2 + fit.jitter
-            self._is_unplaced = self._is_unplaced or first < 1.25 * fit.jitter
+            self._is_unplaced = is_bursty or first - least > period / 2 + min(
+                fit.jitter, period / 4
+            )
+            self._is_unplaced = self._is_unplaced or first < max(1.25 * fit.jitter, 0.9 * period)
             self._lateness, self._backlog = least, 1 + lowest - row
         self._was_undecided = is_undecided
         if first - least > period / 2 + fit.jitter:
@@ -190,7 +196,11 @@ class UniformClock(Clock):
         if fit.is_first_burst:
             self._burst = self._burst_end = fit.index + 1
         fit.skip(1 + self._lost)
-        if self._lateness:
+        if self._lateness and self._is_beat():
+            fit.slip(self._lateness)
+            self._lateness, self._beat_at = 0.0, fit.index
+            self._drift.drifted(fit.index, fit.offset - fit.first_offset, fit.jitter, stamp)
+        elif self._lateness:
             self._skip(stamp, self._gap is NO_GAP)
         elif self._gap is not NO_GAP and not self._lost and not self._backlog:
             fit.anchor(fit.delay(stamp, 0), 1)
@@ -209,7 +219,16 @@ class UniformClock(Clock):
             )
         elif fit.learn(stamp, self.jump == inf, self._at_once > 1):
             self._drift.drifted(fit.index, fit.offset - fit.first_offset, fit.jitter, stamp)
+        if fit.has_slipped and not self.is_numbered:  # which a sample too many would explain too
+            self._gap, self._lost = Gap.LOSS, 0
+        fit.has_slipped = False
         return fit.time()
+
+    def _is_beat(self) -> bool:
+        """Tell whether a lasting lateness is one beat of the link's, as the values show."""
+        is_plain: bool = self._gap is NO_GAP and not (self._is_unplaced or self._patience)
+        is_small: bool = self._lateness < BEAT * self._period and self._values_go_on
+        return is_plain and is_small and self._fit.index - self._beat_at > _SHORTEST_BEAT
 
     def _skip(self, stamp: int, is_new: bool) -> None:
         """Account for a lateness that lasts. It `is_new` if the source has told of no gap here."""
