@@ -174,6 +174,11 @@ def test_the_end_of_a_centered_filter_is_no_fault_to_a_slow_filter_after_it():
     assert judge(46248)[1] == 1
 
 
+@pytest.mark.parametrize("seed", [118572, 159356])
+def test_a_clock_that_is_set_back_among_exact_stamps_gives_the_same_for_any_chunks(seed):
+    assert judge(seed)[1] > 0.5
+
+
 @pytest.mark.parametrize("seed", [28406, 37351])
 def test_the_first_sample_of_a_short_stall_under_jitter_keeps_no_late_time(seed):
     assert judge(seed)[1] > 0.8

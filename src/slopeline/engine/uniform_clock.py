@@ -265,12 +265,8 @@ class UniformClock(Clock):
             self._drift.skipped(fit.index + lost * has_stepped, lost, stamp)
 
     def _pass_exact(self, stamps: Longs, row: int, stop: int) -> int:
-        fit = self._fit
-        if (
-            not fit.is_exact
-            or self._backlog
-            or not 0 < stamps[row] - self._last <= 2 * self._period
-        ):
+        fit, step = self._fit, stamps[row] - self._last
+        if not fit.is_exact or self._backlog or not self._period / 2 <= step <= 2 * self._period:
             return row
         origin, period, first, index = fit.origin, self._period, row, fit.index
         while row < stop and stamps[row] == origin + nearest((index + 1) * period):
