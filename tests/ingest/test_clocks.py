@@ -282,6 +282,11 @@ def test_a_loss_after_a_late_sample_is_no_drift():
     assert counters["lost"] == 1
 
 
+def test_exact_steps_that_are_short_and_long_by_turns_may_have_a_longer_one():
+    ms = np.cumsum(np.r_[np.tile([0.22, 1.9], 30), 4, np.tile([0.22, 1.9], 10)])
+    assert_near(slope(ms, np.rint(ms * MS))[0], 1000, 0.8, tolerance=1e-4)
+
+
 def test_a_loss_just_before_a_reversal_is_no_stall():
     n = np.delete(np.arange(6000), np.r_[100:6000:97, 101:6000:97])
     assert "bursts" not in slope(np.sin(n * np.pi / 30), n * MS)[1]

@@ -211,7 +211,7 @@ class StampedClock(Clock):
         self._unconfirmed = 0
         room: float = min(0.75 * usual, 4 * spread + usual / 20)  # which the end of a stall exceeds
         ordinary = [each for each in self._latest(_REMEMBERED) if abs(each - usual) < room]
-        periods: float = step * len(ordinary) / sum(ordinary)
+        periods: float = step * len(ordinary) / sum(ordinary) if ordinary else step / usual
         is_whole: bool = abs(periods - nearest(periods)) < 0.1 + spread * periods / usual
         most_spread = usual / (3 if verdict == TIME_PASSED or periods > GAP_STEPS else 20)
         if verdict != ONE_SAMPLE and is_whole and spread < most_spread:

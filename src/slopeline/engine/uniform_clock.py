@@ -174,10 +174,9 @@ class UniformClock(Clock):
         elif total / rows - fit.mean < period / 2:  # on average, it is as late as ever
             self._lateness = 0.0
         else:
-            self._is_unplaced = is_bursty or first - least > period / 2 + min(
-                fit.jitter, period / 4
-            )
-            self._is_unplaced = self._is_unplaced or first < max(1.25 * fit.jitter, 0.9 * period)
+            has_caught_up: bool = first - least > period / 2 + min(fit.jitter, period / 4)
+            may_be_jitter: bool = first < max(1.25 * fit.jitter, 0.9 * period)
+            self._is_unplaced = is_bursty or has_caught_up or may_be_jitter
             self._lateness, self._backlog = least, 1 + lowest - row
         self._was_undecided = is_undecided
         if first - least > period / 2 + fit.jitter:
