@@ -190,6 +190,14 @@ def test_a_wrong_rate_is_never_silent(true_rate, caplog):
     assert "`rate`" in caplog.text
 
 
+@pytest.mark.parametrize("true_rate", [500, 250, 100])
+def test_a_far_slower_sensor_that_sends_seq_is_told_its_rate(true_rate, caplog):
+    n = np.arange(200)
+    with Chain({"blocks": {"in": {"type": "push_source", "rate": 1000}, "v": VELOCITY}}) as chain:
+        chain.step({"x": n, "seq": n, "t": n / true_rate})
+    assert f"at about {true_rate} Hz" in caplog.text
+
+
 def assert_near(v, value, share, tolerance=0.1):
     assert np.isfinite(v).mean() > share
     np.testing.assert_allclose(v[np.isfinite(v)], value, rtol=tolerance)

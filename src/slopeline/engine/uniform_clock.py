@@ -40,6 +40,7 @@ class UniformClock(Clock):
     _has_ties: bool
     _burst: int  # rows in the latest backlog,
     _burst_end: int  # and the number of its last sample
+    _stepped: int  # periods by which the timestamps have moved on with no loss
     _beat_at: int  # the number of the sample at which the link last slipped
     _at_once: int  # steps in a row of under half a period
     _first_backlog: int  # rows that came in one burst with the first after a reset,
@@ -77,7 +78,7 @@ class UniformClock(Clock):
         self._fit = TimeFit(stamp - self._first_delay, self._period)
         self._drift = DriftMonitor(self._period, self._patience, self._add_fault)
         self._lateness, self._backlog = 0.0, self._first_backlog
-        self._burst = self._burst_end = self._at_once = self._beat_at = 0
+        self._burst = self._burst_end = self._at_once = self._beat_at = self._stepped = 0
         self._is_unplaced = self._was_undecided = self._values_go_on = False
         return self._fit.origin
 
@@ -261,7 +262,8 @@ class UniformClock(Clock):
                     lost,
                 )
         if is_new:
-            self._drift.skipped(fit.index + lost * has_stepped, lost, stamp)
+            self._stepped += lost * has_stepped
+            self._drift.skipped(fit.index + self._stepped, lost, stamp)
 
     def _pass_exact(self, stamps: Longs, row: int, stop: int) -> int:
         fit, step = self._fit, stamps[row] - self._last
