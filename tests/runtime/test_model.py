@@ -179,6 +179,10 @@ def test_a_clock_that_is_set_back_among_exact_stamps_gives_the_same_for_any_chun
     assert judge(seed)[1] > 0.5
 
 
+def test_stalls_in_several_bursts_running_are_no_step_of_the_clock():
+    assert judge(215024)[1] > 0.95
+
+
 @pytest.mark.parametrize("seed", [28406, 37351])
 def test_the_first_sample_of_a_short_stall_under_jitter_keeps_no_late_time(seed):
     assert judge(seed)[1] > 0.8

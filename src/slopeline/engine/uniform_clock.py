@@ -15,6 +15,7 @@ from slopeline.kernels.period import ONE_SAMPLE
 
 _MOST_AHEAD = 4096  # rows that may wait to show whether a late sample began a backlog
 _MOST_CALM = 64  # of those, that stay as late, before that counts as lasting
+_MOST_BURSTS = 8  # the same, where they come in bursts
 _SHORTEST_BEAT = 256  # samples; slips that come oftener are those of a wrong rate
 _PRECISE = 0.002  # periods; a stall hardly ever ends so near a sample's time
 
@@ -140,7 +141,7 @@ class UniformClock(Clock):
             needed = 1 + nearest(min(12 * fit.jitter / period, _MOST_CALM))
         is_bursty: bool = self._is_bursty()
         if is_bursty:  # so the next burst may yet catch up
-            needed = max(needed // self._burst, 3)
+            needed = min(max(needed, 3), _MOST_BURSTS)
         least, lowest, calm, each, total, rows = first, row, 0, row, first, 1
         has_waited: bool = False
         is_cut_short: bool = False
